@@ -1,0 +1,37 @@
+"""Results as Markdown, written straight into the docs between a pair of markers."""
+
+import platform
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import torch
+
+ROOT = Path(__file__).parents[1]
+IMAGES = ROOT / "docs" / "images"
+RESULTS = ROOT / "benchmarks" / "results"
+
+
+def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish(name: str, text: str, *, update_docs: bool) -> None:
+    """Print `text`, and if asked put it between `<!-- name -->` and `<!-- end -->` in the docs."""
+    print(f"\n{name}\n{text}", flush=True)
+    if not update_docs:
+        return
+    pattern = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
+    pages = [page for page in (ROOT / "docs").glob("*.md") if pattern.search(page.read_text())]
+    if not pages:
+        raise LookupError(f"no page under docs/ has the marker <!-- {name} -->")
+    for page in pages:
+        page.write_text(pattern.sub(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", page.read_text()))
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = model[1] if model else platform.processor()
+    return f"{processor}, {torch.get_num_threads()} threads, torch {torch.__version__}"

@@ -1,0 +1,1 @@
+"""Final quality on training tasks, beside gradient-free peers and Adam."""

@@ -1,0 +1,42 @@
+"""Tune each method on one seed, then measure it on five others."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from .methods import METHODS, Setting, curve
+from .tasks import make
+
+TUNING_SEED = 100
+SEEDS = range(5)
+RESULTS = Path(__file__).parents[1] / "results" / "training"
+
+
+def tune(task_name: str, method: str) -> Setting:
+    """The best setting of the method's grid, then with smoothing if that is better still."""
+    task, grid = make(task_name, TUNING_SEED), METHODS[method][1]
+    if len(grid) == 1:
+        return grid[0]
+
+    def cost(setting: Setting) -> float:
+        score = sum(curve(task_name, method, TUNING_SEED, setting)[-5:])
+        return math.inf if math.isnan(score) else -score if task.maximize else score
+
+    costs = [cost(setting) for setting in grid]
+    best = grid[costs.index(min(costs))]
+    smoothed = {**best, "smooth": True}
+    return smoothed if task.smoothed and cost(smoothed) < min(costs) else best
+
+
+def load(method: str) -> dict[str, Any]:
+    path = RESULTS / f"{method}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def measure(task_name: str, method: str) -> None:
+    setting = tune(task_name, method)
+    curves = [curve(task_name, method, seed, setting) for seed in SEEDS]
+    results = {**load(method), task_name: {"setting": setting, "curves": curves}}
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    (RESULTS / f"{method}.json").write_text(json.dumps(results) + "\n")

@@ -1,0 +1,75 @@
+import copy
+
+import torch
+from torch import nn
+from torch.nn.utils import parameters_to_vector
+
+from torch_scbo import SCBO
+
+METHODS = ["sustained", "paper"]
+
+
+def mlp(*sizes, dtype=torch.float64):
+    layers = []
+    for inputs, outputs in zip(sizes, sizes[1:], strict=False):
+        layers += [nn.Linear(inputs, outputs), nn.Tanh()]
+    return nn.Sequential(*layers[:-1]).to(dtype)
+
+
+def point(*values):
+    return nn.Parameter(torch.tensor(values, dtype=torch.float64))
+
+
+def flat(model):
+    return torch.cat([p.detach().flatten() for p in model.parameters() if p.requires_grad])
+
+
+def regression(model, rows=16):
+    """A closure on data that depends only on the model's first and last layer sizes."""
+    first = next(model.parameters())
+    x = torch.randn(rows, first.shape[1], generator=torch.Generator().manual_seed(1))
+    y = x[:, :1].sin()
+    return lambda: (model(x.to(first.dtype)) - y).abs().mean()
+
+
+def train(optimizer, closure, steps):
+    return [float(optimizer.step(closure)) for _ in range(steps)]
+
+
+def last_losses(optimizer):
+    return optimizer._run.outcome.losses
+
+
+def losses_one_by_one(model, particles, loss):
+    """Each particle's loss on a fresh copy of the model: the truth, with no help from SCBO."""
+    losses = []
+    for particle in particles:
+        twin = copy.deepcopy(model)
+        params = [p for p in twin.parameters() if p.requires_grad]
+        with torch.no_grad():
+            for p, part in zip(params, particle.split([p.numel() for p in params]), strict=True):
+                p.copy_(part.view(p.shape))
+            losses.append(float(loss(twin)))
+    return torch.tensor(losses, dtype=torch.float64)
+
+
+def assert_scores_truly(model, loss, tolerance=1e-9, steps=2, **options):
+    """SCBO's losses are those of the particles, on the audited first step and after it."""
+    original = copy.deepcopy(model)
+    optimizer = SCBO(model.parameters(), **{"num_particles": 7, "seed": 0, **options})
+    for _ in range(steps):
+        truth = losses_one_by_one(original, optimizer.particles, loss)
+        optimizer.step(lambda: loss(model))
+        torch.testing.assert_close(
+            last_losses(optimizer).double(), truth, rtol=tolerance, atol=tolerance
+        )
+    return optimizer
+
+
+def snapshot(optimizer):
+    params = [p for group in optimizer.param_groups for p in group["params"]]
+    return [parameters_to_vector(params).detach(), optimizer.particles, optimizer.consensus]
+
+
+def assert_same(ours, theirs):
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=0)

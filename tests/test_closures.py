@@ -1,0 +1,253 @@
+"""Closures as people write them."""
+
+import random
+import warnings
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from torch_scbo import SCBO
+
+from .helpers import (
+    assert_same,
+    assert_scores_truly,
+    last_losses,
+    losses_one_by_one,
+    mlp,
+    point,
+    regression,
+    train,
+)
+
+X = torch.randn(5, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+paths = pytest.mark.parametrize("vectorize", [True, False])
+
+
+def swallows_errors(model):
+    try:
+        return float(model(X).sum())
+    except RuntimeError:
+        return 1e9
+
+
+def accumulates(model):
+    total = 0
+    for row in X:
+        total += model(row).square().sum()
+    return total
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda m: m(X).sum().reshape(1),
+        lambda m: (m(X) > 0).sum() + m(X).sum(),
+        lambda m: sum(p.abs().sum() for p in m.parameters() if p.requires_grad),
+        lambda m: m[0].weight.data.sum() + m[0].weight.detach().T[0].sum(),
+        lambda m: torch.cat([p.view(-1) for p in m.parameters()]).norm(),
+        lambda m: F.linear(X, weight=m[0].weight, bias=m[0].bias).view(-1).cumsum(0).sum(),
+        lambda m: m[0].weight[0, 0],
+        lambda m: torch.vmap(m)(X).sum(),
+        accumulates,
+    ],
+)
+@paths
+def test_these_work_on_both_paths(loss, vectorize):
+    assert_scores_truly(mlp(3, 4, 2), loss, vectorize=vectorize)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda m: m(X).sum().item(),
+        lambda m: np.float64(m(X).numpy().sum()),
+        lambda m: m(X).numpy().sum(keepdims=True),
+        lambda m: m(X).sum() if m(X).sum() > 0 else m(X).square().sum(),
+        lambda m: m(X)[m(X) > 0].sum() + m(X).mean(),
+        lambda m: m[0].weight.clamp_(-0.2, 0.2).sum() + m(X).sum(),
+        swallows_errors,
+    ],
+)
+def test_these_loop_and_say_so_once(loss):
+    with pytest.warns(UserWarning, match="loops over the particles") as caught:
+        assert_scores_truly(mlp(3, 4, 2), loss)
+    assert len(caught) == 1
+    model = mlp(3, 4, 2)
+    with pytest.raises(RuntimeError, match="cannot vectorise"):
+        SCBO(model.parameters(), vectorize=True).step(lambda: loss(model))
+
+
+ALIASES = {
+    "view": lambda m: (lambda w=m[0].weight.detach().T: X @ w),
+    "state_dict": lambda m: (lambda w=m.state_dict()["0.weight"]: F.linear(X, w)),
+    "numpy": lambda m: (lambda w=m[0].weight.detach().numpy(): torch.tensor(X.numpy() @ w.T)),
+    "script": lambda m: (lambda layer=torch.jit.script(m[0]): layer(X)),
+}
+
+
+@pytest.mark.parametrize("alias", ALIASES)
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("hides_nan", [False, True])
+def test_an_alias_made_outside_is_caught(alias, late, hides_nan):
+    model = mlp(3, 4, 2)
+    product = ALIASES[alias](model)
+    optimizer = SCBO(model.parameters(), 20, seed=0)
+
+    def loss(output, model):
+        return ((output > 0) if hides_nan else output).sum() + model[2].bias.sum()
+
+    train(optimizer, regression(model), 2 * late)
+    truth = losses_one_by_one(model, optimizer.particles, lambda m: loss(ALIASES[alias](m)(), m))
+    with pytest.warns(UserWarning, match="loops over the particles"):
+        optimizer.step(lambda: loss(product(), model))
+    torch.testing.assert_close(last_losses(optimizer), truth)
+
+
+def test_a_closure_that_keeps_its_tensors_gets_real_ones():
+    x, kept = point(1.0, 2.0), []
+    optimizer = SCBO([x], 6)
+    particles = optimizer.particles
+    with pytest.warns(UserWarning, match="keeps a tensor"):
+        optimizer.step(lambda: kept.append(x * 1) or x.sum())
+    assert_same(torch.stack(kept[-6:]), particles)
+
+
+@paths
+def test_the_lbfgs_habit_works_and_leaves_other_gradients_alone(vectorize):
+    def run(habit):
+        torch.manual_seed(0)
+        model = mlp(3, 4, 1)
+        loss = regression(model)
+        optimizer = SCBO(model[2].parameters(), 10, seed=0, vectorize=vectorize)
+        adam = torch.optim.Adam(model[0].parameters())
+
+        def closure():
+            optimizer.zero_grad()
+            value = loss()
+            value.backward()
+            return value
+
+        for _ in range(3):
+            adam.zero_grad()
+            loss().backward()
+            gradient = model[0].weight.grad.clone()
+            optimizer.step(closure if habit else loss)
+            assert_same(model[0].weight.grad, gradient)
+            adam.step()
+        return model.state_dict()
+
+    assert_same(run(habit=True), run(habit=False))
+
+
+def test_a_closure_may_change_from_step_to_step():
+    model = mlp(3, 4, 2)
+    optimizer = SCBO(model.parameters(), 6, seed=0)
+    large = torch.randn(300, 3, dtype=torch.float64)
+    losses = [lambda m: m(X).sum(), lambda m: m(large).abs().mean(), lambda m: m[0].bias.norm()] * 2
+    with warnings.catch_warnings(action="ignore"):
+        for loss in [*losses, lambda m: m(X).sum().item(), losses[0]]:
+            truth = losses_one_by_one(model, optimizer.particles, loss)
+            optimizer.step(lambda loss=loss: loss(model))
+            torch.testing.assert_close(last_losses(optimizer), truth)
+
+
+@pytest.mark.parametrize("vectorize", [None, False])
+def test_a_closure_that_ignores_the_parameters_warns(vectorize):
+    x = point(1.0, 2.0)
+    stale = x.detach().sum()
+    with pytest.warns(UserWarning, match="ignores the parameters"):
+        SCBO([x], vectorize=vectorize).step(lambda: stale)
+    assert x.tolist() == [1, 2]
+
+
+def test_replaced_parameters_are_noticed():
+    model = mlp(3, 1)
+    optimizer, closure = SCBO(model.parameters(), 4), regression(model)
+    optimizer.step(closure)
+    model.load_state_dict(mlp(3, 1).state_dict(), assign=True)
+    with pytest.warns(UserWarning, match="ignores the parameters"):
+        train(optimizer, closure, 60)
+
+
+@pytest.mark.parametrize("vectorize", [None, True, False])
+@pytest.mark.parametrize(
+    ("result", "message"),
+    [
+        (lambda x: x * 2, r"shape \(2,\); reduce it"),
+        (lambda x: None, "return loss"),
+        (lambda x: (x.sum(), x), "returned a tuple"),
+        (lambda x: x.sum() * 1j, "real number"),
+        (lambda x: torch.autograd.grad(x.sum(), x)[0].sum(), "enable_grad"),
+    ],
+)
+def test_wrong_results_are_errors(result, message, vectorize):
+    x = point(1.0, 2.0)
+    with pytest.raises((TypeError, ValueError, RuntimeError), match=message):
+        SCBO([x], vectorize=vectorize).step(lambda: result(x))
+
+
+@pytest.mark.parametrize("closure", [None, torch.tensor(1.0)])
+def test_a_missing_closure_is_an_error(closure):
+    with pytest.raises(TypeError, match="needs a closure"):
+        SCBO([point(1.0)]).step(closure)
+
+
+def test_a_closure_may_use_autograd_inside():
+    def slope(model):
+        with torch.enable_grad():
+            x = X.clone().requires_grad_()
+            return torch.autograd.grad(model(x).sum(), x)[0].square().sum()
+
+    with pytest.warns(UserWarning, match="loops over"):
+        assert_scores_truly(mlp(3, 4, 1), slope)
+
+
+@pytest.mark.parametrize("options", [{"vectorize": False}, {"chunk_size": 3}])
+@pytest.mark.parametrize("draw", [lambda: torch.rand(()), random.random, np.random.random])
+def test_all_particles_of_a_step_share_their_random_numbers(draw, options):
+    x = point(1.0)
+    optimizer, draws = SCBO([x], 8, seed=0, **options), []
+    before = random.getstate(), np.random.get_state()[1].tolist()
+    for _ in range(3):
+        particles = optimizer.particles[:, 0]
+        optimizer.step(lambda: x.sum() + draw())
+        noise = last_losses(optimizer) - particles
+        assert noise.std() < 1e-12
+        draws.append(round(float(noise[0]), 6))
+    assert len(set(draws)) == 3
+    assert before == (random.getstate(), np.random.get_state()[1].tolist())
+
+
+@pytest.mark.parametrize("options", [{"vectorize": False}, {"chunk_size": 2}])
+def test_a_batch_changed_in_place_is_changed_once_for_every_particle(options):
+    x = point(1.0)
+    optimizer = SCBO([x], 6, seed=0, **options)
+    for _ in range(3):
+        batch, particles = torch.tensor([8.0], dtype=torch.float64), optimizer.particles[:, 0]
+        optimizer.step(lambda batch=batch: (batch.div_(2) * x).sum())
+        torch.testing.assert_close(last_losses(optimizer), 4 * particles)
+        assert batch == 4
+
+
+@pytest.mark.parametrize(
+    ("options", "first", "later"),
+    [({}, 4, 1), ({"chunk_size": 4}, 6, 3), ({"vectorize": False}, 10, 10)],
+)
+def test_the_closure_runs_as_often_as_documented(options, first, later):
+    x, calls = nn.Parameter(torch.ones(2)), []
+    optimizer = SCBO([x], 10, **options)
+    train(optimizer, lambda: calls.append(None) or x.sum(), 3)
+    assert len(calls) == first + 2 * later
+
+
+def test_chunks_shrink_when_the_batch_grows():
+    model = mlp(2, 64, 1, dtype=torch.float32)
+    optimizer, calls = SCBO(model.parameters(), 20), []
+    for rows in (10, 20_000, 20_000):
+        x = torch.randn(rows, 2)
+        calls.clear()
+        optimizer.step(lambda x=x: calls.append(None) or model(x).mean())
+    assert len(calls) == 10

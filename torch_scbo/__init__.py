@@ -1,0 +1,10 @@
+"""Smoothing consensus-based optimization: a gradient-free optimizer for PyTorch."""
+
+from ._optimizer import SCBO
+from ._schedulers import ExponentialMu, LambdaMu, PolynomialMu
+from ._search.minimize import minimize
+from ._smoothing.context import smoothing
+
+__version__ = "0.1.0"
+
+__all__ = ["SCBO", "ExponentialMu", "LambdaMu", "PolynomialMu", "minimize", "smoothing"]

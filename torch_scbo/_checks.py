@@ -1,0 +1,46 @@
+"""Argument checks whose messages name the argument, its value and what would do."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import torch
+
+
+def number(name: str, value: Any, *, positive: bool = False, at_most: float = math.inf) -> float:
+    """Return `value` as a finite float that is at least 0, or above it if `positive`."""
+    if isinstance(value, torch.Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    result = float(value)
+    if not (math.isfinite(result) and 0 <= result <= at_most) or (positive and result == 0):
+        limit = f" and at most {at_most:g}" if at_most < math.inf else ""
+        raise ValueError(
+            f"{name} must be finite, {'above' if positive else 'at least'} 0{limit}, got {value!r}"
+        )
+    return result
+
+
+def integer(name: str, value: Any, *, at_least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < at_least:
+        raise ValueError(f"{name} must be at least {at_least}, got {value}")
+    return int(value)
+
+
+def choice(name: str, value: Any, allowed: Collection[Any]) -> None:
+    if not any(isinstance(value, type(option)) and value == option for option in allowed):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
+
+
+def checkpoint_format(found: Any, newest: int, owner: str) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise ValueError(f"this is not the state_dict() of {owner}: it has no format version")
+    if found > newest:
+        raise ValueError(
+            f"the checkpoint has format {found}, and this release reads up to {newest}; "
+            "upgrade torch_scbo"
+        )

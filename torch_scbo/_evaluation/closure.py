@@ -1,0 +1,109 @@
+"""Calling a user's closure so that every particle of a step meets the same conditions."""
+
+import contextlib
+import numbers
+import random
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+BACKWARD = frozenset({Tensor.backward, torch.autograd.backward})
+
+
+class CannotVectorise(Exception):
+    """One call cannot stand for all particles; the message says why."""
+
+
+class SkipBackward(TorchFunctionMode):
+    """Makes `loss.backward()` do nothing, which also spares other optimizers' gradients."""
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        return None if func in BACKWARD else func(*args, **(kwargs or {}))
+
+
+def eager() -> contextlib.AbstractContextManager[Any]:
+    """Run compiled modules as Python, where a mode sees each operation."""
+    return torch.compiler.set_stance("force_eager")
+
+
+class Replay:
+    """One step's closure. Each call starts from the same random state and the same buffers.
+
+    Otherwise dropout would rank particles by luck, and BatchNorm would learn from all of them.
+    """
+
+    def __init__(self, closure: Callable[[], Any], seed: int, device: torch.device) -> None:
+        self._closure, self._seed = closure, seed
+        self._accelerator = None if device.type in ("cpu", "meta") else device
+        self._global_states: list[Callable[[], object]] = []
+        self._replays_python = False
+        self.buffers: dict[Tensor, Tensor] = {}  # what the closure writes to, and its old value
+
+    def __call__(self) -> Tensor:
+        self.restore_buffers()
+        torch.default_generator.manual_seed(self._seed)
+        if self._accelerator is not None:
+            seeded = torch.Generator(self._accelerator).manual_seed(self._seed)
+            module = torch.get_device_module(self._accelerator)
+            module.set_rng_state(seeded.get_state(), self._accelerator)
+        if self._replays_python:
+            self.seed_python()
+        return _as_loss(self._closure())
+
+    def restore_buffers(self) -> None:
+        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+            for buffer, value in self.buffers.items():
+                buffer.copy_(value)
+
+    def seed_python(self) -> None:
+        random.seed(self._seed)
+        np.random.seed(self._seed % 2**32)
+
+    def replay_python_generators(self) -> None:
+        """Replay `random` and `np.random` too; saving them is too slow to do unasked."""
+        if not self._replays_python:
+            python, numpy = random.getstate(), np.random.get_state()
+            self._global_states += [
+                lambda: random.setstate(python),
+                lambda: np.random.set_state(numpy),
+            ]
+            self._replays_python = True
+
+    @contextlib.contextmanager
+    def forked(self) -> Iterator[None]:
+        """Leave the global generators as they were found."""
+        cpu = torch.get_rng_state()
+        self._global_states = [lambda: torch.set_rng_state(cpu)]
+        if (device := self._accelerator) is not None:
+            module = torch.get_device_module(device)
+            state = module.get_rng_state(device)
+            self._global_states.append(lambda: module.set_rng_state(state, device))
+        try:
+            yield
+        finally:
+            for restore in self._global_states:
+                restore()
+
+
+def _as_loss(result: Any) -> Tensor:
+    if result is None:
+        raise TypeError("the closure returned None; end it with `return loss`")
+    if isinstance(result, numbers.Real):
+        return torch.tensor(float(result), dtype=torch.float64, device="cpu")
+    if isinstance(result, np.ndarray | np.generic):
+        result = torch.tensor(np.asarray(result), device="cpu")
+    if not isinstance(result, Tensor) or result.is_complex():
+        kind = result.dtype if isinstance(result, Tensor) else type(result).__name__
+        raise TypeError(f"the closure must return one real number, the loss, but returned a {kind}")
+    if result.ndim and result.numel() != 1:
+        raise ValueError(
+            f"the closure must return one number but returned shape {tuple(result.shape)}; "
+            "reduce it with .mean() or .sum()"
+        )
+    return result.reshape(()) if result.ndim else result

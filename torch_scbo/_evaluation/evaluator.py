@@ -1,0 +1,195 @@
+"""Chooses between one call for many particles and a loop, and checks the choice."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._host import has_values
+from .._layout import Layout
+from .._swarm import Swarm
+from .closure import CannotVectorise, Replay, SkipBackward, eager
+from .probe import Probe
+from .vectorised import Chunk, InputGrew
+
+# The size of a chunk's largest tensor: within cache on a CPU, enough to fill an accelerator.
+_CHUNK_BYTES = {"cpu": 2**23, "accelerator": 2**28}
+
+
+@dataclass
+class Plan:
+    """What earlier steps decided. It is saved, so that a resumed run makes the same calls."""
+
+    loop_reason: str | None = None
+    chunk_size: int | None = None
+    largest_input: int = 0
+    audited: list[int] = field(default_factory=list)  # signatures that agreed with the loop
+
+
+class Evaluator:
+    def __init__(self, vectorize: bool | None, chunk_size: int | None) -> None:
+        self.vectorize, self.chunk_size = vectorize, chunk_size
+        self.plan = Plan()
+        self.uses_ddp = False
+        self._probed = False
+        self._writes_buffers = False
+        self._uses_python_generators = False
+        self._calls_backward = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy probes its closure afresh.
+        return Evaluator, (self.vectorize, self.chunk_size), {"plan": self.plan}
+
+    @contextlib.contextmanager
+    def replaying(
+        self, closure: Callable[[], Any], seed: int, device: torch.device
+    ) -> Iterator[Replay]:
+        """One step's use of `closure`. If it fails, the closure's buffers get their values back."""
+        replay = Replay(closure, seed, device)
+        with replay.forked():
+            if self._uses_python_generators:
+                replay.replay_python_generators()
+            try:
+                yield replay
+            except BaseException:
+                replay.restore_buffers()
+                raise
+
+    def losses(self, replay: Replay, layout: Layout, swarm: Swarm) -> Tensor:
+        """Every particle's loss. The parameters may be left holding anything."""
+        if self.vectorize is False or self.plan.loop_reason is not None:
+            return self._loop(replay, layout, swarm)
+        try:
+            return self._vectorised(replay, layout, swarm)
+        except CannotVectorise as obstacle:
+            reason = str(obstacle)
+            if self.vectorize:
+                raise RuntimeError(
+                    f"SCBO cannot vectorise the closure: {reason}. Change that, or drop "
+                    "vectorize=True to loop over the particles"
+                ) from obstacle
+        losses = self._loop(replay, layout, swarm)
+        warnings.warn(
+            f"SCBO loops over the particles, as it cannot vectorise the closure: {reason}. "
+            "The result is the same but slower; vectorize=False silences this.",
+            stacklevel=2,
+        )
+        self.plan.loop_reason = reason
+        return losses
+
+    def call(self, replay: Replay) -> Tensor:
+        """One ordinary call, with whatever the parameters hold."""
+        if not self._calls_backward:
+            return replay()
+        with eager(), SkipBackward():
+            return replay()
+
+    def _probe(self, replay: Replay, layout: Layout, swarm: Swarm) -> Probe:
+        layout.write(swarm.points(0, 1)[0])
+        probe = Probe(replay, layout.params)
+        self._writes_buffers = bool(replay.buffers)
+        self._calls_backward = probe.calls_backward
+        self.uses_ddp = probe.uses_ddp
+        self._uses_python_generators |= probe.uses_python_generators
+        return probe
+
+    def _loop(self, replay: Replay, layout: Layout, swarm: Swarm) -> Tensor:
+        losses = [self._probe(replay, layout, swarm).loss]
+        losses += [self._one(replay, layout, swarm, i) for i in range(1, swarm.count)]
+        dtype = torch.float64 if any(loss.dtype == torch.float64 for loss in losses) else None
+        stacked = torch.stack([loss.to(losses[0].device, dtype) for loss in losses])
+        return stacked.to(layout.device)
+
+    def _one(self, replay: Replay, layout: Layout, swarm: Swarm, index: int) -> Tensor:
+        layout.write(swarm.points(index, index + 1)[0])
+        return self.call(replay).clone()  # the loss may be a view of a parameter
+
+    def _vectorised(self, replay: Replay, layout: Layout, swarm: Swarm) -> Tensor:
+        if self._probed:
+            if self._writes_buffers:  # they may be other tensors on every step, such as the batch
+                self._probe(replay, layout, swarm)
+            # Whatever went wrong, the audit meets it again and can tell whose fault it is.
+            with contextlib.suppress(InputGrew, CannotVectorise):
+                losses, first = self._chunks(replay, layout, swarm, 2 * self.plan.largest_input)
+                if _signature(first) in self.plan.audited:
+                    return losses
+        return self._audited(replay, layout, swarm)
+
+    def _chunks(
+        self, replay: Replay, layout: Layout, swarm: Swarm, input_limit: float
+    ) -> tuple[Tensor, Chunk]:
+        size = self.chunk_size or self.plan.chunk_size or 2
+        parts, first = [], None
+        try:
+            with eager():
+                for start in range(0, swarm.count, size):
+                    chunk = Chunk(layout, swarm, start, min(start + size, swarm.count), input_limit)
+                    parts.append(chunk.losses(replay).clone())
+                    first = first or chunk
+        except (InputGrew, CannotVectorise):
+            raise
+        except Exception as error:
+            lines = str(error).strip().splitlines() or [""]
+            raise CannotVectorise(f"{type(error).__name__} under vmap ({lines[0]})") from error
+        assert first is not None
+        return (parts[0] if len(parts) == 1 else torch.cat(parts)).to(layout.device), first
+
+    def _audited(self, replay: Replay, layout: Layout, swarm: Swarm) -> Tensor:
+        """Vectorise a closure that is new, or has changed, and check it against the loop."""
+        probe = self._probe(replay, layout, swarm)
+        if (reason := probe.obstacle()) is not None:
+            raise CannotVectorise(reason)
+        particle_bytes = max(probe.activation_bytes, layout.dim * layout.dtype.itemsize)
+        size = _chunk_size(particle_bytes, swarm.count, layout.device)
+        self.plan.chunk_size = min(size, self.plan.chunk_size or size)
+
+        # A read that escapes the swap now spoils the loss rather than going unnoticed.
+        layout.write(torch.full_like(swarm.origin, math.nan))
+        losses, first = self._chunks(replay, layout, swarm, math.inf)
+        if _signature(first) not in self.plan.audited:
+            if has_values(losses) and not self._agrees(replay, layout, swarm, losses, probe.loss):
+                raise CannotVectorise(
+                    "its vectorised losses differ from the loop's, as when it reads a NumPy "
+                    "view of a parameter or gives a new result on every call"
+                )
+            self.plan.audited.append(_signature(first))
+        self.plan.largest_input = max(self.plan.largest_input, first.largest_input)
+        self._probed = True
+        return losses
+
+    def _agrees(
+        self, replay: Replay, layout: Layout, swarm: Swarm, losses: Tensor, first: Tensor
+    ) -> bool:
+        coarse = any(t.dtype.itemsize < 4 for t in (first, *layout.params))
+        tolerance = 1e-4 if not coarse else 3e-2
+        losses = losses.double().cpu()
+        finite = losses[losses.isfinite()]
+        # An error that is small beside the gaps between particles changes no weight.
+        slack = 0.02 * float(finite.quantile(0.75) - finite.quantile(0.25)) if len(finite) else 0.0
+
+        def matches(index: int) -> bool:
+            looped = first if index == 0 else self._one(replay, layout, swarm, index)
+            return bool(looped.double().cpu().isclose(losses[index], tolerance, slack, True))
+
+        # Rounding can tip a discontinuous loss, so a few misses among many are no fault.
+        sample = range(min(swarm.count, 12))
+        return all(map(matches, sample[:3])) or sum(map(matches, sample)) >= 0.75 * len(sample)
+
+
+def _signature(chunk: Chunk) -> int:
+    return chunk.calls << 24 | chunk.swaps
+
+
+def _chunk_size(particle_bytes: int, count: int, device: torch.device) -> int:
+    """Equal chunks of whole pairs, from sizes alone, so that a seed gives one result."""
+    budget = _CHUNK_BYTES["cpu" if device.type == "cpu" else "accelerator"]
+    most = budget // particle_bytes
+    if most == 0 and particle_bytes > _CHUNK_BYTES["accelerator"]:
+        return 1
+    pairs = math.ceil(count / 2)
+    return 2 * math.ceil(pairs / math.ceil(pairs / max(1, most // 2)))

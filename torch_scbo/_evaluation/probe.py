@@ -1,0 +1,153 @@
+"""One ordinary call of a closure, watched closely to learn what it does."""
+
+import gc
+import random
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from .._layout import overlap
+from .closure import BACKWARD, Replay, eager
+
+# Their schemas do not say that they update the running statistics.
+_BATCH_NORMS = {"aten::native_batch_norm", "aten::cudnn_batch_norm", "aten::miopen_batch_norm"}
+
+
+class Probe:
+    """Calls `replay` once, and adds the tensors that it writes in place to `replay.buffers`."""
+
+    def __init__(self, replay: Replay, params: Sequence[Tensor]) -> None:
+        self.calls_backward = self.uses_ddp = False
+        self.activation_bytes = 0  # of the largest tensor computed from the parameters
+        self._obstacle: str | None = None
+        self._replay = replay
+        self._params: dict[object, list[Tensor]] = {}
+        for p in params:
+            self._params.setdefault(p.untyped_storage(), []).append(p)
+        self._made: weakref.WeakSet[Any] = weakref.WeakSet()  # storages of this call
+        self._derived: weakref.WeakSet[Any] = weakref.WeakSet()  # those that depend on parameters
+        self._in_python_call = False
+
+        replay.replay_python_generators()
+        replay.seed_python()
+        untouched = random.random(), np.random.random()
+        with eager(), _Functions(self), _Operators(self):
+            loss = replay()
+        self.loss = loss.clone()
+        self.uses_python_generators = (random.random(), np.random.random()) != untouched
+
+    def obstacle(self) -> str | None:
+        """Why vectorising this closure would go wrong without raising."""
+        if self._obstacle is None and self._derived:
+            gc.collect()
+            if self._derived:
+                return "it keeps a tensor computed from the parameters after it returns"
+        return self._obstacle
+
+    def function(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        if func in BACKWARD:
+            self.calls_backward = True
+            return None
+        if func is torch.autograd.grad and not torch.is_grad_enabled():
+            raise RuntimeError(
+                "SCBO runs the closure without gradients, but it calls torch.autograd.grad; "
+                "put its body in `with torch.enable_grad():`"
+            )
+        self.uses_ddp |= DistributedDataParallel._get_active_ddp_module() is not None
+        outer, self._in_python_call = self._in_python_call, True
+        try:
+            return func(*args, **kwargs)
+        finally:
+            self._in_python_call = outer
+
+    def operator(self, op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        inputs = list(_tensors([*args, *kwargs.values()]))
+        reads_params = any(map(self._is_parameter, inputs))
+        if reads_params and not self._in_python_call:
+            self._obstacle = "it reads the parameters from TorchScript or other compiled code"
+        for tensor in _tensors(_written(op, args, kwargs)):
+            self._note_write(tensor)
+        result = op(*args, **kwargs)
+
+        sources = [t.untyped_storage() for t in inputs]
+        derived = reads_params or any(source in self._derived for source in sources)
+        for tensor in _tensors([result]):
+            storage = tensor.untyped_storage()
+            if op is torch.ops.aten.lift_fresh.default or not any(storage is s for s in sources):
+                self._made.add(storage)
+            if derived and storage in self._made:
+                self._derived.add(storage)
+                self.activation_bytes = max(self.activation_bytes, storage.nbytes())
+        return result
+
+    def _is_parameter(self, tensor: Tensor) -> bool:
+        return any(overlap(tensor, p) for p in self._params.get(tensor.untyped_storage(), ()))
+
+    def _note_write(self, tensor: Tensor) -> None:
+        if tensor.untyped_storage() in self._made:
+            return
+        if self._is_parameter(tensor):
+            self._obstacle = "it changes a parameter in place"
+        elif not any(_same_elements(tensor, known) for known in self._replay.buffers):
+            # Newest first, so that overlapping views are restored in reverse order of writing.
+            self._replay.buffers = {tensor: tensor.clone(), **self._replay.buffers}
+
+
+class _Functions(TorchFunctionMode):
+    def __init__(self, probe: Probe) -> None:
+        super().__init__()
+        self.probe = probe
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        return self.probe.function(func, args, kwargs or {})
+
+
+class _Operators(TorchDispatchMode):
+    """Sees below Python, and so inside TorchScript."""
+
+    def __init__(self, probe: Probe) -> None:
+        super().__init__()
+        self.probe = probe
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        with torch._C.DisableTorchFunction():
+            return self.probe.operator(func, args, kwargs or {})
+
+
+def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
+    for value in values:
+        if isinstance(value, list | tuple):
+            yield from _tensors(value)
+        elif isinstance(value, Tensor) and value.layout == torch.strided and not value.is_nested:
+            yield value
+
+
+def _written(op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Sequence[Any]:
+    schema = op._schema
+    if schema.name in _BATCH_NORMS:
+        return args[3:5] if args[5] else ()
+    if not schema.is_mutable or torch.Tag.inplace_view in op.tags:
+        return ()
+    return [
+        args[i] if i < len(args) else kwargs.get(argument.name)
+        for i, argument in enumerate(schema.arguments)
+        if argument.alias_info is not None and argument.alias_info.is_write
+    ]
+
+
+def _same_elements(a: Tensor, b: Tensor) -> bool:
+    def place(t: Tensor) -> tuple[object, ...]:
+        return t.untyped_storage(), t.storage_offset(), t.shape, t.stride()
+
+    return place(a) == place(b)

@@ -1,0 +1,37 @@
+"""Vectorised forms of torch functions that vmap lacks or runs slowly.
+
+A rule takes the function's own arguments, with batched tensors for the parameters, and gives
+its result, or `NotImplemented` to leave the call to vmap.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from . import attention, dense, images, recurrent
+from .dense import mirrored_linear
+
+__all__ = ["RULES", "mirrored_linear"]
+
+RULES: dict[Any, Callable[..., Any]] = {
+    F.linear: dense.linear,
+    F.cross_entropy: dense.cross_entropy,
+    F.batch_norm: dense.batch_norm,
+    F.dropout: dense.dropout,
+    Tensor.view: dense.view,
+    Tensor.view_as: Tensor.reshape_as,
+    Tensor.data.__get__: Tensor.detach,  # type: ignore[attr-defined]
+    F.conv2d: images.conv2d,
+    F.max_pool2d: functools.partial(images.pool, F.max_pool2d),
+    F.avg_pool2d: functools.partial(images.pool, F.avg_pool2d),
+    torch.lstm: functools.partial(recurrent.layers, recurrent.lstm_cell),
+    torch.gru: functools.partial(recurrent.layers, recurrent.gru_cell),
+    torch.rnn_tanh: functools.partial(recurrent.layers, recurrent.tanh_cell),
+    torch.rnn_relu: functools.partial(recurrent.layers, recurrent.relu_cell),
+    F.multi_head_attention_forward: attention.multi_head_attention,
+    F.scaled_dot_product_attention: attention.scaled_dot_product_attention,
+}

@@ -1,0 +1,198 @@
+"""The `torch.optim` face of a run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from . import _checkpoint, _checks, _seeds
+from ._evaluation.evaluator import Evaluator
+from ._layout import check_parameter
+from ._options import Options, check_group
+from ._run import Run
+from ._smoothing.scope import scope, unsmoothed, within
+from ._team import Team
+
+
+@dataclass(frozen=True)
+class _Told:
+    """Carries `tell`'s losses through `step`, where hooks and LR schedulers listen."""
+
+    losses: Any
+
+
+class SCBO(Optimizer):
+    """Smoothing consensus-based optimization: training from loss values alone.
+
+    Each step scores N particles, copies of the parameters, and moves them by
+
+        c  = Σᵢ softmax(−β · loss)ᵢ xⁱ
+        a  = e^(−λh) (1 − σ √h w),  with one w ~ N(0, I) shared by all particles
+        xⁱ ← c + a ⊙ (xⁱ − c)
+
+    `method="paper"` is exactly this, and soon stops moving. The default, `"sustained"`, weighs
+    by the losses' ranks, restores and adapts the spread, and gives the centre momentum.
+
+    Args:
+        params: parameters, named parameters or groups. A group may set `lr` and `momentum`.
+        num_particles: N, the number of losses a step needs.
+        method: `"sustained"` or `"paper"`.
+        lr, momentum: the sustained method's step scale and momentum.
+        lam, sigma, beta, dt: λ, σ, β and h. The first three default to 300, 100 and weights by
+            rank for `"sustained"`, and to 1, 1 and 50 for `"paper"`.
+        mu: the first smoothing parameter. Closures read it as `optimizer.mu`.
+        noise: for `"paper"`: `"shared"`, `"independent"` or `"isotropic"`.
+        init: `None` for particles around the parameters, `(low, high)` for a uniform box, or
+            the `(N, d)` particles themselves.
+        init_spread: the first standard deviation of each coordinate when `init` is `None`.
+            By default it is half the root mean square of each tensor.
+        bounds: `(low, high)`, each a number or `(d,)`. The closure sees no point outside.
+        seed: seeds the swarm and the closure's random numbers. `None` draws one from torch.
+        vectorize: `None` runs the closure once for many particles where it can, `True` raises
+            where it cannot, and `False` always loops.
+        chunk_size: particles for each vectorised call; `None` chooses from tensor sizes.
+        process_group: a `torch.distributed` group whose ranks share the work.
+        shard: what the ranks divide: `"particles"`, on equal batches, or `"data"`.
+    """
+
+    @unsmoothed
+    def __init__(
+        self,
+        params: ParamsT,
+        num_particles: int = 100,
+        *,
+        method: str = "sustained",
+        lr: float = 1.0,
+        momentum: float = 0.8,
+        lam: float | None = None,
+        sigma: float | None = None,
+        beta: float | None = None,
+        dt: float = 0.01,
+        mu: float = 0.1,
+        noise: str = "shared",
+        init: tuple[Any, Any] | Tensor | None = None,
+        init_spread: float | None = None,
+        bounds: tuple[Any, Any] | None = None,
+        seed: int | None = None,
+        vectorize: bool | None = None,
+        chunk_size: int | None = None,
+        process_group: Any = None,
+        shard: str = "particles",
+    ) -> None:
+        numbers = {"lam": lam, "sigma": sigma, "beta": beta, "dt": dt, "init_spread": init_spread}
+        options = Options.checked(method, num_particles, noise, **numbers)
+        _checks.choice("vectorize", vectorize, (None, True, False))
+        _checks.choice("shard", shard, ("particles", "data"))
+        if chunk_size is not None:
+            chunk_size = _checks.integer("chunk_size", chunk_size)
+        if shard == "data" and process_group is None:
+            raise ValueError('shard="data" needs a process_group, such as torch.distributed.group.WORLD')
+        if init is not None and init_spread is not None:
+            raise ValueError("init already sets the first spread; give init or init_spread, not both")
+        self._method = method
+        super().__init__(params, {"lr": lr, "momentum": momentum})
+        self._run = Run(
+            self.param_groups,
+            options,
+            Team(process_group, shard, options.num_particles, unit=1 if method == "paper" else 2),
+            Evaluator(vectorize, chunk_size),
+            mu=_checks.number("mu", mu),
+            seed=_seeds.resolve(seed),
+            init=init,
+            bounds=bounds,
+        )
+
+    @property
+    def mu(self) -> float:
+        """Today's smoothing parameter."""
+        return self._run.mu
+
+    @mu.setter
+    def mu(self, value: float) -> None:
+        self._run.mu = _checks.number("mu", value)
+
+    @property
+    @unsmoothed
+    def particles(self) -> Tensor:
+        """A copy of the `(N, d)` swarm, or of this rank's share of it, in parameter order."""
+        return self._fitted().current().swarm.points()
+
+    @property
+    @unsmoothed
+    def consensus(self) -> Tensor:
+        """A copy of the `(d,)` point that the parameters hold."""
+        return self._fitted().current().consensus.clone()
+
+    @property
+    @unsmoothed
+    def spread(self) -> Tensor:
+        """The particles' root mean square distance to the consensus, as a 0-d tensor."""
+        return self._fitted().square_distances().sum().sqrt()
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
+        """Score every particle with `closure`, move the swarm, and return the weighted loss.
+
+        The closure takes no argument and returns the loss of the parameters as it finds them.
+        If anything raises, parameters and swarm are left as they were.
+        """
+        if isinstance(closure, _Told):
+            return self._step(Run.tell, closure.losses)
+        if not callable(closure):
+            raise TypeError(
+                "SCBO.step needs a closure, a function that computes and returns the loss, as in "
+                f"optimizer.step(lambda: loss_fn(model(x), y)); got {type(closure).__name__}"
+            )
+        return self._step(Run.step, within(scope.active, closure))
+
+    def ask(self) -> Tensor:
+        """The particles to score before `tell`."""
+        return self.particles
+
+    def tell(self, losses: Any) -> Tensor:
+        """Make a step from one loss for each row of `ask()`, and return the weighted loss."""
+        return self.step(_Told(losses))  # type: ignore[arg-type]
+
+    @unsmoothed
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        count = len(self.param_groups)
+        try:
+            super().add_param_group(param_group)
+            check_group(self.param_groups[-1], self._method)
+            for p in self.param_groups[-1]["params"]:
+                if p.requires_grad:
+                    check_parameter(p)
+            if hasattr(self, "_run"):
+                self._fitted()
+        except BaseException:
+            del self.param_groups[count:]
+            raise
+
+    @unsmoothed
+    def state_dict(self) -> dict[str, Any]:
+        """All that a resumed run needs. With a `process_group`, call it on every rank."""
+        return {**super().state_dict(), **_checkpoint.save(self._fitted(), self.param_groups)}
+
+    @unsmoothed
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        _checkpoint.load(self._run, self.param_groups, state_dict)
+        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_method": self._method, "_run": self._run}
+
+    def _fitted(self) -> Run:
+        self._run.refit(self.param_groups)
+        return self._run
+
+    @unsmoothed
+    def _step(self, advance: Callable[..., None], source: Any) -> Tensor:
+        for group in self.param_groups:
+            check_group(group, self._method)
+        with torch.no_grad():
+            run = self._fitted()
+            advance(run, source, self.param_groups)
+        assert run.outcome is not None
+        return run.outcome.loss()

@@ -1,0 +1,244 @@
+"""One optimization run: parameters → swarm → losses → consensus → swarm → parameters."""
+
+import contextlib
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _seeds
+from ._dynamics import consensus, paper, sustained
+from ._dynamics.sustained import Pairs
+from ._evaluation.closure import Replay
+from ._evaluation.evaluator import Evaluator
+from ._host import has_values
+from ._layout import Layout
+from ._options import Options
+from ._start import Starter, State, bounds_of, limits_of
+from ._swarm import confine
+from ._team import Team
+
+Groups = Sequence[dict[str, Any]]
+_TIED_STEPS = 50  # by then the spread has grown a hundredfold in vain
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """The last step's losses and weights, for all N particles."""
+
+    losses: Tensor
+    weights: Tensor
+
+    def loss(self) -> Tensor:
+        return self.weights @ self.losses.nan_to_num(0, 0, 0)
+
+
+class Run:
+    def __init__(
+        self,
+        groups: Groups,
+        options: Options,
+        team: Team,
+        evaluator: Evaluator,
+        *,
+        mu: float,
+        seed: int,
+        init: Any,
+        bounds: Any,
+    ) -> None:
+        self.options, self.team, self.evaluator, self.mu = options, team, evaluator, mu
+        self.layout = layout = Layout(trained(groups))
+        if team.size > 1:
+            seed = int(team.from_first(torch.tensor(seed % 2**63, device=layout.device)))
+            for group in groups:
+                for p in group["params"]:
+                    p.detach().copy_(team.from_first(p.detach().contiguous()))
+        self.seed, self.steps, self.tied_steps = seed % 2**63, 0, 0
+        self.limits = limits_of(bounds, layout)
+        self.outcome: Outcome | None = None
+        self.bounds = bounds_of(self.limits, layout)
+        self.adopt(self.starter().first(init))
+
+    def starter(self) -> Starter:
+        return Starter(self.options, self.layout, self.bounds, self.team, self.seed)
+
+    def adopt(self, state: State) -> None:
+        # Found now, while all ranks are here, so that one rank alone may ask for the spread.
+        shared = state.square_distances(self.team.total) if self.team.splits_swarm else None
+        self.state, self._square_distances = state, shared
+
+    def refit(self, groups: Groups) -> None:
+        """Follow parameters that were added, frozen, unfrozen, cast or moved."""
+        params = trained(groups)
+        if not self.layout.describes(params):
+            layout = Layout(params)
+            bounds = bounds_of(self.limits, layout)
+            starter = Starter(self.options, layout, bounds, self.team, self.seed)
+            self.adopt(starter.successor(self.state, self.layout))
+            self.layout, self.bounds = layout, bounds
+
+    def current(self, held: Tensor | None = None) -> State:
+        """The state, moved along with any change made to the parameters from outside."""
+        held = self.layout.read() if held is None else held
+        ours = self.state.consensus
+        if self.layout.is_coarse:  # a half-precision parameter holds only our leading digits
+            held = torch.where(held == self.layout.rounded(ours), ours, held)
+        return self.state.moved_to(confine(held, self.bounds))
+
+    def square_distances(self) -> Tensor:
+        """Per coordinate, the particles' mean square distance to the consensus."""
+        sums = self._square_distances
+        if sums is None:
+            sums = self.current().square_distances(self.team.total)
+        return sums / self.options.num_particles
+
+    def step(self, closure: Callable[[], Any], groups: Groups) -> None:
+        held = self.layout.read()
+        state, layout, team, evaluator = self.current(held), self.layout, self.team, self.evaluator
+        seed = _seeds.derive(self.seed, "closure", self.steps, team.rank if team.splits_data else 0)
+        try:
+            with evaluator.replaying(closure, seed, layout.device) as replay:
+                losses = self._gather(lambda: evaluator.losses(replay, layout, state.swarm), groups)
+                self._check_ranks_see_the_same(replay, state)
+                state, outcome = self._advance(state, losses, groups)
+                layout.write(state.consensus)
+                # Buffers, such as BatchNorm's statistics, learn once a step from the new consensus.
+                team.together(lambda: replay.buffers and evaluator.call(replay), layout.device)
+                self._commit(state, outcome)
+        except BaseException:
+            layout.write(held)
+            raise
+
+    def tell(self, losses: Any, groups: Groups) -> None:
+        def checked() -> Tensor:
+            dtype = None if isinstance(losses, Tensor) else torch.float64
+            values = torch.as_tensor(losses, dtype=dtype).detach()
+            count = len(self.team.share)
+            if values.shape not in ((count,), (count, 1)) or values.is_complex():
+                raise ValueError(
+                    f"tell needs {count} real losses, one for each row of ask(); "
+                    f"got shape {tuple(values.shape)} of {values.dtype}"
+                )
+            return values.flatten().to(self.layout.device, copy=True)
+
+        state, outcome = self._advance(self.current(), self._gather(checked, groups), groups)
+        self._commit(state, outcome)
+        self.layout.write(state.consensus)
+
+    def _gather(self, evaluate: Callable[[], Tensor], groups: Groups) -> Tensor:
+        fingerprint = 0.0
+        if self.team.size > 1:
+            fingerprint = float(self.layout.read().double().abs().mean())
+            fingerprint += self.mu + sum(float(group["lr"]) for group in groups)
+        losses = self.team.losses(evaluate, self.layout.device, fingerprint)
+        return losses if losses.dtype == torch.float64 else losses.float()
+
+    def _check_ranks_see_the_same(self, replay: Replay, state: State) -> None:
+        """On steps 1, 2, 4, 8 and so on, all ranks score one point and compare."""
+        if self.evaluator.uses_ddp and self.team.group is None:
+            raise RuntimeError(
+                "DistributedDataParallel shares gradients, and SCBO has none, so the ranks would "
+                'drift apart; pass process_group=torch.distributed.group.WORLD and shard="data"'
+            )
+        if not self.team.splits_swarm or self.steps & (self.steps + 1):
+            return
+
+        def twice() -> Tensor:
+            self.layout.write(state.consensus)
+            scores = [self.evaluator.call(replay).double().clone() for _ in range(2)]
+            return torch.stack(scores).to(self.layout.device)
+
+        first, again = self.team.gather(self.team.together(twice, self.layout.device)).unbind(1)
+        repeatable = torch.equal(first, again)  # else the closure's own noise hides the answer
+        if repeatable and not torch.allclose(first, first[0], rtol=1e-4, atol=0):
+            raise RuntimeError(
+                f"the ranks give different losses for the same parameters ({first.tolist()}), so "
+                "their particles cannot be compared; give every rank the same batch, or pass "
+                'shard="data" to average over the ranks\' batches'
+            )
+
+    def _advance(self, state: State, losses: Tensor, groups: Groups) -> tuple[State, Outcome]:
+        with _full_precision(self.layout.device):
+            state, weights = self._move(state, losses, groups)
+        if has_values(losses):
+            # The step's only wait for the device.
+            checks = [state.consensus.sum().isfinite(), (losses == losses[0]).all()]
+            finite, tied = torch.stack(checks).tolist()
+            if not finite:
+                raise FloatingPointError(_why_not_finite(losses))
+            self._note_tie(tied)
+        return state, Outcome(losses, weights)
+
+    def _move(self, state: State, losses: Tensor, groups: Groups) -> tuple[State, Tensor]:
+        o, team, point = self.options, self.team, state.consensus
+        ranks = consensus.ranks(losses) if o.method == "sustained" else losses
+        if o.beta is None:
+            weights = consensus.rank_weights(losses, ranks)
+        else:
+            weights = consensus.weights(losses, o.beta)
+        if o.noise == "shared":
+            generator = _seeds.generator(point.device, self.seed, "noise", self.steps)
+            normal = torch.empty_like(point).normal_(generator=generator)
+        else:
+            normal = _seeds.rows(point, team.share, self.seed, "noise", self.steps)
+        shared: dict[str, Any] = {"lam": o.lam, "sigma": o.sigma, "dt": o.dt, "total": team.total}
+
+        if isinstance(state, Pairs):
+            shared.update(number=self.steps, sizes=self.layout.sizes)
+            for name in ("lr", "momentum"):
+                values = [float(group[name]) for group in groups for _ in trained([group])]
+                shared[name] = self.layout.expand(values)
+            return sustained.step(state, weights, ranks, normal, **shared), weights
+        cloud = paper.step(state.swarm, team.mine(weights), normal, noise=o.noise, **shared)
+        if o.method == "paper":
+            return cloud, weights
+        # The user's first particles have served; pairs take over their consensus and spread.
+        squares = team.total(state.swarm.square_distances(cloud.consensus)) / o.num_particles
+        starter = self.starter()
+        collapsed = squares.sqrt() <= 4 * torch.finfo(point.dtype).eps * cloud.consensus.abs()
+        spread = torch.where(collapsed, starter.spread(), squares.sqrt())
+        return starter.around(cloud.consensus, spread), weights
+
+    def _note_tie(self, tied: bool) -> None:
+        self.tied_steps = self.tied_steps + 1 if tied else 0
+        lasting = self.tied_steps == _TIED_STEPS <= self.steps and self.options.method != "paper"
+        if lasting or (tied and self.steps == 0):
+            warnings.warn(
+                "SCBO got the same loss for every particle: either the loss is flat here, or it "
+                "ignores the parameters. Compute it inside the closure, from the parameters that "
+                "the optimizer was given.",
+                stacklevel=2,
+            )
+
+    def _commit(self, state: State, outcome: Outcome) -> None:
+        self.adopt(state)
+        self.outcome, self.steps = outcome, self.steps + 1
+
+
+def trained(groups: Groups) -> list[Tensor]:
+    """The parameters in the swarm. A tied one counts once."""
+    params = {id(p): p for group in groups for p in group["params"]}
+    return [p for p in params.values() if p.requires_grad and p.numel()]
+
+
+def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    if torch._C._is_any_autocast_enabled() and device.type != "meta":
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def _why_not_finite(losses: Tensor) -> str:
+    if consensus.worst_if_not_finite(losses).min() == math.inf:
+        return (
+            "no particle has a finite loss, so the step was undone. Look for NaN or infinity in "
+            "the batch and the parameters; if the swarm leaves the loss's domain or has diverged, "
+            "set bounds, or lower init_spread or sigma"
+        )
+    return (
+        "the swarm has diverged to infinity or NaN, so the step was undone; "
+        "check the parameters, set bounds, or lower lr or sigma"
+    )

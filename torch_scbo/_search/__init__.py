@@ -1,0 +1,1 @@
+"""Global search: `minimize` and its parts."""

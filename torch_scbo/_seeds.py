@@ -1,0 +1,50 @@
+"""Every random stream is named by the seed and its purpose, so none has state to save."""
+
+import hashlib
+import math
+import os
+
+import torch
+
+from . import _checks
+
+
+def resolve(seed: int | None) -> int:
+    """The user's seed, or one from torch's global generator."""
+    if seed is None:
+        return int(torch.empty((), dtype=torch.int64, device="cpu").random_())
+    return _checks.integer("seed", seed, at_least=0)
+
+
+def derive(seed: int, *purpose: str | int) -> int:
+    digest = hashlib.blake2b(repr((seed, *purpose)).encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little") >> 1
+
+
+def generator(device: torch.device, seed: int, *purpose: str | int) -> torch.Generator:
+    source = torch.Generator("cpu" if device.type == "meta" else device)
+    return source.manual_seed(derive(seed, *purpose))
+
+
+def rows(like: torch.Tensor, indices: range, seed: int, *purpose: str | int) -> torch.Tensor:
+    """Standard normal rows shaped as `like`. Each has its own stream, so any rank can draw it."""
+    size = len(indices) * like.numel() * like.element_size()
+    advice = (
+        f"a swarm of this size needs {size / 2**30:.1f} GiB, more than {like.device} has; lower "
+        "num_particles, train fewer parameters, or split the swarm with process_group"
+    )
+    if like.device.type == "cpu" and size > _physical_memory():
+        raise MemoryError(advice)  # the system might grant it, and kill the process later
+    try:
+        result = like.new_empty((len(indices), *like.shape))
+    except RuntimeError as error:
+        raise MemoryError(advice) from error
+    for row, index in zip(result, indices, strict=True):
+        row.normal_(generator=generator(like.device, seed, *purpose, index))
+    return result
+
+
+def _physical_memory() -> float:
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

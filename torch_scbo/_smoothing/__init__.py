@@ -1,0 +1,1 @@
+"""Smoothing: it knows neither swarms nor closures."""

@@ -1,0 +1,150 @@
+"""A run's first swarm, and its successor when the trained parameters change."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _seeds
+from ._dynamics import sustained
+from ._dynamics.paper import Cloud
+from ._dynamics.sustained import Pairs
+from ._layout import Layout
+from ._options import Options, box
+from ._swarm import Bounds, Swarm, confine
+from ._team import Team
+
+State = Cloud | Pairs
+Limits = dict[Tensor | None, Bounds]  # by parameter, or under None for all of them
+
+_RELATIVE_SPREAD = 0.5
+_UNKNOWN_SIZE = 0.2  # stands in when every parameter is zero
+
+
+def limits_of(bounds: Any, layout: Layout) -> Limits:
+    if bounds is None:
+        return {}
+    low, high = box("bounds", bounds, layout.dim)
+    if low.ndim == high.ndim == 0:
+        return {None: (low, high)}
+    lows, highs = (side.expand(layout.dim).split(layout.sizes) for side in (low, high))
+    return {p: (a, b) for p, a, b in zip(layout.params, lows, highs, strict=True)}
+
+
+def bounds_of(limits: Limits, layout: Layout) -> Bounds | None:
+    if not limits:
+        return None
+    lows, highs = [], []
+    for p in layout.params:
+        sides = limits.get(None) or limits.get(p)
+        if sides is None:
+            raise ValueError(
+                "bounds were given per coordinate, so a parameter added or unfrozen later has "
+                "none; use one low and one high for all, or build a new optimizer"
+            )
+        low, high = inward(sides, p.dtype)
+        lows.append(low.expand(p.numel()).to(layout.device, layout.dtype))
+        highs.append(high.expand(p.numel()).to(layout.device, layout.dtype))
+    return torch.cat(lows), torch.cat(highs)
+
+
+def inward(bounds: Bounds, dtype: torch.dtype) -> Bounds:
+    """The bounds in `dtype`, rounded into the box, so that no cast can carry a point out."""
+    low, high = (side.to(dtype) for side in bounds)
+    return (
+        torch.where(low < bounds[0], low.nextafter(high), low),
+        torch.where(high > bounds[1], high.nextafter(low), high),
+    )
+
+
+@dataclass(frozen=True)
+class Starter:
+    """Builds swarms for one layout."""
+
+    options: Options
+    layout: Layout
+    bounds: Bounds | None
+    team: Team
+    seed: int
+
+    def first(self, init: Any) -> State:
+        point = self.layout.read()
+        if init is None:
+            return self.around(confine(point, self.bounds), self.spread())
+        count, dim = self.options.num_particles, self.layout.dim
+        if isinstance(init, tuple | list):
+            low, high = box("init", init, dim)
+            if not (high - low).isfinite().all():
+                raise ValueError(f"init must be a finite box, got {init!r}")
+            low, high = low.to(point), high.to(point)
+            uniform = self._normal(point, self.team.share).div_(math.sqrt(2)).erf_().add_(1).div_(2)
+            particles = uniform.mul_(high - low).add_(low)
+        else:
+            particles = torch.as_tensor(init).detach()
+            if particles.shape != (count, dim) or not particles.isfinite().all():
+                raise ValueError(
+                    f"init must be (low, high), or a finite tensor of shape ({count}, {dim}), which "
+                    f"is (num_particles, trained coordinates); got shape {tuple(particles.shape)}"
+                )
+            particles = self.team.from_first(particles.to(point, copy=True).contiguous())
+            particles = self.team.mine(particles).clone()
+        return Cloud(Swarm.of(particles, self.bounds), confine(point, self.bounds))
+
+    def around(self, centre: Tensor, spread: Tensor) -> State:
+        share, count = self.team.share, self.options.num_particles
+        if self.options.method == "paper":
+            offsets = self._normal(centre, share)
+            return Cloud(Swarm(centre, spread, offsets, len(share), bounds=self.bounds), centre)
+        held = range(count) if len(centre) <= sustained.COVARIANCE_DIM else share
+        return sustained.start(
+            centre,
+            spread,
+            self._normal(centre, range(count)[sustained.pair_rows(held)]),
+            share=share,
+            num_particles=count,
+            bounds=self.bounds,
+            total=self.team.total,
+        )
+
+    def successor(self, old: State, old_layout: Layout) -> State:
+        """Parameters that stay keep their spread, and in a cloud their particles too."""
+        centre, spread = confine(self.layout.read(), self.bounds), self.spread()
+        before = {p: columns for p, columns in zip(old_layout.params, old_layout.columns, strict=True)}
+        kept = [
+            (before[p], columns)
+            for p, columns in zip(self.layout.params, self.layout.columns, strict=True)
+            if p in before and before[p].stop - before[p].start == p.numel()
+        ]
+        if old.consensus.is_meta:
+            kept = []
+        if isinstance(old, Pairs):
+            for source, target in kept:
+                spread[target] = old.spread[source]
+            return self.around(centre, spread)
+        gaps = self._normal(centre, self.team.share).mul_(spread)
+        for source, target in kept:
+            gaps[:, target] = old.swarm.points(columns=source) - old.consensus[source]
+        swarm = Swarm(centre, torch.ones_like(centre), gaps, len(gaps), bounds=self.bounds)
+        return Cloud(swarm, centre)
+
+    def spread(self) -> Tensor:
+        """A first spread for each coordinate, in proportion to its tensor's values."""
+        point = self.layout.read()
+        if self.options.init_spread is not None:
+            return torch.full_like(point, self.options.init_spread)
+        parts = point.split(self.layout.sizes)
+        sizes = torch.stack([part.square().mean().sqrt() for part in parts])
+        many = torch.tensor([len(part) > 4 for part in parts], device=point.device)
+        constant = many & torch.stack([(part == part[0]).all() for part in parts])
+        telling = many & ~constant
+        typical = (sizes.clamp(min=1e-30).log() * telling).sum().div(telling.sum()).exp()
+        # A few values may be near 0 by chance, and a constant, like a norm's gain, is no scale.
+        sizes = torch.where(many, sizes / (1 + 4 * constant), sizes.fmax(typical))
+        sizes = torch.where(sizes > 0, sizes, typical.nan_to_num(_UNKNOWN_SIZE))
+        spreads = [size.expand(len(part)) for size, part in zip(sizes, parts, strict=True)]
+        return _RELATIVE_SPREAD * torch.cat(spreads)
+
+    def _normal(self, like: Tensor, rows: range) -> Tensor:
+        return _seeds.rows(like, rows, self.seed, "start")

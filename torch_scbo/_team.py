@@ -1,0 +1,146 @@
+"""The processes that share one swarm. A lone process is a team of one."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+_FAILED, _STEP, _CHECKPOINT = range(3)
+
+
+class Team:
+    """With `shard="particles"` each rank holds a share of the swarm; with `"data"`, all of it."""
+
+    def __init__(self, group: Any, shard: str, num_particles: int, unit: int) -> None:
+        self.group, self.num_particles = group, num_particles
+        self.rank, self.size = 0, 1
+        if group is not None:
+            if not isinstance(group, dist.ProcessGroup):
+                raise TypeError(
+                    "process_group must be a group that this rank belongs to, "
+                    f"such as torch.distributed.group.WORLD; got {group!r}"
+                )
+            self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+        self.splits_swarm = self.size > 1 and shard == "particles"
+        self.splits_data = self.size > 1 and shard == "data"
+        holders = self.size if self.splits_swarm else 1
+        units = -(-num_particles // unit)  # a mirrored pair stays on one rank
+        if units < holders:
+            raise ValueError(
+                f"{num_particles} particles are too few for {holders} ranks; "
+                f"raise num_particles to at least {holders * unit}"
+            )
+        edges = [min(units * i // holders * unit, num_particles) for i in range(holders + 1)]
+        self.shares = [range(edges[i], edges[i + 1]) for i in range(holders)]
+        self.share = self.shares[self.rank if self.splits_swarm else 0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.group is not None:
+            raise TypeError("a process group cannot be copied or pickled; save state_dict() instead")
+        return self.__dict__
+
+    def mine(self, values: Tensor) -> Tensor:
+        """This rank's part of one value per particle."""
+        return values[self.share.start : self.share.stop] if self.splits_swarm else values
+
+    def total(self, part: Tensor) -> Tensor:
+        """Add up, in place, what each rank found for its share of the swarm."""
+        if self.splits_swarm:
+            dist.all_reduce(part, group=self.group)
+        return part
+
+    def from_first(self, tensor: Tensor, rank: int = 0) -> Tensor:
+        """Overwrite `tensor` with its value on `rank`."""
+        if self.size > 1:
+            dist.broadcast(tensor, dist.get_global_rank(self.group, rank), self.group)
+        return tensor
+
+    def gather(self, values: Tensor) -> Tensor:
+        """Stack each rank's `values`."""
+        table = values.new_zeros((self.size, *values.shape))
+        table[self.rank] = values
+        if self.size > 1:
+            dist.all_reduce(table, group=self.group)
+        return table
+
+    def losses(
+        self, evaluate: Callable[[], Tensor], device: torch.device, fingerprint: float = 0.0
+    ) -> Tensor:
+        """The whole swarm's losses.
+
+        All ranks raise if `evaluate` raises on one, or if their `fingerprint`s differ.
+        """
+        if self.size == 1:
+            return evaluate()
+        try:
+            mine = evaluate()
+        except BaseException:
+            self._meet(_FAILED, device)
+            raise
+        losses = self._meet(_STEP, device, mine, fingerprint)
+        return losses / self.size if self.splits_data else losses
+
+    def together(self, action: Callable[[], T], device: torch.device) -> T:
+        """Run `action` on every rank. If it raises on one, all ranks raise."""
+        if self.size == 1:
+            return action()
+        results: list[T] = []
+
+        def attempt() -> Tensor:
+            results.append(action())
+            return torch.zeros(len(self.share), device=device)
+
+        self.losses(attempt, device)
+        return results[0]
+
+    def all_rows(self, rows: Tensor, per_row: int) -> Tensor:
+        """Every rank's rows of the swarm, on the CPU, for a checkpoint."""
+        if not self.splits_swarm:
+            return rows
+        self._meet(_CHECKPOINT, rows.device)
+        parts = []
+        for rank, share in enumerate(self.shares):
+            shape = -(-len(share) // per_row), rows.shape[1]
+            part = rows.contiguous() if rank == self.rank else rows.new_empty(shape)
+            parts.append(self.from_first(part, rank).cpu())
+        return torch.cat(parts)
+
+    def _meet(
+        self,
+        doing: int,
+        device: torch.device,
+        losses: Tensor | None = None,
+        fingerprint: float = 0.0,
+    ) -> Tensor:
+        """One all-reduce of N losses, a tally of what the ranks are doing, and two checksums.
+
+        Every meeting has this shape, so ranks that are out of step find out rather than hang.
+        """
+        count = self.num_particles
+        notes = [doing == _FAILED, doing == _STEP, doing == _CHECKPOINT, fingerprint, fingerprint**2]
+        message = torch.tensor([0.0] * count + notes, dtype=torch.float64, device=device)
+        if losses is not None:
+            message[self.share.start : self.share.stop] = losses
+        dist.all_reduce(message, group=self.group)
+        *tally, mean, mean_square = (message[count:] / self.size).tolist()
+        if doing == _FAILED:  # the caller has its own error to raise
+            return message
+        if tally[_FAILED]:
+            raise RuntimeError(
+                "the step failed on another rank, whose traceback has the cause; "
+                "this rank's state is as it was before the step"
+            )
+        if tally[doing] < 1:
+            raise RuntimeError(
+                "some ranks called step() while others called state_dict(); it gathers the swarm, "
+                "so call it on every rank, and save the result on one"
+            )
+        if mean_square - mean**2 > 1e-13 * mean_square:
+            raise RuntimeError(
+                "the ranks hold different parameters, mu or lr; load weights, edit them "
+                "and step the schedulers on every rank"
+            )
+        return message[:count]

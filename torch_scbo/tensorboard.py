@@ -1,0 +1,116 @@
+"""TensorBoard logging for `SCBO`."""
+
+import math
+import os
+from typing import Any, Self
+
+import torch
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch import Tensor, nn
+from torch.utils.tensorboard import SummaryWriter
+
+from . import _checks
+from ._optimizer import SCBO
+from ._smoothing.scope import unsmoothed
+
+__all__ = ["SwarmLogger"]
+
+
+class SwarmLogger:
+    """Logs the swarm after the optimizer's steps, from now until `close` or the `with` ends.
+
+    Args:
+        optimizer: the optimizer to watch. In a process group, only rank 0 writes.
+        writer: a folder for event files, or a `SummaryWriter`, which is left open.
+        every: log after each step whose number, counted from 1, is a multiple of this.
+        histograms: also log the losses, the weights and each parameter's values.
+        model: names the parameters; not needed if SCBO was given `named_parameters()`.
+    """
+
+    def __init__(
+        self,
+        optimizer: SCBO,
+        writer: str | os.PathLike[str] | SummaryWriter,
+        *,
+        every: int = 1,
+        histograms: bool = False,
+        model: nn.Module | None = None,
+    ) -> None:
+        if not isinstance(optimizer, SCBO):
+            raise TypeError(f"SwarmLogger needs an SCBO, got {type(optimizer).__name__}")
+        if not isinstance(writer, str | os.PathLike | SummaryWriter):
+            raise TypeError(f"writer must be a folder or a SummaryWriter, got {writer!r}")
+        self._optimizer, self._model = optimizer, model
+        self._every, self._histograms = _checks.integer("every", every), histograms
+        self._owns_writer = not isinstance(writer, SummaryWriter)
+        self._writer: SummaryWriter | None = None
+        if optimizer._run.team.rank == 0:
+            own = not isinstance(writer, SummaryWriter)
+            self._writer = SummaryWriter(os.fspath(writer), max_queue=1000) if own else writer  # type: ignore[arg-type, assignment]
+        self._hook = optimizer.register_step_post_hook(self._after_step)
+
+    def close(self) -> None:
+        """Stop logging, and flush what was logged."""
+        self._hook.remove()
+        if self._writer is not None:
+            self._writer.flush()
+            if self._owns_writer:
+                self._writer.close()
+            self._writer = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _after_step(self, *hook_arguments: Any) -> None:
+        if self._writer is not None and self._optimizer._run.steps % self._every == 0:
+            self._log(self._writer)
+
+    @unsmoothed
+    def _log(self, writer: SummaryWriter) -> None:
+        run = self._optimizer._run
+        assert run.outcome is not None
+        losses, weights = (t.double().cpu().numpy() for t in (run.outcome.losses, run.outcome.weights))
+        finite = abs(losses) < math.inf
+        losses, weights = losses[finite], weights[finite]
+        parts = run.square_distances().split(run.layout.sizes)
+        squares = torch.stack([part.sum() for part in parts]).tolist()
+        names = self._names()
+        beta = run.options.beta
+        if beta is None:  # weights by rank are about as sharp as this β would make them
+            beta = 1 / (losses.std() or math.inf)
+        scalars = {
+            "loss/best": losses.min(),
+            "loss/mean": losses.mean(),
+            "loss/weighted": weights @ losses,
+            "swarm/spread": math.sqrt(sum(squares)),
+            "swarm/mu": run.mu,
+            "swarm/beta": beta,
+            "swarm/effective_sample_size": 1 / (weights @ weights),
+        }
+        for name, square in zip(names, squares, strict=True):
+            scalars[f"spread/{name}"] = math.sqrt(square)
+        # One event for all scalars costs a tenth of an `add_scalar` for each.
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+        writer._get_file_writer().add_summary(Summary(value=values), run.steps)
+
+        if self._histograms:
+            writer.add_histogram("particles/losses", losses, run.steps)
+            writer.add_histogram("particles/weights", weights, run.steps)
+            for name, p in zip(names, run.layout.params, strict=True):
+                writer.add_histogram(f"consensus/{name}", p.detach().double(), run.steps)
+
+    def _names(self) -> list[str]:
+        names: dict[Tensor, str] = {}
+        for group in self._optimizer.param_groups:
+            for i, p in enumerate(group["params"]):
+                given = group.get("param_names")
+                names.setdefault(p, given[i] if given else f"param_{len(names)}")
+        if self._model is not None:
+            names.update({p: name for name, p in self._model.named_parameters()})
+        tags: dict[str, None] = {}
+        for p in self._optimizer._run.layout.params:
+            tags[f"{names[p]}_{len(tags)}" if names[p] in tags else names[p]] = None
+        return list(tags)
