@@ -37,7 +37,7 @@ def train(optimizer, closure, steps):
 
 
 def last_losses(optimizer):
-    return optimizer._run.outcome.losses
+    return torch.from_numpy(optimizer._run.outcome.losses)
 
 
 def losses_one_by_one(model, particles, loss):

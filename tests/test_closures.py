@@ -64,7 +64,7 @@ def test_these_work_on_both_paths(loss, vectorize):
     [
         lambda m: m(X).sum().item(),
         lambda m: np.float64(m(X).numpy().sum()),
-        lambda m: m(X).numpy().sum(keepdims=True),
+        lambda m: np.asarray(m(X).numpy().sum()),
         lambda m: m(X).sum() if m(X).sum() > 0 else m(X).square().sum(),
         lambda m: m(X)[m(X) > 0].sum() + m(X).mean(),
         lambda m: m[0].weight.clamp_(-0.2, 0.2).sum() + m(X).sum(),

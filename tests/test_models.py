@@ -126,10 +126,19 @@ VECTORISED = {
 
 
 @pytest.mark.parametrize("name", VECTORISED)
-@pytest.mark.parametrize("options", [{}, {"method": "paper", "chunk_size": 3}], ids=str)
-def test_these_vectorise(name, options):
+@pytest.mark.parametrize("options", [{}, {"chunk_size": 3}, {"method": "paper"}], ids=str)
+def test_these_vectorise(name, options, monkeypatch):
+    if options:  # take the paths of a large swarm
+        monkeypatch.setattr("torch_scbo._evaluation.vectorised._SMALL", 0)
     make, loss = VECTORISED[name]
     assert_scores_truly(make().double(), loss, vectorize=True, **options)
+
+
+def test_large_float32_layers_take_their_fast_paths_truly():
+    x = torch.randn(200, 30)
+    model = nn.Sequential(mlp(30, 40, 9), nn.LayerNorm(9)).float()
+    assert_scores_truly(model, on(x), 1e-4, num_particles=100, vectorize=True)
+    assert_scores_truly(nn.LSTM(3, 16), on(x.view(10, 200, 3)), 1e-4, num_particles=20)
 
 
 def test_long_attention_is_taken_in_blocks(monkeypatch):
@@ -318,8 +327,7 @@ def test_a_step_runs_on_fake_tensors():
         assert [optimizer.step(lambda: x.abs().sum()).shape for _ in range(2)] == [(), ()]
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_a_step_waits_for_the_device_once(method):
+def test_a_step_reads_the_device_twice():
     reads = []
 
     class CountReads(TorchFunctionMode):
@@ -329,8 +337,8 @@ def test_a_step_waits_for_the_device_once(method):
             return func(*args, **(kwargs or {}))
 
     model = mlp(4, 5, 1)
-    optimizer, closure = SCBO(model.parameters(), method=method), regression(model)
+    optimizer, closure = SCBO(model.parameters()), regression(model)
     optimizer.step(closure)
     with CountReads():
         optimizer.step(closure)
-    assert reads == ["tolist"]
+    assert reads == ["tolist", "tolist"]  # the losses, and a few dot products

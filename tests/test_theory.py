@@ -113,7 +113,7 @@ def test_a_shift_moves_the_minimum_and_smoothing_lifts_it_at_rate_q(problem):
 
 def test_the_gradient_method_finds_the_nearest_minimum():
     starts = torch.tensor([[0.1, -0.1], [2.1, -3.1]], dtype=torch.float64)
-    ends = smoothing_gradient(problems.f1, starts, step_size=0.01)
+    ends = smoothing_gradient(problems.f1, starts, step_size=0.004)
     inward = math.asin(1 / (20 * math.pi)) / (2 * math.pi)  # where the slope of |x| is balanced
     truth = torch.tensor([[0, 0], [2 - inward, inward - 3]], dtype=torch.float64)
     torch.testing.assert_close(ends, truth, rtol=0, atol=1e-5)

@@ -35,7 +35,7 @@ class Layout:
         return torch.cat([p.detach().reshape(-1) for p in self.params]).to(self.dtype)
 
     def write(self, point: Tensor) -> None:
-        for p, part in zip(self.params, point.split(self.sizes), strict=True):
+        for p, part in zip(self.params, point.split_with_sizes(self.sizes), strict=True):
             p.detach().copy_(part.view(p.shape))
         torch.clear_autocast_cache()  # it holds casts of the values just replaced
 
@@ -43,14 +43,6 @@ class Layout:
         """What `read` gives after `write(point)`."""
         parts = zip(self.params, point.split(self.sizes), strict=True)
         return torch.cat([part.to(p.dtype).to(self.dtype) for p, part in parts])
-
-    def expand(self, values: Sequence[float]) -> float | Tensor:
-        """One value per parameter as one per coordinate, or as a number if all are equal."""
-        if len(set(values)) == 1:
-            return values[0]
-        options = {"dtype": self.dtype, "device": self.device}
-        pairs = zip(self.sizes, values, strict=True)
-        return torch.cat([torch.full((size,), value, **options) for size, value in pairs])  # type: ignore[call-overload]
 
 
 def overlap(a: Tensor, b: Tensor) -> bool:

@@ -195,4 +195,4 @@ class SCBO(Optimizer):
             run = self._fitted()
             advance(run, source, self.param_groups)
         assert run.outcome is not None
-        return run.outcome.loss()
+        return run.state.consensus.new_full((), run.outcome.loss)

@@ -2,20 +2,21 @@
 
 import contextlib
 import dataclasses
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from . import _seeds
 from ._dynamics import consensus, paper, sustained
+from ._dynamics.ranking import Ranking
 from ._dynamics.sustained import Pairs
 from ._evaluation.closure import Replay
 from ._evaluation.evaluator import Evaluator
-from ._host import has_values
+from ._host import has_values, to_host
 from ._layout import Layout
 from ._options import Options
 from ._start import Starter, State, bounds_of, limits_of
@@ -28,13 +29,14 @@ _TIED_STEPS = 50  # by then the spread has grown a hundredfold in vain
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """The last step's losses and weights, for all N particles."""
+    """The last step's finite losses and their weights, for the whole swarm."""
 
-    losses: Tensor
-    weights: Tensor
+    losses: np.ndarray
+    weights: np.ndarray
 
-    def loss(self) -> Tensor:
-        return self.weights @ self.losses.nan_to_num(0, 0, 0)
+    @property
+    def loss(self) -> float:
+        return float(self.weights @ self.losses)
 
 
 class Run:
@@ -53,6 +55,9 @@ class Run:
         self.options, self.team, self.evaluator, self.mu = options, team, evaluator, mu
         self.layout = layout = Layout(trained(groups))
         if team.size > 1:
+            setup = _seeds.derive(0, repr(options), team.splits_data, *layout.sizes)
+            if len(team.gather(torch.tensor(setup, device=layout.device)).unique()) > 1:
+                raise ValueError("the ranks differ; give each the same options and the same model")
             seed = int(team.from_first(torch.tensor(seed % 2**63, device=layout.device)))
             for group in groups:
                 for p in group["params"]:
@@ -123,7 +128,7 @@ class Run:
                     f"tell needs {count} real losses, one for each row of ask(); "
                     f"got shape {tuple(values.shape)} of {values.dtype}"
                 )
-            return values.flatten().to(self.layout.device, copy=True)
+            return values.flatten()
 
         state, outcome = self._advance(self.current(), self._gather(checked, groups), groups)
         self._commit(state, outcome)
@@ -134,8 +139,7 @@ class Run:
         if self.team.size > 1:
             fingerprint = float(self.layout.read().double().abs().mean())
             fingerprint += self.mu + sum(float(group["lr"]) for group in groups)
-        losses = self.team.losses(evaluate, self.layout.device, fingerprint)
-        return losses if losses.dtype == torch.float64 else losses.float()
+        return self.team.losses(evaluate, self.layout.device, fingerprint)
 
     def _check_ranks_see_the_same(self, replay: Replay, state: State) -> None:
         """On steps 1, 2, 4, 8 and so on, all ranks score one point and compare."""
@@ -161,47 +165,45 @@ class Run:
                 'shard="data" to average over the ranks\' batches'
             )
 
-    def _advance(self, state: State, losses: Tensor, groups: Groups) -> tuple[State, Outcome]:
-        with _full_precision(self.layout.device):
-            state, weights = self._move(state, losses, groups)
-        if has_values(losses):
-            # The step's only wait for the device.
-            checks = [state.consensus.sum().isfinite(), (losses == losses[0]).all()]
-            finite, tied = torch.stack(checks).tolist()
-            if not finite:
-                raise FloatingPointError(_why_not_finite(losses))
-            self._note_tie(tied)
-        return state, Outcome(losses, weights)
-
-    def _move(self, state: State, losses: Tensor, groups: Groups) -> tuple[State, Tensor]:
-        o, team, point = self.options, self.team, state.consensus
-        ranks = consensus.ranks(losses) if o.method == "sustained" else losses
+    def _advance(self, state: State, scored: Tensor, groups: Groups) -> tuple[State, Outcome]:
+        o, point = self.options, state.consensus
+        losses = to_host(scored)
+        ranking = Ranking.of(losses)
+        if not ranking.finite.any():
+            raise FloatingPointError(
+                "no particle has a finite loss, so the step was undone. Look for NaN or infinity "
+                "in the batch and the parameters; if the swarm leaves the loss's domain or has "
+                "diverged, set bounds, or lower init_spread or sigma"
+            )
+        self._note_tie(bool((losses == losses[0]).all()))
         if o.beta is None:
-            weights = consensus.rank_weights(losses, ranks)
+            weights = ranking.weights()
         else:
-            weights = consensus.weights(losses, o.beta)
+            weights = to_host(consensus.weights(torch.from_numpy(losses), o.beta))
         if o.noise == "shared":
             generator = _seeds.generator(point.device, self.seed, "noise", self.steps)
             normal = torch.empty_like(point).normal_(generator=generator)
         else:
-            normal = _seeds.rows(point, team.share, self.seed, "noise", self.steps)
-        shared: dict[str, Any] = {"lam": o.lam, "sigma": o.sigma, "dt": o.dt, "total": team.total}
+            normal = _seeds.rows(point, self.team.share, self.seed, "noise", self.steps)
 
-        if isinstance(state, Pairs):
-            shared.update(number=self.steps, sizes=self.layout.sizes)
-            for name in ("lr", "momentum"):
-                values = [float(group[name]) for group in groups for _ in trained([group])]
-                shared[name] = self.layout.expand(values)
-            return sustained.step(state, weights, ranks, normal, **shared), weights
-        cloud = paper.step(state.swarm, team.mine(weights), normal, noise=o.noise, **shared)
-        if o.method == "paper":
-            return cloud, weights
-        # The user's first particles have served; pairs take over their consensus and spread.
-        squares = team.total(state.swarm.square_distances(cloud.consensus)) / o.num_particles
-        starter = self.starter()
-        collapsed = squares.sqrt() <= 4 * torch.finfo(point.dtype).eps * cloud.consensus.abs()
-        spread = torch.where(collapsed, starter.spread(), squares.sqrt())
-        return starter.around(cloud.consensus, spread), weights
+        shared: dict[str, Any] = {"lam": o.lam, "sigma": o.sigma, "dt": o.dt, "total": self.team.total}
+        with _full_precision(point.device):
+            if isinstance(state, Pairs):
+                owners = [group for group in groups for _ in trained([group])]
+                shared["lrs"] = [group["lr"] for group in owners]
+                shared["momenta"] = [group["momentum"] for group in owners]
+                shared.update(sizes=self.layout.sizes, number=self.steps)
+                state = sustained.step(state, weights, ranking, normal, **shared)
+            else:
+                mine = self.team.mine(torch.from_numpy(weights)).to(point)
+                cloud = paper.step(state.swarm, mine, normal, noise=o.noise, **shared)
+                if has_values(point) and not cloud.consensus.isfinite().all():
+                    raise FloatingPointError(
+                        "the swarm has diverged, so the step was undone; set bounds or lower sigma"
+                    )
+                paired = o.method == "sustained"
+                state = self.starter().pairs_after(state.swarm, cloud.consensus) if paired else cloud
+        return state, Outcome(losses[ranking.finite], weights[ranking.finite])
 
     def _note_tie(self, tied: bool) -> None:
         self.tied_steps = self.tied_steps + 1 if tied else 0
@@ -229,16 +231,3 @@ def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[A
     if torch._C._is_any_autocast_enabled() and device.type != "meta":
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
-
-
-def _why_not_finite(losses: Tensor) -> str:
-    if consensus.worst_if_not_finite(losses).min() == math.inf:
-        return (
-            "no particle has a finite loss, so the step was undone. Look for NaN or infinity in "
-            "the batch and the parameters; if the swarm leaves the loss's domain or has diverged, "
-            "set bounds, or lower init_spread or sigma"
-        )
-    return (
-        "the swarm has diverged to infinity or NaN, so the step was undone; "
-        "check the parameters, set bounds, or lower lr or sigma"
-    )

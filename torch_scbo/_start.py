@@ -108,6 +108,13 @@ class Starter:
             total=self.team.total,
         )
 
+    def pairs_after(self, first: Swarm, consensus: Tensor) -> State:
+        """Mirrored pairs take over the consensus and the spread of the user's first particles."""
+        squares = self.team.total(first.square_distances(consensus))
+        spread = (squares / self.options.num_particles).sqrt()
+        collapsed = spread <= 4 * torch.finfo(spread.dtype).eps * consensus.abs()
+        return self.around(consensus, torch.where(collapsed, self.spread(), spread))
+
     def successor(self, old: State, old_layout: Layout) -> State:
         """Parameters that stay keep their spread, and in a cloud their particles too."""
         centre, spread = confine(self.layout.read(), self.bounds), self.spread()

@@ -45,8 +45,9 @@ class SwarmLogger:
         self._owns_writer = not isinstance(writer, SummaryWriter)
         self._writer: SummaryWriter | None = None
         if optimizer._run.team.rank == 0:
-            own = not isinstance(writer, SummaryWriter)
-            self._writer = SummaryWriter(os.fspath(writer), max_queue=1000) if own else writer  # type: ignore[arg-type, assignment]
+            if not isinstance(writer, SummaryWriter):
+                writer = SummaryWriter(os.fspath(writer), max_queue=1000)
+            self._writer = writer
         self._hook = optimizer.register_step_post_hook(self._after_step)
 
     def close(self) -> None:
@@ -72,9 +73,7 @@ class SwarmLogger:
     def _log(self, writer: SummaryWriter) -> None:
         run = self._optimizer._run
         assert run.outcome is not None
-        losses, weights = (t.double().cpu().numpy() for t in (run.outcome.losses, run.outcome.weights))
-        finite = abs(losses) < math.inf
-        losses, weights = losses[finite], weights[finite]
+        losses, weights = run.outcome.losses, run.outcome.weights
         parts = run.square_distances().split(run.layout.sizes)
         squares = torch.stack([part.sum() for part in parts]).tolist()
         names = self._names()
@@ -84,7 +83,7 @@ class SwarmLogger:
         scalars = {
             "loss/best": losses.min(),
             "loss/mean": losses.mean(),
-            "loss/weighted": weights @ losses,
+            "loss/weighted": run.outcome.loss,
             "swarm/spread": math.sqrt(sum(squares)),
             "swarm/mu": run.mu,
             "swarm/beta": beta,

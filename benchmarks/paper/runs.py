@@ -1,6 +1,7 @@
 """Many runs of the paper's method at once, through the step that `SCBO` uses."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from torch_scbo._swarm import Swarm
 from torch_scbo.problems import Problem
 
 DT = 0.01
+STEP_SHARE = 1.0  # of each table cell's steps; the quick form lowers it
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,7 @@ def cell(problem: Problem, setup: Setup, runs: int) -> Cell:
     if setup.shifted:
         minimiser.uniform_(-3, 3, generator=torch.Generator().manual_seed(1))
     target = problem.shifted(minimiser) if setup.shifted else problem
-    for swarm in swarms(target, setup, runs):  # noqa: B007
-        pass
+    swarm = next(itertools.islice(swarms(target, setup, runs), int(STEP_SHARE * setup.steps), None))
     gap = (swarm.points() - minimiser).mean(1)
     values = problem(gap)
     return Cell(values, gap.square().sum(-1), succeeded(problem, values))

@@ -13,21 +13,28 @@ import functools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._host import to_host
 from .._swarm import Bounds, Swarm, confine
 from . import covariance
 from .paper import Total
+from .ranking import Ranking
 
 COVARIANCE_DIM = 128  # up to here, a d × d matrix costs little beside the losses
 
 _GAIN = 2.0  # the centre's move, in moves of the consensus, at lr = 1
 _PATH_MEMORY = 0.9
-_PATH_RATE = 0.03
-_TENSOR_RATE = 0.004
+_PATH_RATE = 0.04
+_TENSOR_RATE = 0.03
+_DEAD = 1.0
+_FULL = 0.08
+_WIDE = 0.5
+_COV = 1.5
 _TIE_RATE = 0.05
-_ANNEALING = 0.5  # with no evidence either way, the spread falls as step^−0.5
+_ANNEALING = 0.25  # with no evidence either way, the spread falls as step^−0.5
 _LINEAR, _CURVED = 0.002, 0.8  # the even share's limits
 
 
@@ -102,64 +109,69 @@ def start(
 
 def step(
     pairs: Pairs,
-    weights: Tensor,
-    ranks: Tensor,
+    weights: np.ndarray,
+    ranking: Ranking,
     normal: Tensor,
     *,
     lam: float,
     sigma: float,
     dt: float,
-    lr: float | Tensor,
-    momentum: float | Tensor,
-    number: int,
+    lrs: Sequence[float],
+    momenta: Sequence[float],
     sizes: Sequence[int],
+    number: int,
     total: Total,
 ) -> Pairs:
-    """Step `number`, from all N weights and ranks and the d shared standard normal numbers."""
-    dtype, half = pairs.spread.dtype, pairs.num_particles // 2
-    plus, minus = weights.to(dtype)[: 2 * half].view(half, 2).unbind(1)
-    lean = plus - minus
-    if pairs.factor is None:
-        mine = lean[pair_rows(pairs.share)]
+    """Step `number`, from all N weights and the d shared standard normal numbers.
+
+    `lrs`, `momenta` and `sizes` have one entry for each tensor.
+    """
+    factor, bounds = pairs.factor, pairs.bounds
+    if factor is not None and bounds is not None:
+        weights = _favour_inside(weights, pairs)
+    plus, minus = weights[:-1:2], weights[1::2]
+    lean = (plus - minus) * (_GAIN * -math.expm1(-lam * dt))
+
+    # `pull` is the way to the consensus in the directions' frame, and `move` in units of spread.
+    if factor is None:
+        mine = _like(lean[pair_rows(pairs.share)], normal)
         pull = move = total(mine @ pairs.directions[: len(mine)]).mul_(pairs.signs)
     else:
-        directions = pairs.directions[:half] * pairs.signs
-        pull = lean @ directions
-        move = pairs.factor @ pull
-
-    # `move * spread` is the way from the centre to the consensus.
-    drift = _GAIN * -math.expm1(-lam * dt) * (1 - momentum)
-    velocity = (move * pairs.spread).mul_(drift).add_(momentum * pairs.velocity)
-    free = pairs.consensus + lr * velocity
-    centre = confine(free, pairs.bounds)
-
-    pull = pull / lean.norm().clamp(min=1e-12)
-    if pairs.bounds is not None:  # pushing against a wall is no progress
+        directions = pairs.directions[: len(lean)] * pairs.signs
+        pull = _like(lean, normal) @ directions
+        move = factor @ pull
+    velocity = (move * pairs.spread).lerp_(pairs.velocity, _each(momenta, sizes, normal))  # type: ignore[call-overload]
+    centre = free = (velocity * _each(lrs, sizes, normal)).add_(pairs.consensus)
+    if bounds is not None:  # pushing against a wall is no progress
+        centre = confine(free, bounds)
         velocity, pull = velocity * (centre == free), pull * (centre == free)
-    path = pairs.path.mul(_PATH_MEMORY).add_(pull, alpha=math.sqrt(1 - _PATH_MEMORY**2))
+    unit = 1 / (math.sqrt(lean @ lean) or 1)  # gives `pull` unit variance
+    path = (pairs.path * _PATH_MEMORY).add_(pull, alpha=unit * math.sqrt(1 - _PATH_MEMORY**2))
 
+    blocks = sizes if factor is None else [len(pull)]  # a covariance mixes the tensors
+    growth = _path_growth(pull, unit, pairs.path, blocks, len(lean))
     # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
-    trust = min(lr, 1.0) if isinstance(lr, float) else lr.max().clamp(max=1)
-    growth = _shape_growth(ranks[: 2 * half].view(half, 2), weights[: 2 * half : 2] > 0).to(dtype)
-    growth = growth + _path_growth(pull, pairs.path, sizes, half, trust)
-    factors = growth.sub_(_ANNEALING / (number + 100)).exp_()
-    spread = torch.cat([s * f for s, f in zip(pairs.spread.split(sizes), factors, strict=True)])
-
-    factor = pairs.factor
+    trust = min(1.0, max(lrs))
+    growth = np.minimum(growth, trust * growth) + _shape_growth(ranking)
+    spread = pairs.spread.clone()
+    factors = np.exp(growth - _ANNEALING / (number + 100)).tolist()
+    torch._foreach_mul_(spread.split_with_sizes(blocks), factors)
     if factor is not None:
-        change = _covariance_change(directions, plus + minus, path)
-        factor = covariance.stretch(factor, change * trust)
-        lengths = factor.norm(dim=1)
-        factor, spread = factor / lengths.unsqueeze(1), spread * lengths
-
-    limits = torch.finfo(dtype)
+        rate = trust * min(0.75, _COV * len(lean) / (len(pull) + 2) ** 2)
+        surplus = _like(rate * (plus + minus - (plus + minus).mean()), normal)
+        factor = covariance.stretch(factor, (directions.T * surplus) @ directions)
+        lengths = torch.linalg.vector_norm(factor, dim=1)
+        factor, spread = factor.div_(lengths.unsqueeze(1)), spread.mul_(lengths)
+    limits = torch.finfo(spread.dtype)
     floor = centre.abs().mul_(limits.eps).add_(limits.tiny**0.5)  # below it, particles coincide
+    spread.clamp_(floor, pairs.ceiling)
+
     # Of the shared multiplier e^(−λh) (1 − σ √h w), restoring the spread leaves the sign.
-    signs = pairs.signs.copysign((1 - sigma * math.sqrt(dt) * normal).mul_(pairs.signs))
+    signs = pairs.signs.copysign(pairs.signs.addcmul(pairs.signs, normal, value=-sigma * dt**0.5))
     return dataclasses.replace(
         pairs,
         consensus=centre,
-        spread=spread.clamp_(floor, pairs.ceiling),
+        spread=spread,
         signs=signs,
         velocity=velocity,
         path=path,
@@ -167,42 +179,42 @@ def step(
     )
 
 
+def _favour_inside(weights: np.ndarray, pairs: Pairs) -> np.ndarray:
+    """Clamping makes overshooting a wall free, and a covariance would learn to do just that."""
+    free = dataclasses.replace(pairs, share=range(pairs.num_particles), bounds=None).swarm.points()
+    overshoot = to_host(((free - confine(free, pairs.bounds)) / pairs.spread).square().sum(1))
+    weights = weights * np.exp(-overshoot.clip(max=100))
+    return weights / weights.sum()
+
+
 def _path_growth(
-    pull: Tensor, path: Tensor, sizes: Sequence[int], pairs: int, trust: float | Tensor
-) -> Tensor:
+    pull: Tensor, unit: float, path: Tensor, sizes: Sequence[int], pairs: int
+) -> np.ndarray:
     """Per tensor: widen while moves agree with the recent path, and narrow when they turn back."""
-    dots = torch.stack([part.sum() for part in (pull * path).split(sizes)])
-    dim = len(pull)
-    cosine = dots.sum() / (pull.norm() * path.norm()).clamp(min=1e-12)
+    parts = zip(pull.split_with_sizes(sizes), path.split_with_sizes(sizes), strict=True)
+    dots = to_host(torch.stack([pull.dot(pull), path.dot(path), *(a.dot(b) for a, b in parts)]))
+    cosine = dots[2:].sum() / (math.sqrt(dots[0] * dots[1]) or 1)
     # With few pairs in many dimensions, even a steady gradient gives a small cosine.
-    growth = cosine * (_PATH_RATE * math.sqrt(dim / min(pairs, dim)))
-    if len(sizes) > 1:
-        own = dots * torch.tensor([size**-0.5 for size in sizes]).to(dots, non_blocking=True)
-        growth = growth + _TENSOR_RATE * (own - own.mean()).clamp(-10, 10)
-    growth = growth.expand(len(sizes))
-    return growth.minimum(growth * trust)
+    covered = min(1.0, pairs / len(pull))
+    # A tensor goes its own way only on evidence beyond its score's unit noise.
+    scores = unit * dots[2:] / np.sqrt(sizes)
+    scores -= scores.sum() / len(scores)
+    evidence = np.copysign((abs(scores) - _DEAD).clip(0, 5), scores)
+    return cosine * (_PATH_RATE / math.sqrt(covered) + _FULL * covered) + _TENSOR_RATE * evidence
 
 
-def _shape_growth(ranks: Tensor, finite: Tensor) -> Tensor:
-    """Widen on a plateau or a plain slope, and narrow when curvature drowns the slope.
-
-    The even share is the part of the ranks' variance that both sides of a pair have in common:
-    0 on a linear loss, a half on pure noise, and 1 around a minimum.
-    """
-    plus, minus = ranks.unbind(1)
-    even, odd = (plus + minus - 1).square().sum(), (plus - minus).square().sum()
-    share = even / (even + odd + 1e-12)
-    ties = ((plus == minus) & finite).sum() / len(ranks)
-    too_wide = (share - _CURVED).clamp(min=0)
-    return _TIE_RATE * (ties * (1 - share) + (share < _LINEAR)) - 0.5 * too_wide
+def _shape_growth(ranking: Ranking) -> float:
+    """Widen on a plateau or a plain slope, and narrow when curvature drowns the slope."""
+    ties, even = ranking.of_pairs()
+    return _TIE_RATE * (ties * (1 - even) + (even < _LINEAR)) - _WIDE * max(0.0, even - _CURVED)
 
 
-def _covariance_change(directions: Tensor, weights: Tensor, path: Tensor) -> Tensor:
-    """Stretch along the pairs with more than their share of weight, and along the path."""
-    pairs, dim = directions.shape
-    rate = min(0.5, pairs / (dim + 2) ** 2)
-    change = (directions.T * ((weights - weights.mean()) * rate)) @ directions
-    length = path @ path / dim
-    along = 2 / (dim + 2) ** 2 / (length / 2).clamp(min=1)
-    change.addr_(path * along, path).diagonal().sub_(along * length)
-    return change
+def _each(values: Sequence[float], sizes: Sequence[int], like: Tensor) -> float | Tensor:
+    """One value a tensor as one a coordinate, or as a number if all are equal."""
+    if len(set(values)) == 1:
+        return values[0]
+    return torch.cat([like.new_full((n,), value) for n, value in zip(sizes, values, strict=True)])
+
+
+def _like(values: np.ndarray, tensor: Tensor) -> Tensor:
+    return torch.from_numpy(values).to(tensor.device, tensor.dtype)

@@ -11,20 +11,27 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-BACKWARD = frozenset({Tensor.backward, torch.autograd.backward})
+from .rules.dense import dropout
 
 
 class CannotVectorise(Exception):
     """One call cannot stand for all particles; the message says why."""
 
 
-class SkipBackward(TorchFunctionMode):
-    """Makes `loss.backward()` do nothing, which also spares other optimizers' gradients."""
+# What an ordinary call runs instead, so that it does as a vectorised call does. Skipping
+# `loss.backward()` also spares other optimizers' gradients.
+SUBSTITUTES: dict[Any, Callable[..., Any]] = {
+    Tensor.backward: lambda *args, **kwargs: None,
+    torch.autograd.backward: lambda *args, **kwargs: None,
+    torch.nn.functional.dropout: dropout,
+}
 
+
+class Substitute(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        return None if func in BACKWARD else func(*args, **(kwargs or {}))
+        return SUBSTITUTES.get(func, func)(*args, **(kwargs or {}))
 
 
 def eager() -> contextlib.AbstractContextManager[Any]:
@@ -57,6 +64,8 @@ class Replay:
         return _as_loss(self._closure())
 
     def restore_buffers(self) -> None:
+        if not self.buffers:
+            return
         with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
             for buffer, value in self.buffers.items():
                 buffer.copy_(value)

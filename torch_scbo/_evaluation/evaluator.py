@@ -1,6 +1,7 @@
 """Chooses between one call for many particles and a loop, and checks the choice."""
 
 import contextlib
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,12 +14,12 @@ from torch import Tensor
 from .._host import has_values
 from .._layout import Layout
 from .._swarm import Swarm
-from .closure import CannotVectorise, Replay, SkipBackward, eager
+from .closure import CannotVectorise, Replay, Substitute, eager
 from .probe import Probe
 from .vectorised import Chunk, InputGrew
 
 # The size of a chunk's largest tensor: within cache on a CPU, enough to fill an accelerator.
-_CHUNK_BYTES = {"cpu": 2**23, "accelerator": 2**28}
+_CHUNK_BYTES = {"cpu": 2**24, "accelerator": 2**28}
 
 
 @dataclass
@@ -39,7 +40,7 @@ class Evaluator:
         self._probed = False
         self._writes_buffers = False
         self._uses_python_generators = False
-        self._calls_backward = False
+        self._needs_substitutes = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy probes its closure afresh.
@@ -84,16 +85,16 @@ class Evaluator:
 
     def call(self, replay: Replay) -> Tensor:
         """One ordinary call, with whatever the parameters hold."""
-        if not self._calls_backward:
+        if not self._needs_substitutes:
             return replay()
-        with eager(), SkipBackward():
+        with eager(), Substitute():
             return replay()
 
     def _probe(self, replay: Replay, layout: Layout, swarm: Swarm) -> Probe:
         layout.write(swarm.points(0, 1)[0])
         probe = Probe(replay, layout.params)
         self._writes_buffers = bool(replay.buffers)
-        self._calls_backward = probe.calls_backward
+        self._needs_substitutes = probe.needs_substitutes
         self.uses_ddp = probe.uses_ddp
         self._uses_python_generators |= probe.uses_python_generators
         return probe
@@ -144,7 +145,9 @@ class Evaluator:
         probe = self._probe(replay, layout, swarm)
         if (reason := probe.obstacle()) is not None:
             raise CannotVectorise(reason)
-        particle_bytes = max(probe.activation_bytes, layout.dim * layout.dtype.itemsize)
+        _keep_freed_memory()
+        # Weights are read once, so a chunk may hold more of them than of activations.
+        particle_bytes = max(probe.activation_bytes, layout.dim * layout.dtype.itemsize // 3 + 1)
         size = _chunk_size(particle_bytes, swarm.count, layout.device)
         self.plan.chunk_size = min(size, self.plan.chunk_size or size)
 
@@ -152,7 +155,7 @@ class Evaluator:
         layout.write(torch.full_like(swarm.origin, math.nan))
         losses, first = self._chunks(replay, layout, swarm, math.inf)
         if _signature(first) not in self.plan.audited:
-            if has_values(losses) and not self._agrees(replay, layout, swarm, losses, probe.loss):
+            if has_values(losses) and not self._agrees(replay, layout, swarm, losses, probe):
                 raise CannotVectorise(
                     "its vectorised losses differ from the loop's, as when it reads a NumPy "
                     "view of a parameter or gives a new result on every call"
@@ -163,22 +166,30 @@ class Evaluator:
         return losses
 
     def _agrees(
-        self, replay: Replay, layout: Layout, swarm: Swarm, losses: Tensor, first: Tensor
+        self, replay: Replay, layout: Layout, swarm: Swarm, losses: Tensor, probe: Probe
     ) -> bool:
-        coarse = any(t.dtype.itemsize < 4 for t in (first, *layout.params))
-        tolerance = 1e-4 if not coarse else 3e-2
+        tolerance = 3e-2 if probe.uses_half_precision else 1e-4
         losses = losses.double().cpu()
         finite = losses[losses.isfinite()]
         # An error that is small beside the gaps between particles changes no weight.
         slack = 0.02 * float(finite.quantile(0.75) - finite.quantile(0.25)) if len(finite) else 0.0
 
         def matches(index: int) -> bool:
-            looped = first if index == 0 else self._one(replay, layout, swarm, index)
+            looped = probe.loss if index == 0 else self._one(replay, layout, swarm, index)
             return bool(looped.double().cpu().isclose(losses[index], tolerance, slack, True))
 
         # Rounding can tip a discontinuous loss, so a few misses among many are no fault.
         sample = range(min(swarm.count, 12))
         return all(map(matches, sample[:3])) or sum(map(matches, sample)) >= 0.75 * len(sample)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each chunk's tensors back to the system and faulting them in again.
+
+    It keeps twice the largest block that it has seen freed, counting blocks up to 32 MiB.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def _signature(chunk: Chunk) -> int:

@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from .._layout import overlap
-from .closure import BACKWARD, Replay, eager
+from .closure import SUBSTITUTES, Replay, eager
 
 # Their schemas do not say that they update the running statistics.
 _BATCH_NORMS = {"aten::native_batch_norm", "aten::cudnn_batch_norm", "aten::miopen_batch_norm"}
@@ -24,7 +24,7 @@ class Probe:
     """Calls `replay` once, and adds the tensors that it writes in place to `replay.buffers`."""
 
     def __init__(self, replay: Replay, params: Sequence[Tensor]) -> None:
-        self.calls_backward = self.uses_ddp = False
+        self.needs_substitutes = self.uses_ddp = self.uses_half_precision = False
         self.activation_bytes = 0  # of the largest tensor computed from the parameters
         self._obstacle: str | None = None
         self._replay = replay
@@ -46,15 +46,14 @@ class Probe:
     def obstacle(self) -> str | None:
         """Why vectorising this closure would go wrong without raising."""
         if self._obstacle is None and self._derived:
+            torch.clear_autocast_cache()
             gc.collect()
             if self._derived:
                 return "it keeps a tensor computed from the parameters after it returns"
         return self._obstacle
 
     def function(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        if func in BACKWARD:
-            self.calls_backward = True
-            return None
+        self.needs_substitutes |= func in SUBSTITUTES and kwargs.get("training", True)
         if func is torch.autograd.grad and not torch.is_grad_enabled():
             raise RuntimeError(
                 "SCBO runs the closure without gradients, but it calls torch.autograd.grad; "
@@ -63,7 +62,7 @@ class Probe:
         self.uses_ddp |= DistributedDataParallel._get_active_ddp_module() is not None
         outer, self._in_python_call = self._in_python_call, True
         try:
-            return func(*args, **kwargs)
+            return SUBSTITUTES.get(func, func)(*args, **kwargs)
         finally:
             self._in_python_call = outer
 
@@ -84,6 +83,7 @@ class Probe:
                 self._made.add(storage)
             if derived and storage in self._made:
                 self._derived.add(storage)
+                self.uses_half_precision |= tensor.dtype in (torch.float16, torch.bfloat16)
                 self.activation_bytes = max(self.activation_bytes, storage.nbytes())
         return result
 

@@ -9,10 +9,13 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._layout import Layout, overlap
+from .._smoothing.scope import unsmoothed
 from .._swarm import Swarm
 from . import batching
-from .closure import BACKWARD, CannotVectorise, Replay
+from .closure import SUBSTITUTES, CannotVectorise, Replay
 from .rules import RULES, mirrored_linear
+
+_SMALL = 2**16  # elements, below which the count of operations matters more than their size
 
 # What a parameter answers for itself, as it is the same for every particle.
 _METADATA = frozenset(
@@ -46,6 +49,8 @@ class Chunk(TorchFunctionMode):
         self._index = {id(p): i for i, p in enumerate(layout.params)}
         self._storages = {p.untyped_storage() for p in layout.params}
         self._values: dict[int, Tensor] = {}
+        # A small swarm is built at once, and a large one by parameter, where it is needed at all.
+        self._points = swarm.points(start, stop) if (stop - start) * layout.dim < _SMALL else None
         self._failure: Exception | None = None
 
     def losses(self, replay: Replay) -> Tensor:
@@ -67,7 +72,7 @@ class Chunk(TorchFunctionMode):
             return func(*args, **(kwargs or {}))
         self.calls += 1
         try:
-            return None if func in BACKWARD else self._call(func, args, kwargs or {})
+            return self._call(SUBSTITUTES.get(func, func), args, kwargs or {})
         except Exception as error:
             self._failure = self._failure or error
             raise
@@ -95,11 +100,16 @@ class Chunk(TorchFunctionMode):
             return type(value)([self._swap(item) for item in value])
         return value
 
+    @unsmoothed
     def _particles_of(self, index: int) -> Tensor:
         self.swaps += 1
         if index not in self._values:
             shape, dtype, _ = self.layout.traits[index]
-            points = self.swarm.points(self.start, self.stop, self.layout.columns[index])
+            columns = self.layout.columns[index]
+            if self._points is None:
+                points = self.swarm.points(self.start, self.stop, columns)
+            else:
+                points = self._points[:, columns]
             self._values[index] = batching.wrap(points.to(dtype).view(len(points), *shape))
         return self._values[index]
 
@@ -118,6 +128,7 @@ class Chunk(TorchFunctionMode):
     def _can_mirror(self, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> bool:
         return (
             self.swarm.mirrored
+            and self._points is None
             and self.swarm.bounds is None
             and id(x) not in self._index
             and not batching.is_batched(x)

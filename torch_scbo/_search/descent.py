@@ -3,10 +3,12 @@
 import collections
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._dynamics import consensus, covariance
+from .._dynamics import covariance
+from .._dynamics.ranking import Ranking
 from .objective import Objective
 
 _BETA = 7.0  # on ranks in (0, 1): about 2 in 7 particles carry the weight
@@ -32,8 +34,7 @@ def descend(
     dim, width, first_size = len(centre), high - low, size
     factor = torch.eye(dim, dtype=torch.float64)
     path = torch.zeros_like(centre)
-    places = (torch.arange(count, dtype=torch.float64) + 0.5) / count
-    effective = 1 / float(consensus.weights(places, _BETA).square().sum())
+    effective = 1 / float(np.square(Ranking.of(np.arange(count)).weights(_BETA)).sum())
     path_rate = (effective + 2) / (dim + effective + 5)
     damping = 1 + path_rate + 2 * max(0.0, math.sqrt((effective - 1) / (dim + 1)) - 1)
     path_stretch = 2 / ((dim + 1.3) ** 2 + effective)
@@ -49,11 +50,10 @@ def descend(
         points = centre + offsets * width
         values = objective.smoothed(points, min(1.0, size / first_size))
 
-        ranks = consensus.ranks(values)
-        outside = ((points - points.clamp(low, high)) / width).square().sum(1) / size**2
-        if outside.any():  # among clamped particles, prefer those nearer the box
-            ranks = consensus.ranks(ranks + 0.1 * outside)
-        good, bad = consensus.weights(ranks, _BETA), consensus.weights(-ranks, _BETA)
+        ranks = Ranking.of(values.numpy()).ranks
+        outside = ((points - points.clamp(low, high)) / (width * size)).square().sum(1).numpy()
+        ranking = Ranking.of(ranks + 0.1 * outside)  # clamped particles lose by their overshoot
+        good, bad = (torch.from_numpy(ranking.weights(beta)) for beta in (_BETA, -_BETA))
         centre = good @ points
         pull = good @ normal * math.sqrt(path_rate * (2 - path_rate) * effective)
         path = (1 - path_rate) * path + pull

@@ -20,8 +20,10 @@ __all__ = ["RULES", "mirrored_linear"]
 RULES: dict[Any, Callable[..., Any]] = {
     F.linear: dense.linear,
     F.cross_entropy: dense.cross_entropy,
+    F.layer_norm: dense.layer_norm,
+    torch.tanh: dense.tanh,
+    Tensor.tanh: dense.tanh,
     F.batch_norm: dense.batch_norm,
-    F.dropout: dense.dropout,
     Tensor.view: dense.view,
     Tensor.view_as: Tensor.reshape_as,
     Tensor.data.__get__: Tensor.detach,  # type: ignore[attr-defined]

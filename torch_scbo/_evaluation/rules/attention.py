@@ -102,4 +102,4 @@ def _attend(
     weights = _scores(q, k, mask, scale).softmax(-2).mT
     if mask is not None:  # as in torch, a query that may see nothing gives zeros
         weights = weights.masked_fill((mask == -math.inf).all(-1, keepdim=True), 0)
-    return dropout(weights, rate) @ v
+    return (v.mT @ dropout(weights, rate).mT).mT  # both factors then lie as they are read

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._host import has_values
 from ..batching import is_batched, unwrap, wrap
 
 Halves = tuple[Tensor, Tensor]  # a flat parameter's centre, and one offset from it for each pair
@@ -54,6 +55,35 @@ def view(input: Tensor, *shape: Any, **named: Any) -> Any:
     return input.reshape(*shape)
 
 
+def tanh(input: Tensor, **options: Any) -> Any:
+    return wrap(plain_tanh(unwrap(input))) if is_batched(input) and not options else NotImplemented
+
+
+def plain_tanh(x: Tensor) -> Tensor:
+    """On a CPU, oneDNN's tanh is as accurate as torch's own and can be three times as fast."""
+    worthwhile = x.is_cpu and x.dtype == torch.float32 and x.numel() >= 2**15
+    if not (worthwhile and has_values(x) and torch.backends.mkldnn.is_available()):
+        return x.tanh()
+    order = sorted(range(x.ndim), key=x.stride, reverse=True)  # as it lies in memory
+    dense = x.permute(order)
+    result = dense.reshape(-1).to_mkldnn().tanh_().to_dense().view(dense.shape)
+    return result.movedim(tuple(range(x.ndim)), tuple(order))
+
+
+def layer_norm(
+    input: Tensor, shape: Any, weight: Tensor | None, bias: Tensor | None, eps: float
+) -> Any:
+    """torch's kernel would first copy the features together."""
+    usual = weight is not None and bias is not None and input.dtype == weight.dtype
+    if not (usual and is_batched(input) and input.dtype.itemsize >= 4 and input.stride(-1) > 1):
+        return NotImplemented
+    if tuple(shape) != input.shape[-1:]:
+        return NotImplemented
+    centred = input - input.mean(-1, keepdim=True)
+    centred *= (centred * centred).mean(-1, keepdim=True).add_(eps).rsqrt_()
+    return centred.mul_(weight).add_(bias)  # type: ignore[arg-type]
+
+
 def cross_entropy(
     input: Tensor,
     target: Tensor,
@@ -86,7 +116,7 @@ def batch_norm(
 
 
 def dropout(input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False) -> Tensor:
-    """One mask for all particles, the one that a single particle would draw."""
+    """One mask for all particles. Unlike torch's, it does not depend on the memory layout."""
     if not training or p == 0:
         return input
     mask = torch.empty(input.shape, dtype=input.dtype, device=input.device).bernoulli_(1 - p)

@@ -1,4 +1,7 @@
-"""RNN, GRU and LSTM layers, unrolled: their fused kernels take one set of weights."""
+"""RNN, GRU and LSTM layers, unrolled: their fused kernels take one set of weights.
+
+Below `layers`, tensors are plain and shaped (particle, feature, sample).
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,33 +9,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .dense import dropout, linear
+from ..batching import is_batched, unwrap, wrap
+from .dense import dropout, plain_tanh
 
 State = tuple[Tensor, ...]  # the hidden state first
-Cell = Callable[[Tensor, Tensor, State], State]  # of the input's and the hidden state's products
+Cell = Callable[[Tensor, State], State]  # from the gates' inputs and the old state
 
 
-def tanh_cell(from_input: Tensor, from_hidden: Tensor, state: State) -> State:
-    return ((from_input + from_hidden).tanh(),)
+def tanh_cell(gates: Tensor, state: State) -> State:
+    return (plain_tanh(gates),)
 
 
-def relu_cell(from_input: Tensor, from_hidden: Tensor, state: State) -> State:
+def relu_cell(gates: Tensor, state: State) -> State:
     # Not `relu`: a smoothing block does not reach into the fused kernel either.
-    return (torch.threshold(from_input + from_hidden, 0, 0),)
+    return (torch.threshold(gates, 0, 0),)
 
 
-def gru_cell(from_input: Tensor, from_hidden: Tensor, state: State) -> State:
-    (x_reset, x_keep, x_new), (h_reset, h_keep, h_new) = (
-        gates.chunk(3, -1) for gates in (from_input, from_hidden)
-    )
-    new = (x_new + (x_reset + h_reset).sigmoid() * h_new).tanh()
-    return (new + (x_keep + h_keep).sigmoid() * (state[0] - new),)
+def gru_cell(gates: Tensor, state: State) -> State:
+    reset, keep, from_input, from_hidden = gates.chunk(4, 1)
+    new = plain_tanh(from_input.addcmul(reset.sigmoid_(), from_hidden))
+    return (new.addcmul(keep.sigmoid_(), state[0] - new),)
 
 
-def lstm_cell(from_input: Tensor, from_hidden: Tensor, state: State) -> State:
-    write, forget, new, read = (from_input + from_hidden).chunk(4, -1)
-    memory = forget.sigmoid() * state[1] + write.sigmoid() * new.tanh()
-    return read.sigmoid() * memory.tanh(), memory
+def lstm_cell(gates: Tensor, state: State) -> State:
+    write, forget, new, read = gates.chunk(4, 1)
+    memory = (forget.sigmoid_() * state[1]).addcmul_(write.sigmoid_(), plain_tanh(new))
+    return plain_tanh(memory).mul_(read.sigmoid_()), memory
 
 
 def layers(cell: Cell, input: Tensor, first: Any, params: Any, *options: Any) -> Any:
@@ -40,41 +42,48 @@ def layers(cell: Cell, input: Tensor, first: Any, params: Any, *options: Any) ->
         return NotImplemented
     has_bias, depth, rate, training, bidirectional, batch_first = options
     first = (first,) if isinstance(first, Tensor) else first
+    batched = [t for t in (input, *first, *params) if is_batched(t)]
+    if not batched:
+        return NotImplemented
+
+    def plain(t: Tensor) -> Tensor:
+        return unwrap(t) if is_batched(t) else t.expand(len(unwrap(batched[0])), *t.shape)
+
     directions = 2 if bidirectional else 1
     each = len(params) // (depth * directions)
     sequence = input.transpose(0, 1) if batch_first else input
     finals = []
     for layer in range(depth):
-        if layer:
-            sequence = dropout(sequence, rate, training)
+        inputs = plain(dropout(sequence, rate, training and layer > 0)).mT.unbind(1)
         outputs = []
-        for direction in range(directions):
-            index = layer * directions + direction
-            weights = params[index * each : (index + 1) * each]
-            state = tuple(part[index] for part in first)
-            output, state = _sweep(cell, sequence, state, weights, has_bias, direction == 1)
-            outputs.append(output)
+        for index in range(layer * directions, (layer + 1) * directions):
+            weights = [plain(w) for w in params[index * each : (index + 1) * each]]
+            state = tuple(plain(part[index]).mT for part in first)
+            order = slice(None, None, -1 if index % directions else 1)
+            hidden, state = _sweep(cell, inputs[order], state, weights, has_bias)
+            outputs.append(wrap(torch.stack(hidden[order], 2).permute(0, 2, 3, 1)))
             finals.append(state)
         sequence = torch.cat(outputs, -1) if bidirectional else outputs[0]
     output = sequence.transpose(0, 1) if batch_first else sequence
-    return output, *(torch.stack(parts) for parts in zip(*finals, strict=True))
+    return output, *(wrap(torch.stack(parts, 1).mT) for parts in zip(*finals, strict=True))
 
 
 def _sweep(
-    cell: Cell,
-    sequence: Tensor,
-    state: State,
-    weights: Sequence[Tensor],
-    has_bias: bool,
-    backwards: bool,
-) -> tuple[Tensor, State]:
-    input_bias, hidden_bias = weights[2:4] if has_bias else (None, None)
-    projection = weights[-1] if len(weights) % 2 else None
-    order = slice(None, None, -1 if backwards else 1)
-    outputs = []
-    for from_input in linear(sequence, weights[0], input_bias).unbind()[order]:
-        state = cell(from_input, linear(state[0], weights[1], hidden_bias), state)
-        if projection is not None:
-            state = (linear(state[0], projection), *state[1:])
-        outputs.append(state[0].T)
-    return torch.stack(outputs[order], 1).permute(1, 2, 0), state  # samples stay last in memory
+    cell: Cell, inputs: Sequence[Tensor], state: State, weights: Sequence[Tensor], has_bias: bool
+) -> tuple[list[Tensor], State]:
+    """One product a time step: all weights and biases side by side, times (input, state, 1)."""
+    blocks = [*weights[:2], *(bias.unsqueeze(-1) for bias in weights[2:4] if has_bias)]
+    if cell is gru_cell:  # its third gate needs the input's and the state's parts apart
+        for i, block in enumerate(blocks):
+            reset, keep, new = block.chunk(3, 1)
+            apart = (torch.zeros_like(new), new) if i % 2 else (new, torch.zeros_like(new))
+            blocks[i] = torch.cat([reset, keep, *apart], 1)
+    matrix = torch.cat(blocks, 2)
+    ones = matrix.new_ones((len(matrix), len(blocks) - 2, inputs[0].size(2)))
+    hidden = []
+    for x in inputs:
+        state = cell(matrix.bmm(torch.cat([x, state[0], ones], 1)), state)
+        if len(weights) % 2:  # an LSTM's projection
+            state = (weights[-1].bmm(state[0]), *state[1:])
+        hidden.append(state[0])
+    return hidden, state

@@ -1,0 +1,83 @@
+"""Peak memory and its growth. Each case runs in a process of its own; Linux only."""
+
+import multiprocessing
+import re
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_scbo import SCBO
+
+from ..report import table
+from .workloads import dense
+
+
+def megabytes(field: str) -> float:
+    """VmRSS is the memory held now, and VmHWM its peak."""
+    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
+
+
+def warm_up() -> float:
+    """Load what torch loads lazily, reset the peak, and return the memory held."""
+    small = dense(64, 32, 10)
+    SCBO(small.model.parameters()).step(small.closure)
+    Path("/proc/self/clear_refs").write_text("5")
+    return megabytes("VmRSS")
+
+
+def _case(sizes: tuple[int, ...], count: int, samples: int) -> tuple[int, float, float]:
+    from .timing import interleaved
+
+    work = dense(*sizes, samples=samples)
+    before = warm_up()
+    optimizer = SCBO(work.model.parameters(), count, seed=0)
+    time = interleaved({"step": lambda: optimizer.step(work.closure)}, 5)["step"]
+    return len(optimizer.consensus), time, megabytes("VmHWM") - before
+
+
+def _apart(function: Callable[..., Any], *args: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def growth() -> str:
+    cases = {
+        "base": ((784, 128, 10), 100, 64),
+        "10× the particles": ((784, 128, 10), 1000, 64),
+        "10× the parameters": ((784, 1280, 10), 100, 64),
+        "a batch of 16,384": ((784, 128, 10), 100, 16_384),
+    }
+    results = {name: _apart(_case, *case) for name, case in cases.items()}
+    rows = []
+    for name, (dim, time, peak) in results.items():
+        count, (_, base_time, base_peak) = cases[name][1], results["base"]
+        rows.append(
+            [
+                *(name, f"{dim:,}", count, f"{1e3 * time:.0f}", f"{time / base_time:.1f}×"),
+                *(f"{peak:.0f}", f"{peak / base_peak:.1f}×", f"{peak / (4e-6 * count * dim):.2f}×"),
+            ]
+        )
+    header = ["", "d", "N", "ms", "over base", "peak MB", "over base", "over an (N, d) tensor"]
+    return table(header, rows)
+
+
+def endurance(steps: int = 100_000) -> str:
+    """Noisy batches for a long time, with and without a covariance."""
+    rows = []
+    for width in (8, 64):
+        torch.manual_seed(0)
+        work = dense(1, width, 1, samples=16)
+        optimizer = SCBO(work.model.parameters(), 20, seed=0)
+        for step in range(1, steps + 1):
+            work.x = torch.randn(16, 1)
+            work.y = work.x.sin() + 0.1 * torch.randn(16, 1)
+            optimizer.step(work.closure)
+            if step in (steps // 100, steps // 10, steps):
+                x = torch.linspace(-2, 2, 200).unsqueeze(1)
+                error = (work.model(x) - x.sin()).abs().mean()
+                state = f"{error:.4f}", f"{optimizer.spread:.2g}", f"{megabytes('VmRSS'):.1f}"
+                rows.append([f"1-{width}-1", f"{step:,}", *state])
+    return table(["net", "step", "clean error", "spread", "process MB"], rows)

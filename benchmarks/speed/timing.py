@@ -1,0 +1,148 @@
+"""Time per step, with the contenders taking turns so that they meet the same noise."""
+
+import copy
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch_pso import ParticleSwarmOptimizer
+
+from torch_scbo import SCBO
+from torch_scbo._evaluation.evaluator import Evaluator
+from torch_scbo.tensorboard import SwarmLogger
+
+from .. import peers
+from ..report import table
+from ..training import methods, run, tasks
+from .workloads import PARTICLES, WORKLOADS, Workload
+
+Action = Callable[[], object]
+PEERS = ("CBXpy", "PGPE", "torch-pso", "plain loop")
+
+
+def seconds(action: Action, repeats: int = 1) -> float:
+    start = time.perf_counter()
+    for _ in range(repeats):
+        action()
+    return (time.perf_counter() - start) / repeats
+
+
+def interleaved(actions: dict[str, Action], rounds: int = 7) -> dict[str, float]:
+    """Each action's median time over `rounds` turns of at least 0.15 s."""
+    for action in actions.values():
+        action()
+    repeats = {name: max(1, round(0.15 / seconds(action))) for name, action in actions.items()}
+    turns = [{name: seconds(actions[name], repeats[name]) for name in actions} for _ in range(rounds)]
+    return {name: statistics.median(turn[name] for turn in turns) for name in actions}
+
+
+def scbo(work: Workload, **options: Any) -> tuple[SCBO, Action]:
+    work = copy.deepcopy(work)
+    optimizer = SCBO(work.model.parameters(), seed=0, **options)
+    return optimizer, lambda: optimizer.step(work.closure)
+
+
+def _loop(work: Workload) -> peers.Objective:
+    def objective(points: Tensor) -> Tensor:
+        losses = []
+        for point in points:
+            vector_to_parameters(point, work.model.parameters())
+            losses.append(work.closure())
+        return torch.stack(losses)
+
+    return objective
+
+
+def _peers(work: Workload) -> dict[str, Action]:
+    start = parameters_to_vector(work.model.parameters())
+    points = start + 0.03 * torch.randn(PARTICLES, len(start))
+    loop = _loop(copy.deepcopy(work))
+    vmapped = peers.flat_objective(work.model, lambda forward, params: work.loss(forward))
+    try:  # the peers get the faster of vmap and a loop
+        times = interleaved({"vmap": lambda: vmapped(points), "loop": lambda: loop(points)}, 3)
+        objective = vmapped if times["vmap"] < times["loop"] else loop
+    except RuntimeError:  # vmap has no LSTM
+        objective = loop
+    own = copy.deepcopy(work)
+    pso = ParticleSwarmOptimizer(own.model.parameters(), max_param_value=0.1, min_param_value=-0.1)
+    return {
+        "CBXpy": peers.cbxpy(objective, start, spread=0),
+        "PGPE": peers.pgpe(objective, start),
+        "torch-pso": lambda: pso.step(own.closure),
+        "plain loop": lambda: loop(points),
+    }
+
+
+def own_share(step: Action) -> float:
+    """The share of a step that is spent outside the evaluation of the particles."""
+    inside, evaluate = [], Evaluator.losses
+
+    def timed(*args: Any) -> Tensor:
+        start = time.perf_counter()
+        losses = evaluate(*args)
+        inside.append(time.perf_counter() - start)
+        return losses
+
+    with mock.patch.object(Evaluator, "losses", timed):
+        wholes = [seconds(step) for _ in range(max(5, int(0.5 / seconds(step))))]
+    return statistics.median(1 - a / b for a, b in zip(inside[1:], wholes, strict=True))
+
+
+@torch.no_grad()
+def steps(names: Iterable[str]) -> str:
+    rows, leads = [], []
+    for name in names:
+        torch.manual_seed(0)
+        work = WORKLOADS[name]()
+        optimizer, step = scbo(work)
+        products = work.products()
+        times = interleaved(
+            {"SCBO": step, **_peers(work), "bare": lambda all=products: any(p() is None for p in all)}
+        )
+        leads.append(min(times[peer] for peer in PEERS) / times["SCBO"])
+        cells = [f"{1e3 * t:.2f}" if t < 0.01 else f"{1e3 * t:.0f}" for t in times.values()]
+        ratios = [f"**{leads[-1]:.2f}×**", f"{times['SCBO'] / times['bare']:.2f}×"]
+        rows.append([name, f"{len(optimizer.consensus):,}", *cells, *ratios, f"{own_share(step):.0%}"])
+    header = ["ms a step", "d", "SCBO", *PEERS, "bare products", "lead", "over bare", "own work"]
+    mean = statistics.geometric_mean(leads)
+    return f"{table(header, rows)}\n\nGeometric mean of the lead over the fastest peer: {mean:.2f}×."
+
+
+def logging() -> str:
+    work = WORKLOADS["MLP 64-32-10"]()
+    optimizer, step = scbo(work)
+    with tempfile.TemporaryDirectory() as folder:
+
+        def logged() -> float:
+            with SwarmLogger(optimizer, folder, every=10):
+                return seconds(step, 100)
+
+        ratios = [logged() / seconds(step, 100) for _ in range(41)]
+    return f"Logging every 10 steps adds {statistics.median(ratios) - 1:.1%} on MLP 64-32-10."
+
+
+@torch.no_grad()
+def time_to_95() -> str:
+    """Each method runs at the setting that the training benchmark chose for it."""
+
+    def training_time(method: str, seed: int) -> float:
+        task, spent = tasks.make("digits", seed), 0.0
+        setting = run.load(method).get("digits", {}).get("setting", {})
+        training = methods.METHODS[method][0](task, seed, **setting)
+        for _ in range(methods.STEPS // 10):
+            spent += 10 * seconds(lambda: next(training), 10)
+            if task.score(task.model) >= 95:
+                return spent
+        return float("inf")
+
+    names = ["SCBO", "PGPE", "CBXpy", "pycma", "Adam"]
+    times = [[training_time(name, seed) for name in names] for seed in run.SEEDS]
+    medians = [statistics.median(column) for column in zip(*times, strict=True)]
+    cells = [f"{t:.2f}" if t < float("inf") else "not reached" for t in medians]
+    return table(["", *names], [["seconds to 95%", *cells]])

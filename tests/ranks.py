@@ -1,0 +1,117 @@
+"""What each process of the distributed tests runs."""
+
+import datetime
+import os
+import signal
+import warnings
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_scbo import SCBO
+from torch_scbo.tensorboard import SwarmLogger
+
+from .helpers import flat, mlp
+
+CASES = {
+    "covariance": (4, {"bounds": (-1, 1)}),
+    "pairs": (40, {}),
+    "pairs from a box": (40, {"init": (-1, 1), "bounds": (-2, 2)}),
+    "paper": (4, {"method": "paper"}),
+    "independent": (4, {"method": "paper", "noise": "independent"}),
+}
+X = torch.arange(36, dtype=torch.float64).cos().view(12, 3)
+
+
+class Run:
+    def __init__(self, case, shard="particles", seed=0, group=None, count=11):
+        width, options = CASES[case]
+        torch.manual_seed(seed)
+        dropout = nn.Dropout(0.1 if shard == "particles" else 0)
+        self.forward = self.model = nn.Sequential(mlp(3, width, 2), dropout)
+        self.x = X
+        if group is not None:
+            options = {**options, "process_group": group, "shard": shard}
+            self.x = X.chunk(group.size())[group.rank()] if shard == "data" else X
+        self.optimizer = SCBO(self.model.parameters(), count, **options)
+
+    def closure(self):
+        return (self.forward(self.x) - self.x[:, :2].sin()).abs().mean()
+
+    def train(self, steps):
+        for _ in range(steps):
+            loss = self.optimizer.step(self.closure)
+        swarm = {name: getattr(self.optimizer, name) for name in ("particles", "spread")}
+        return {"model": flat(self.model), "loss": loss, **swarm}
+
+    def save(self):
+        return [{k: v.clone() for k, v in self.model.state_dict().items()}, self.optimizer.state_dict()]
+
+    def load(self, saved):
+        self.model.load_state_dict(saved[0])
+        self.optimizer.load_state_dict(saved[1])
+
+
+def message_of(action):
+    try:
+        action()
+    except (RuntimeError, ValueError, OSError) as error:
+        return str(error)
+    return ""
+
+
+def main(rank, size, folder):
+    torch.set_num_threads(1)
+    warnings.filterwarnings("error", "SCBO")
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    timeout = datetime.timedelta(seconds=60)
+    dist.init_process_group("gloo", f"file://{folder}/store", timeout, size, rank)
+    results = {}
+
+    def shared(case, shard="particles", **options):  # only rank 0's seed and weights should count
+        return Run(case, shard, seed=rank, group=dist.group.WORLD, **options)
+
+    for case in CASES:
+        results[case, "data"] = shared(case, "data").train(20)
+        run = shared(case)
+        run.train(10)
+        results[case, "saved"] = run.save()
+        results[case, "particles"] = run.train(10)
+        alone = Run(case)
+        alone.train(10)
+        run.load(alone.save())
+        results[case, "resumed"] = run.train(10)
+
+    def crashes_on_rank_1():
+        if rank == 1:
+            raise OSError("the simulator crashed")
+        return run.closure()
+
+    run = shared("pairs")
+    run.train(2)
+    results["error"] = message_of(lambda: run.optimizer.step(crashes_on_rank_1))
+    results["after error"] = run.train(3)
+    results["lone checkpoint"] = message_of(run.save if rank == 0 else lambda: run.train(1))
+    run.model[0][0].weight.data += 0.1 * rank
+    results["lone edit"] = message_of(lambda: run.train(1))
+    run = shared("pairs")
+    run.x = X + rank
+    results["own batches"] = message_of(lambda: run.train(1))
+    results["too few"] = message_of(lambda: shared("pairs", count=2))
+    results["own options"] = message_of(lambda: shared("pairs", count=10 + rank))
+
+    for name, run in [("ddp", shared("pairs", "data")), ("ddp without a group", Run("pairs"))]:
+        run.forward = DistributedDataParallel(run.model)
+        results[name] = run.train(5) if name == "ddp" else message_of(lambda run=run: run.train(1))
+
+    run = shared("paper")
+    with SwarmLogger(run.optimizer, folder / "logs"):
+        run.train(3)
+
+    if rank == size - 1:
+        torch.save(results, folder / f"{rank}.pt")
+        os.kill(os.getpid(), signal.SIGKILL)
+    results["killed"] = message_of(lambda: run.train(1))
+    torch.save(results, folder / f"{rank}.pt")

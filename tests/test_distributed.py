@@ -1,0 +1,100 @@
+"""Real gloo processes on loopback. Each team runs every scenario once; the tests read the results."""
+
+import functools
+import tempfile
+from pathlib import Path
+
+import pytest
+import torch
+import torch.multiprocessing as mp
+
+from . import ranks
+from .test_tensorboard import read
+
+pytestmark = pytest.mark.xdist_group("distributed")
+sizes = pytest.mark.parametrize("size", [2, 3])
+
+
+@pytest.fixture(scope="module")
+def team():
+    @functools.cache
+    def results(size):
+        context = mp.get_context("spawn")
+        folder = Path(root) / str(size)
+        folder.mkdir()
+        workers = [context.Process(target=ranks.main, args=(r, size, folder)) for r in range(size)]
+        for worker in workers:
+            worker.start()
+        for worker in workers:
+            worker.join(240)
+            worker.kill()
+        return [torch.load(folder / f"{rank}.pt") | {"folder": folder} for rank in range(size)]
+
+    with tempfile.TemporaryDirectory() as root:
+        yield results
+
+
+def close(ours, theirs):
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-8)
+
+
+@sizes
+@pytest.mark.parametrize("shard", ["particles", "data"])
+@pytest.mark.parametrize("case", ranks.CASES)
+def test_ranks_match_one_process(team, size, shard, case):
+    alone = ranks.Run(case, shard).train(20)
+    results = [result[case, shard] for result in team(size)]
+    for result in results:
+        close({**result, "particles": None}, {**alone, "particles": None})
+    shares = [result["particles"] for result in results]
+    close(torch.cat(shares) if shard == "particles" else shares[-1], alone["particles"])
+
+
+@pytest.mark.parametrize("case", ranks.CASES)
+def test_a_checkpoint_resumes_on_another_number_of_ranks(team, case):
+    truth = ranks.Run(case).train(20)
+    resumed = ranks.Run(case, seed=9)
+    resumed.load(team(3)[2][case, "saved"])
+    close(resumed.train(10), truth)
+    for size in (2, 3):
+        close(team(size)[1][case, "resumed"]["model"], truth["model"])
+
+
+@sizes
+def test_one_rank_s_error_reaches_all_and_spoils_nothing(team, size):
+    for rank, result in enumerate(team(size)):
+        assert ("simulator crashed" if rank == 1 else "another rank") in result["error"]
+        close(result["after error"]["model"], ranks.Run("pairs").train(5)["model"])
+
+
+@sizes
+@pytest.mark.parametrize(
+    ("mistake", "cure"),
+    [
+        ("own batches", 'shard="data"'),
+        ("lone edit", "on every rank"),
+        ("lone checkpoint", "call it on every rank"),
+        ("ddp without a group", "pass process_group"),
+        ("too few", "too few"),
+        ("own options", "same options"),
+    ],
+)
+def test_mistakes_raise_on_every_rank(team, size, mistake, cure):
+    assert all(cure in result[mistake] for result in team(size))
+
+
+def test_a_ddp_wrapped_model_trains_as_the_bare_one(team):
+    close(team(2)[1]["ddp"]["model"], ranks.Run("pairs", "data").train(5)["model"])
+
+
+@sizes
+def test_the_whole_swarm_is_logged_once(team, size):
+    logs = team(size)[0]["folder"] / "logs"
+    assert len(list(logs.iterdir())) == 1
+    spread = ranks.Run("paper").train(3)["spread"]
+    assert read(logs)[0]["swarm/spread"][3] == pytest.approx(float(spread))
+
+
+@sizes
+def test_a_killed_rank_ends_the_others(team, size):
+    assert all(result["killed"] for result in team(size)[:-1])
