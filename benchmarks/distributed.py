@@ -41,10 +41,18 @@ def _rank(rank: int, store: str, update_docs: bool) -> None:
         one, two = (statistics.median(times[ranks]) for ranks in (1, 2))
         rows = [
             [1, f"{1e3 * one:.0f}", "", f"{held[1]:.0f}", ""],
-            [2, f"{1e3 * two:.0f}", f"{one / two:.2f}×", f"{held[2]:.0f}", f"{held[2] / held[1]:.2f}"],
+            [
+                2,
+                f"{1e3 * two:.0f}",
+                f"{one / two:.2f}×",
+                f"{held[2]:.0f}",
+                f"{held[2] / held[1]:.2f}",
+            ],
         ]
         header = ["ranks", "ms a step", "speed-up", "optimizer MB a rank", "share"]
-        publish("ranks", f"{table(header, rows)}\n\nMeasured on {machine()}.", update_docs=update_docs)
+        publish(
+            "ranks", f"{table(header, rows)}\n\nMeasured on {machine()}.", update_docs=update_docs
+        )
     dist.destroy_process_group()
 
 

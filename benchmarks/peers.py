@@ -41,9 +41,7 @@ def flat_objective(
     return lambda points: one(points[0]).unsqueeze(0) if len(points) == 1 else many(points)
 
 
-def cbxpy(
-    objective: Objective, start: Tensor, spread: float = 0.03, alpha: float = 100.0
-) -> Step:
+def cbxpy(objective: Objective, start: Tensor, spread: float = 0.03, alpha: float = 100.0) -> Step:
     """Anisotropic CBO on CBXpy's torch path, resampled by `spread` at every step if above 0."""
 
     def resample(dynamic: CBO) -> None:

@@ -30,7 +30,9 @@ def simulate(proportional: float, integral: float, derivative: float) -> float:
 dist.init_process_group("gloo")
 leader = dist.get_rank() == 0
 gains = nn.Parameter(torch.ones(3))
-optimizer = SCBO([gains], 40, bounds=(0, 50), vectorize=False, process_group=dist.group.WORLD, seed=0)
+optimizer = SCBO(
+    [gains], 40, bounds=(0, 50), vectorize=False, process_group=dist.group.WORLD, seed=0
+)
 for _ in trange(40, disable=not leader):
     loss = optimizer.step(lambda: simulate(*gains.tolist()))
 if leader:

@@ -1,4 +1,5 @@
 import copy
+import itertools
 
 import torch
 from torch import nn
@@ -11,7 +12,7 @@ METHODS = ["sustained", "paper"]
 
 def mlp(*sizes, dtype=torch.float64):
     layers = []
-    for inputs, outputs in zip(sizes, sizes[1:], strict=False):
+    for inputs, outputs in itertools.pairwise(sizes):
         layers += [nn.Linear(inputs, outputs), nn.Tanh()]
     return nn.Sequential(*layers[:-1]).to(dtype)
 

@@ -47,7 +47,10 @@ class Run:
         return {"model": flat(self.model), "loss": loss, **swarm}
 
     def save(self):
-        return [{k: v.clone() for k, v in self.model.state_dict().items()}, self.optimizer.state_dict()]
+        return [
+            {k: v.clone() for k, v in self.model.state_dict().items()},
+            self.optimizer.state_dict(),
+        ]
 
     def load(self, saved):
         self.model.load_state_dict(saved[0])

@@ -39,7 +39,9 @@ class Run:
         return [self.optimizer.particles, self.optimizer.mu, dict(self.model.state_dict())]
 
     def state_dict(self):
-        parts = {name: getattr(self, name).state_dict() for name in ("model", "optimizer", "scheduler")}
+        parts = {
+            name: getattr(self, name).state_dict() for name in ("model", "optimizer", "scheduler")
+        }
         return {**parts, "outcome": self.outcome()}
 
     def load_state_dict(self, saved, order):

@@ -1,5 +1,6 @@
 """Closures as people write them."""
 
+import functools
 import random
 import warnings
 
@@ -81,10 +82,10 @@ def test_these_loop_and_say_so_once(loss):
 
 
 ALIASES = {
-    "view": lambda m: (lambda w=m[0].weight.detach().T: X @ w),
-    "state_dict": lambda m: (lambda w=m.state_dict()["0.weight"]: F.linear(X, w)),
-    "numpy": lambda m: (lambda w=m[0].weight.detach().numpy(): torch.tensor(X.numpy() @ w.T)),
-    "script": lambda m: (lambda layer=torch.jit.script(m[0]): layer(X)),
+    "view": lambda m: functools.partial(torch.matmul, X, m[0].weight.detach().T),
+    "state_dict": lambda m: functools.partial(F.linear, X, m.state_dict()["0.weight"]),
+    "numpy": lambda m: functools.partial(np.matmul, X.numpy(), m[0].weight.detach().numpy().T),
+    "script": lambda m: functools.partial(torch.jit.script(m[0]), X),
 }
 
 

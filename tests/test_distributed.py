@@ -1,4 +1,4 @@
-"""Real gloo processes on loopback. Each team runs every scenario once; the tests read the results."""
+"""Real gloo processes on loopback. Each team runs every scenario once, for all tests."""
 
 import functools
 import tempfile

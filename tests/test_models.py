@@ -85,9 +85,15 @@ VECTORISED = {
     "frozen weight": (lambda: frozen(mlp(4, 5, 2), "2.weight"), on(ROWS)),
     "cross-entropy": (lambda: mlp(4, 3), lambda m: F.cross_entropy(m(ROWS), LABELS)),
     "summed": (lambda: mlp(4, 3), lambda m: F.cross_entropy(m(ROWS), LABELS, reduction="sum")),
-    "unreduced": (lambda: mlp(4, 3), lambda m: digest(F.cross_entropy(m(ROWS), LABELS, reduction="none"))),
+    "unreduced": (
+        lambda: mlp(4, 3),
+        lambda m: digest(F.cross_entropy(m(ROWS), LABELS, reduction="none")),
+    ),
     "soft labels": (lambda: mlp(4, 4), lambda m: F.cross_entropy(m(ROWS), ROWS.softmax(1))),
-    "label smoothing": (lambda: mlp(4, 3), lambda m: F.cross_entropy(m(ROWS), LABELS, label_smoothing=0.1)),
+    "label smoothing": (
+        lambda: mlp(4, 3),
+        lambda m: F.cross_entropy(m(ROWS), LABELS, label_smoothing=0.1),
+    ),
     "cnn": (cnn, on(IMAGES)),
     "channels last": (lambda: cnn().to(memory_format=torch.channels_last), on(IMAGES)),
     "grouped": (lambda: nn.Conv2d(2, 4, 3, groups=2, padding="same"), on(IMAGES)),
@@ -122,7 +128,7 @@ VECTORISED = {
         lambda: nn.TransformerEncoderLayer(4, 2, 8, batch_first=True).eval(),
         on(SEQUENCES),
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", VECTORISED)

@@ -171,7 +171,10 @@ def test_other_group_options_are_refused(option, message):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"method": "paper", "lam": 0.5, "sigma": 1}, "2λ ≤ σ²"), ({"lam": 1, "sigma": 1}, "too weak")],
+    [
+        ({"method": "paper", "lam": 0.5, "sigma": 1}, "2λ ≤ σ²"),
+        ({"lam": 1, "sigma": 1}, "too weak"),
+    ],
 )
 def test_doubtful_dynamics_warn(options, message):
     with pytest.warns(UserWarning, match=message):

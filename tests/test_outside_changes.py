@@ -53,7 +53,7 @@ def test_freezing_and_thawing_mid_run(running):
 
 
 def test_add_param_group(running):
-    model, optimizer = running
+    _, optimizer = running
     extra, before = point(1.0, 1.0), optimizer.consensus
     with pytest.raises(ValueError, match="whole swarm"):
         optimizer.add_param_group({"params": [extra], "beta": 3})

@@ -42,7 +42,9 @@ def test_algorithm_2_agrees_with_numpy(noise, bounds):
         c = weights @ swarm
         w = noise_of(5, n, 3) if noise == "shared" else [noise_of(5, n, 3, i) for i in range(20)]
         drifted = c + np.exp(-lam * h) * (swarm - c)
-        reach = np.linalg.norm(drifted - c, axis=1)[:, None] if noise == "isotropic" else drifted - c
+        reach = (
+            np.linalg.norm(drifted - c, axis=1)[:, None] if noise == "isotropic" else drifted - c
+        )
         swarm = (drifted - reach * sigma * np.sqrt(h) * np.array(w)).clip(low, high)
 
         loss = optimizer.step(lambda: problems.example1(x, optimizer.mu))

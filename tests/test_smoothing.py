@@ -11,13 +11,15 @@ from .helpers import assert_same, assert_scores_truly, point, snapshot, train
 # Each explicit form, and the spellings that must give it.
 SPELLINGS = {
     "S.smooth_abs(x, **s)": "abs(x); x.abs(); x.abs_(); torch.abs(x); torch.abs_(x); x.absolute();"
-    " x.absolute_(); torch.absolute(input=x); torch.abs(x, out=y); torch.abs(x, out=x.new_empty(0))",
+    " x.absolute_(); torch.absolute(input=x);"
+    " torch.abs(x, out=y); torch.abs(x, out=x.new_empty(0))",
     "S.smooth_relu(x, **s)": "x.relu(); x.relu_(); torch.relu(x); torch.relu_(x); F.relu(x);"
     " F.relu_(x); F.relu(x, inplace=True); nn.ReLU()(x); nn.ReLU(True)(x); x.clamp(min=0);"
     " x.clamp_min(0); x.clamp_min_(0); torch.clamp_min(x, 0)",
     "0.2 * x + 0.8 * S.smooth_relu(x, **s)": "F.leaky_relu(x, 0.2); F.leaky_relu_(x, 0.2);"
     " nn.LeakyReLU(0.2)(x); nn.LeakyReLU(0.2, True)(x)",
-    "S.smooth_clamp(x, -1, 1, **s)": "x.clamp(-1, 1); x.clamp_(-1, 1); torch.clamp(x, min=-1, max=1);"
+    "S.smooth_clamp(x, -1, 1, **s)": "x.clamp(-1, 1); x.clamp_(-1, 1);"
+    " torch.clamp(x, min=-1, max=1);"
     " torch.clamp_(x, -1, 1); x.clip(-1, 1); x.clip_(-1, 1); torch.clip(x, -1, 1); F.hardtanh(x);"
     " F.hardtanh_(x); F.hardtanh(x, inplace=True); nn.Hardtanh()(x); x.clamp(-y**0, y**0)",
     "S.smooth_clamp(x, 0, 6, **s)": "F.relu6(x); nn.ReLU6()(x); F.relu6(x, True)",
@@ -65,7 +67,14 @@ def test_the_rest_stays_exact():
 
     def results():
         norms = [x.norm(), x.norm(2), x.norm(0), torch.linalg.norm(x, 1), x.norm("nuc")]
-        return [whole.abs(), whole.max(), whole.clamp(0, 1), x.max(1).indices, (x * 1j).abs(), norms]
+        return [
+            whole.abs(),
+            whole.max(),
+            whole.clamp(0, 1),
+            x.max(1).indices,
+            (x * 1j).abs(),
+            norms,
+        ]
 
     with smoothing(0.5):
         inside = results()

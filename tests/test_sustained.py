@@ -24,7 +24,7 @@ def test_it_finds_the_parameters_scale(dim, scale, hinted):
     assert (x - truth).norm() < 0.01 * truth.norm()
 
 
-@dims
+@pytest.mark.parametrize("dim", [2, 200])
 def test_each_tensor_finds_a_scale_of_its_own(dim):
     small, large = (nn.Parameter(torch.zeros(dim, dtype=torch.float64)) for _ in range(2))
     a, b = 1e-3 * torch.randn(dim), 1e3 * torch.randn(dim)

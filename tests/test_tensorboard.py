@@ -13,7 +13,9 @@ from .helpers import METHODS, mlp, point, regression, train
 
 def read(folder):
     events = EventAccumulator(str(folder), {"scalars": 0, "histograms": 0}).Reload()
-    scalars = {tag: {e.step: e.value for e in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
+    scalars = {
+        tag: {e.step: e.value for e in events.Scalars(tag)} for tag in events.Tags()["scalars"]
+    }
     return scalars, events.Tags()["histograms"]
 
 

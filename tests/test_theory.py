@@ -94,7 +94,10 @@ def test_the_problems_match_the_printed_formulas():
         (a - 10 * np.cos(2 * pi * x) + 10).sum() / 3,
         a.sum() + a.prod(),
         a.sum() / 4000 - np.cos(x / np.sqrt([1, 2, 3])).prod() + 1,
-        -10 * np.exp(-0.2 * np.sqrt(a.sum() / 3)) - np.exp(np.cos(2 * pi * x).sum() / 3) + 10 + np.e,
+        -10 * np.exp(-0.2 * np.sqrt(a.sum() / 3))
+        - np.exp(np.cos(2 * pi * x).sum() / 3)
+        + 10
+        + np.e,
         ((np.sin(x) ** 2).sum() - np.exp(-x @ x)) * np.exp(-(np.sin(a**0.5) ** 2).sum()) + 1,
     ]
     assert [float(f(torch.tensor(x))) for f in ALL] == pytest.approx(truths)

@@ -66,7 +66,7 @@ class SCBO(Optimizer):
         *,
         method: str = "sustained",
         lr: float = 1.0,
-        momentum: float = 0.8,
+        momentum: float = 0.7,
         lam: float | None = None,
         sigma: float | None = None,
         beta: float | None = None,
@@ -89,9 +89,13 @@ class SCBO(Optimizer):
         if chunk_size is not None:
             chunk_size = _checks.integer("chunk_size", chunk_size)
         if shard == "data" and process_group is None:
-            raise ValueError('shard="data" needs a process_group, such as torch.distributed.group.WORLD')
+            raise ValueError(
+                'shard="data" needs a process_group, such as torch.distributed.group.WORLD'
+            )
         if init is not None and init_spread is not None:
-            raise ValueError("init already sets the first spread; give init or init_spread, not both")
+            raise ValueError(
+                "init already sets the first spread; give init or init_spread, not both"
+            )
         self._method = method
         super().__init__(params, {"lr": lr, "momentum": momentum})
         self._run = Run(

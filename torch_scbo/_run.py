@@ -186,7 +186,12 @@ class Run:
         else:
             normal = _seeds.rows(point, self.team.share, self.seed, "noise", self.steps)
 
-        shared: dict[str, Any] = {"lam": o.lam, "sigma": o.sigma, "dt": o.dt, "total": self.team.total}
+        shared: dict[str, Any] = {
+            "lam": o.lam,
+            "sigma": o.sigma,
+            "dt": o.dt,
+            "total": self.team.total,
+        }
         with _full_precision(point.device):
             if isinstance(state, Pairs):
                 owners = [group for group in groups for _ in trained([group])]
@@ -202,7 +207,9 @@ class Run:
                         "the swarm has diverged, so the step was undone; set bounds or lower sigma"
                     )
                 paired = o.method == "sustained"
-                state = self.starter().pairs_after(state.swarm, cloud.consensus) if paired else cloud
+                state = (
+                    self.starter().pairs_after(state.swarm, cloud.consensus) if paired else cloud
+                )
         return state, Outcome(losses[ranking.finite], weights[ranking.finite])
 
     def _note_tie(self, tied: bool) -> None:

@@ -85,8 +85,8 @@ class Starter:
             particles = torch.as_tensor(init).detach()
             if particles.shape != (count, dim) or not particles.isfinite().all():
                 raise ValueError(
-                    f"init must be (low, high), or a finite tensor of shape ({count}, {dim}), which "
-                    f"is (num_particles, trained coordinates); got shape {tuple(particles.shape)}"
+                    f"init must be (low, high), or a finite tensor of shape ({count}, {dim}), "
+                    f"one row a particle; got shape {tuple(particles.shape)}"
                 )
             particles = self.team.from_first(particles.to(point, copy=True).contiguous())
             particles = self.team.mine(particles).clone()
@@ -118,7 +118,7 @@ class Starter:
     def successor(self, old: State, old_layout: Layout) -> State:
         """Parameters that stay keep their spread, and in a cloud their particles too."""
         centre, spread = confine(self.layout.read(), self.bounds), self.spread()
-        before = {p: columns for p, columns in zip(old_layout.params, old_layout.columns, strict=True)}
+        before = dict(zip(old_layout.params, old_layout.columns, strict=True))
         kept = [
             (before[p], columns)
             for p, columns in zip(self.layout.params, self.layout.columns, strict=True)

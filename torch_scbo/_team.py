@@ -39,7 +39,9 @@ class Team:
 
     def __getstate__(self) -> dict[str, Any]:
         if self.group is not None:
-            raise TypeError("a process group cannot be copied or pickled; save state_dict() instead")
+            raise TypeError(
+                "a process group cannot be copied or pickled; save state_dict() instead"
+            )
         return self.__dict__
 
     def mine(self, values: Tensor) -> Tensor:
@@ -120,7 +122,13 @@ class Team:
         Every meeting has this shape, so ranks that are out of step find out rather than hang.
         """
         count = self.num_particles
-        notes = [doing == _FAILED, doing == _STEP, doing == _CHECKPOINT, fingerprint, fingerprint**2]
+        notes = [
+            doing == _FAILED,
+            doing == _STEP,
+            doing == _CHECKPOINT,
+            fingerprint,
+            fingerprint**2,
+        ]
         message = torch.tensor([0.0] * count + notes, dtype=torch.float64, device=device)
         if losses is not None:
             message[self.share.start : self.share.stop] = losses

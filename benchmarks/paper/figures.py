@@ -35,7 +35,9 @@ def trajectories(folder: Path, draws: int) -> str:
     figure.savefig(folder / "paper-trajectories.png", dpi=DPI)
 
     generator = torch.Generator().manual_seed(0)
-    starts = torch.empty(draws, 150, 1, dtype=torch.float64).uniform_(-0.2, 0.2, generator=generator)
+    starts = torch.empty(draws, 150, 1, dtype=torch.float64).uniform_(
+        -0.2, 0.2, generator=generator
+    )
     kink = theory.constants()  # the cosine adds at most π² μ₀ to η
     constants = theory.Constants(kink.kappa / 10, (kink.eta + torch.pi**2 * setup.mu) / 10)
     end = paths[-1].mean(0, keepdim=True)

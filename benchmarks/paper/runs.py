@@ -38,7 +38,10 @@ class Setup:
 
 def swarms(problem: Problem, setup: Setup, runs: int, seed: int = 0) -> Iterator[Swarm]:
     """The `(runs, N, d)` swarms at steps 0, 1, 2 and so on."""
-    options: dict[str, Any] = {"dtype": torch.float64, "generator": torch.Generator().manual_seed(seed)}
+    options: dict[str, Any] = {
+        "dtype": torch.float64,
+        "generator": torch.Generator().manual_seed(seed),
+    }
     shape = (runs, setup.count, setup.dim)
     # Coordinates outermost in memory, so that element-wise work runs along the particles.
     uniform = torch.rand(setup.dim, runs, setup.count, **options).permute(1, 2, 0)

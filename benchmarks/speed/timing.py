@@ -38,7 +38,9 @@ def interleaved(actions: dict[str, Action], rounds: int = 7) -> dict[str, float]
     for action in actions.values():
         action()
     repeats = {name: max(1, round(0.15 / seconds(action))) for name, action in actions.items()}
-    turns = [{name: seconds(actions[name], repeats[name]) for name in actions} for _ in range(rounds)]
+    turns = [
+        {name: seconds(actions[name], repeats[name]) for name in actions} for _ in range(rounds)
+    ]
     return {name: statistics.median(turn[name] for turn in turns) for name in actions}
 
 
@@ -103,15 +105,23 @@ def steps(names: Iterable[str]) -> str:
         optimizer, step = scbo(work)
         products = work.products()
         times = interleaved(
-            {"SCBO": step, **_peers(work), "bare": lambda all=products: any(p() is None for p in all)}
+            {
+                "SCBO": step,
+                **_peers(work),
+                "bare": lambda all=products: any(p() is None for p in all),
+            }
         )
         leads.append(min(times[peer] for peer in PEERS) / times["SCBO"])
         cells = [f"{1e3 * t:.2f}" if t < 0.01 else f"{1e3 * t:.0f}" for t in times.values()]
         ratios = [f"**{leads[-1]:.2f}×**", f"{times['SCBO'] / times['bare']:.2f}×"]
-        rows.append([name, f"{len(optimizer.consensus):,}", *cells, *ratios, f"{own_share(step):.0%}"])
+        rows.append(
+            [name, f"{len(optimizer.consensus):,}", *cells, *ratios, f"{own_share(step):.0%}"]
+        )
     header = ["ms a step", "d", "SCBO", *PEERS, "bare products", "lead", "over bare", "own work"]
     mean = statistics.geometric_mean(leads)
-    return f"{table(header, rows)}\n\nGeometric mean of the lead over the fastest peer: {mean:.2f}×."
+    return (
+        f"{table(header, rows)}\n\nGeometric mean of the lead over the fastest peer: {mean:.2f}×."
+    )
 
 
 def logging() -> str:

@@ -1,5 +1,6 @@
 """The models to time, and the bare products inside their forward passes."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -45,7 +46,7 @@ def _labels(count: int) -> Tensor:
 
 def dense(*sizes: int, samples: int = 128) -> Workload:
     def products() -> list[Product]:
-        later = [_product(o, i, samples) for i, o in zip(sizes[1:], sizes[2:], strict=False)]
+        later = [_product(o, i, samples) for i, o in itertools.pairwise(sizes[1:])]
         return [_first_product(sizes[1], sizes[0], samples), *later]
 
     x = torch.randn(samples, sizes[0])

@@ -28,9 +28,9 @@ def _mu(step: int, smooth: bool) -> float:
     return smooth * FIRST_MU * math.pow(FINAL_MU / FIRST_MU, step / STEPS)
 
 
-def _scbo(task: Task, seed: int, smooth: bool = True) -> Iterator[None]:
+def _scbo(task: Task, seed: int, smooth: bool = True, **options: Any) -> Iterator[None]:
     params = list(task.model.parameters())
-    optimizer = torch_scbo.SCBO(params, seed=seed)
+    optimizer = torch_scbo.SCBO(params, seed=seed, **options)
     for step, (x, y) in enumerate(task.batches(seed)):
         mu = _mu(step, smooth)
         optimizer.step(lambda x=x, y=y, mu=mu: task.loss(task.model(x), y, params, mu))
@@ -55,7 +55,8 @@ def _peer(
 ) -> Iterator[None]:
     now: dict[str, Any] = {}
     objective = peers.flat_objective(
-        task.model, lambda forward, params: task.loss(forward(now["x"]), now["y"], params, now["mu"])
+        task.model,
+        lambda forward, params: task.loss(forward(now["x"]), now["y"], params, now["mu"]),
     )
     advance = peer(objective, parameters_to_vector(task.model.parameters()), **setting)
     for step, (x, y) in enumerate(task.batches(seed)):

@@ -27,15 +27,16 @@ COVARIANCE_DIM = 128  # up to here, a d × d matrix costs little beside the loss
 
 _GAIN = 2.0  # the centre's move, in moves of the consensus, at lr = 1
 _PATH_MEMORY = 0.9
+_ANNEALING = 0.15  # with no evidence either way, the spread falls as step^−0.15
+_LINEAR, _CURVED = 0.002, 0.8  # even shares beyond which the spread is plainly wrong
+
+# How far one step may change the logarithm of the spread, for each kind of evidence.
 _PATH_RATE = 0.04
+_FULL_RANK_RATE = 0.08  # on top, where the pairs span every direction
 _TENSOR_RATE = 0.03
-_DEAD = 1.0
-_FULL = 0.08
-_WIDE = 0.5
-_COV = 1.5
-_TIE_RATE = 0.05
-_ANNEALING = 0.25  # with no evidence either way, the spread falls as step^−0.5
-_LINEAR, _CURVED = 0.002, 0.8  # the even share's limits
+_PLATEAU_RATE = 0.05
+_CURVATURE_RATE = 0.5
+_COVARIANCE_RATE = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +141,7 @@ def step(
         directions = pairs.directions[: len(lean)] * pairs.signs
         pull = _like(lean, normal) @ directions
         move = factor @ pull
-    velocity = (move * pairs.spread).lerp_(pairs.velocity, _each(momenta, sizes, normal))  # type: ignore[call-overload]
+    velocity = (move * pairs.spread).lerp_(pairs.velocity, _each(momenta, sizes, normal))
     centre = free = (velocity * _each(lrs, sizes, normal)).add_(pairs.consensus)
     if bounds is not None:  # pushing against a wall is no progress
         centre = confine(free, bounds)
@@ -152,12 +153,12 @@ def step(
     growth = _path_growth(pull, unit, pairs.path, blocks, len(lean))
     # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
     trust = min(1.0, max(lrs))
-    growth = np.minimum(growth, trust * growth) + _shape_growth(ranking)
+    growth = np.minimum(growth, trust * growth) + _shape_growth(*ranking.of_pairs())
     spread = pairs.spread.clone()
     factors = np.exp(growth - _ANNEALING / (number + 100)).tolist()
     torch._foreach_mul_(spread.split_with_sizes(blocks), factors)
     if factor is not None:
-        rate = trust * min(0.75, _COV * len(lean) / (len(pull) + 2) ** 2)
+        rate = trust * min(0.75, _COVARIANCE_RATE * len(lean) / (len(pull) + 2) ** 2)
         surplus = _like(rate * (plus + minus - (plus + minus).mean()), normal)
         factor = covariance.stretch(factor, (directions.T * surplus) @ directions)
         lengths = torch.linalg.vector_norm(factor, dim=1)
@@ -196,17 +197,21 @@ def _path_growth(
     cosine = dots[2:].sum() / (math.sqrt(dots[0] * dots[1]) or 1)
     # With few pairs in many dimensions, even a steady gradient gives a small cosine.
     covered = min(1.0, pairs / len(pull))
-    # A tensor goes its own way only on evidence beyond its score's unit noise.
+    # A tensor goes its own way only on evidence beyond twice its score's unit noise.
     scores = unit * dots[2:] / np.sqrt(sizes)
     scores -= scores.sum() / len(scores)
-    evidence = np.copysign((abs(scores) - _DEAD).clip(0, 5), scores)
-    return cosine * (_PATH_RATE / math.sqrt(covered) + _FULL * covered) + _TENSOR_RATE * evidence
+    evidence = np.copysign((abs(scores) - 2).clip(0, 5), scores)
+    return (
+        cosine * (_PATH_RATE / math.sqrt(covered) + _FULL_RANK_RATE * covered)
+        + _TENSOR_RATE * evidence
+    )
 
 
-def _shape_growth(ranking: Ranking) -> float:
+def _shape_growth(ties: float, even: float) -> float:
     """Widen on a plateau or a plain slope, and narrow when curvature drowns the slope."""
-    ties, even = ranking.of_pairs()
-    return _TIE_RATE * (ties * (1 - even) + (even < _LINEAR)) - _WIDE * max(0.0, even - _CURVED)
+    return _PLATEAU_RATE * (ties * (1 - even) + (even < _LINEAR)) - _CURVATURE_RATE * max(
+        0.0, even - _CURVED
+    )
 
 
 def _each(values: Sequence[float], sizes: Sequence[int], like: Tensor) -> float | Tensor:

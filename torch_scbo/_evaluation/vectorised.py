@@ -20,7 +20,7 @@ _SMALL = 2**16  # elements, below which the count of operations matters more tha
 # What a parameter answers for itself, as it is the same for every particle.
 _METADATA = frozenset(
     {Tensor.dim, Tensor.size, Tensor.numel, Tensor.is_floating_point, Tensor.__len__}
-    | {Tensor.grad.__set__}  # type: ignore[attr-defined]
+    | {Tensor.grad.__set__}  # type: ignore[union-attr]
     | {
         getattr(Tensor, name).__get__
         for name in (

@@ -28,11 +28,15 @@ def _sides(bounds: Any) -> Any:
     try:
         rows = [row.tolist() if isinstance(row, Tensor | np.ndarray) else row for row in bounds]
     except TypeError as error:
-        raise ValueError(f"bounds must be (low, high) or a list of pairs, got {bounds!r}") from error
+        raise ValueError(
+            f"bounds must be (low, high) or a list of pairs, got {bounds!r}"
+        ) from error
     if not rows or any(np.shape(row) != (2,) for row in rows):
         return rows
     as_pairs = [list(side) for side in zip(*rows, strict=True)]
-    if len(rows) != 2 or (not whole and all(isinstance(row, tuple) for row in bounds) and isinstance(bounds, list)):
+    if len(rows) != 2 or (
+        not whole and all(isinstance(row, tuple) for row in bounds) and isinstance(bounds, list)
+    ):
         return as_pairs
     if not whole and all(isinstance(row, Tensor | np.ndarray) for row in bounds):
         return rows

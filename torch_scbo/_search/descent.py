@@ -12,8 +12,6 @@ from .._dynamics.ranking import Ranking
 from .objective import Objective
 
 _BETA = 7.0  # on ranks in (0, 1): about 2 in 7 particles carry the weight
-_ACTIVE = 1.0
-_RATE = 1.0
 
 
 def descend(
@@ -38,7 +36,7 @@ def descend(
     path_rate = (effective + 2) / (dim + effective + 5)
     damping = 1 + path_rate + 2 * max(0.0, math.sqrt((effective - 1) / (dim + 1)) - 1)
     path_stretch = 2 / ((dim + 1.3) ** 2 + effective)
-    swarm_stretch = min(0.8, _RATE * 2 * (effective - 1.75 + 1 / effective) / ((dim + 2) ** 2 + effective))
+    swarm_stretch = min(0.8, 2 * (effective - 1.75 + 1 / effective) / ((dim + 2) ** 2 + effective))
     typical_length = math.sqrt(dim) * (1 - 1 / (4 * dim))
     recent: collections.deque[float] = collections.deque(maxlen=10 + 10 * dim // count)
     record, stalled = math.inf, 0
@@ -58,10 +56,10 @@ def descend(
         pull = good @ normal * math.sqrt(path_rate * (2 - path_rate) * effective)
         path = (1 - path_rate) * path + pull
 
-        change = (normal.T * ((good - _ACTIVE * bad) * swarm_stretch)) @ normal
+        change = (normal.T * ((good - bad) * swarm_stretch)) @ normal
         length = float(path.norm()) / typical_length
         along = path_stretch / max(1.0, length**2 / 2)
-        change.addr_(path, path, alpha=along).diagonal().sub_(path_stretch + swarm_stretch * (1 - _ACTIVE))
+        change.addr_(path, path, alpha=along).diagonal().sub_(path_stretch)
         factor = covariance.stretch(factor, change)
         widest = float(factor.norm(dim=1).max())
         factor /= widest

@@ -13,14 +13,13 @@ from tqdm.auto import tqdm
 from .. import _checks, _seeds
 from .._smoothing.scope import unsmoothed
 from .._start import inward
-from . import axes, bounds as boxes
+from . import axes
+from . import bounds as boxes
 from .descent import descend
 from .objective import Finished, Objective
 
 _FIRST_SIZE = 0.2  # of the box's width
-_GROWTH = 2
-_BASE = 1
-_SMALL = 0.0
+_SMALL_SHARE = 0.15  # of the budget, for small swarms that try single basins
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ def minimize(
         xtol, ftol: a swarm ends when its spread, as a share of the box, is below `xtol`, or its
             values vary by less than `ftol`.
         target: stop at the first value at or below this.
-        restarts: how many more swarms may follow the first; `None` spends the whole budget.
+        restarts: how many swarms may start afresh after the first; `None` spends the whole budget.
         callback: gets the result so far after each batch of points, and stops the search by
             returning true or raising `StopIteration`.
         progress: show a progress bar.
@@ -135,10 +134,11 @@ def _search(
     xtol: float,
     ftol: float,
 ) -> None:
-    """Swarms of growing size. Each new best point is also searched along the axes."""
+    """One swarm, a search along the axes, then ever larger swarms with small ones between."""
     low, high = objective.bounds
-    fewest = count = 4 + int(3 * math.log(len(low)))
-    count = int(count * _BASE)
+    fewest = 4 + int(3 * math.log(len(low)))
+    # A larger swarm sees past more local minima, but the budget must let it settle.
+    count = min(3 * fewest, max(fewest, objective.max_evals // (50 * len(low))))
 
     def anywhere() -> Tensor:
         share = torch.rand(len(low), dtype=torch.float64, generator=generator)
@@ -150,15 +150,15 @@ def _search(
     if start is not None:
         objective.exact(start.unsqueeze(0))
     swarm(anywhere() if start is None else start, _FIRST_SIZE, count)
-    if restarts == 0:
-        return
-    while axes.sweep(objective, generator, ftol):
+    while restarts != 0 and axes.sweep(objective, generator, ftol):
         swarm(objective.best_x, 1e-3, fewest)
-    small = 0
-    for _ in itertools.count() if restarts is None else range(restarts):
-        count = min(count * _GROWTH, 100 * fewest)
-        swarm(anywhere(), _FIRST_SIZE, count)
-        while small < _SMALL * objective.nfev:
-            before = objective.nfev
-            swarm(anywhere(), _FIRST_SIZE * 0.01 ** float(torch.rand((), generator=generator)), fewest)
-            small += objective.nfev - before
+    spent_on_small = 0
+    for restart in itertools.count() if restarts is None else range(restarts):
+        if restart and spent_on_small < _SMALL_SHARE * objective.nfev:
+            spent_on_small -= objective.nfev
+            shrink = 0.01 ** float(torch.rand((), generator=generator))
+            swarm(anywhere(), _FIRST_SIZE * shrink, fewest)
+            spent_on_small += objective.nfev
+        else:
+            count = min(2 * count, 100 * fewest)
+            swarm(anywhere(), _FIRST_SIZE, count)

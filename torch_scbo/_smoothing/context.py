@@ -143,7 +143,7 @@ def _l1_loss(
     if weight is None:
         return functional.l1_loss(input, target, reduction=reduction, **s)
     errors = _abs(s, input - target)
-    return F.l1_loss(errors, torch.zeros_like(errors), reduction=reduction, weight=weight)
+    return F.l1_loss(errors, torch.zeros_like(errors), reduction=reduction, weight=weight)  # type: ignore[call-arg]
 
 
 def _vector_norm(
@@ -162,7 +162,12 @@ def _norm(
 
 
 def _linalg_norm(
-    s: Any, input: Tensor, ord: Any = None, dim: Any = None, keepdim: bool = False, dtype: Any = None
+    s: Any,
+    input: Tensor,
+    ord: Any = None,
+    dim: Any = None,
+    keepdim: bool = False,
+    dtype: Any = None,
 ) -> Any:
     axes = input.ndim if dim is None else 1 if isinstance(dim, int) else len(dim)
     return _vector_norm(s, input, ord, dim, keepdim, dtype) if axes == 1 else NotImplemented

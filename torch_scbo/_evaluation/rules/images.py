@@ -29,7 +29,7 @@ def conv2d(
     elif groups != 1:
         return NotImplemented
     # `to`, unlike `contiguous`, also sets the strides of a tensor with a single channel.
-    filters = filters.flatten(0, 1).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    filters = filters.flatten(0, 1).to(memory_format=torch.channels_last)
     bias = None if bias is None else unwrap(bias).flatten()
     return _unfold(F.conv2d(input, filters, bias, stride, padding, dilation, groups), count)
 

@@ -1,0 +1,73 @@
+"""The default method with one part taken out at a time."""
+
+import contextlib
+import statistics
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import torch
+from torch import nn
+from tqdm import tqdm
+
+from torch_scbo import SCBO
+from torch_scbo._dynamics import sustained
+
+from ..report import table
+from .methods import STEPS, curve
+from .tasks import make
+
+TASKS = ("sine", "sparse", "teacher", "sign", "errors")
+SEEDS = range(3)
+
+# Each variant's constants in `sustained`, and its options.
+VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "default": ({}, {}),
+    "no smoothing (μ = 0)": ({}, {"smooth": False}),
+    "no ranks (β = 50)": ({}, {"beta": 50}),
+    "no momentum": ({}, {"momentum": 0}),
+    "no path rule": ({"_PATH_RATE": 0, "_FULL_RANK_RATE": 0}, {}),
+    "no tensor rule": ({"_TENSOR_RATE": 0}, {}),
+    "no plateau rule": ({"_PLATEAU_RATE": 0}, {}),
+    "no curvature rule": ({"_CURVATURE_RATE": 0}, {}),
+    "no annealing": ({"_ANNEALING": 0}, {}),
+    "no covariance": ({"COVARIANCE_DIM": 0}, {}),
+    'method="paper"': ({}, {"method": "paper"}),
+}
+
+
+def two_scales(seed: int, smooth: bool = True, **options: Any) -> float:
+    """The relative error on two tensors of 200 values, of sizes 1e-3 and 1e3, started at zero."""
+    torch.manual_seed(seed)
+    scale = torch.tensor([1e-3, 1e3], dtype=torch.float64).repeat_interleave(200)
+    truth = scale * torch.randn(400)
+    params = [nn.Parameter(torch.zeros(200, dtype=torch.float64)) for _ in range(2)]
+    optimizer = SCBO(params, seed=seed, **options)
+    for _ in range(STEPS):
+        optimizer.tell(((optimizer.ask() - truth) / scale).square().mean(1))
+    return float(((optimizer.consensus - truth) / scale).square().mean().sqrt())
+
+
+def run() -> str:
+    rows = []
+    for name, (constants, options) in tqdm(VARIANTS.items()):
+        with mock.patch.multiple(sustained, **constants) if constants else contextlib.nullcontext():
+            cells = [
+                statistics.median(curve(task, "SCBO", seed, options)[-1] for seed in SEEDS)
+                if _applies(task, constants, options)
+                else None
+                for task in TASKS
+            ]
+            cells.append(np.median([two_scales(seed, **options) for seed in SEEDS]))
+        rows.append([name, *("–" if cell is None else f"{cell:.3g}" for cell in cells)])
+    return table(["", *TASKS, "two scales"], rows)
+
+
+def _applies(task_name: str, constants: dict[str, Any], options: dict[str, Any]) -> bool:
+    task = make(task_name, 0)
+    small = sum(p.numel() for p in task.model.parameters()) <= 128
+    if "COVARIANCE_DIM" in constants:
+        return small
+    if "_TENSOR_RATE" in constants:
+        return not small
+    return task.smoothed or "smooth" not in options

@@ -1,0 +1,145 @@
+"""The README, the docs and the examples run as written."""
+
+import re
+import runpy
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import lightning
+import matplotlib
+import pytest
+import torch
+
+from examples.lightning_trainer import Regressor, fit
+from torch_scbo.functional import l1_loss
+
+from .helpers import assert_same
+from .test_tensorboard import read
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+SNIPPETS = {
+    f"{page.stem}-{i}": code
+    for page in PAGES
+    for i, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+}
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+
+
+def python(*arguments):
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def torchrun(script):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = ["--master-addr", "127.0.0.1", "--master-port", str(probe.getsockname()[1])]
+    return python("-m", "torch.distributed.run", "--nproc-per-node", "2", *address, script)
+
+
+def numbers(text):
+    return [float(number) for number in re.findall(r"(?<![\w/])\d+\.?\d*", text)]
+
+
+def example(name, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    return numbers(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("name", SNIPPETS)
+def test_snippet(name, capsys):
+    if "init_process_group" in SNIPPETS[name]:
+        Path("snippet.py").write_text(SNIPPETS[name])
+        torchrun("snippet.py")
+        assert torch.load("optimizer.pt")["steps"] == 10
+    else:
+        exec(SNIPPETS[name], {})
+    if name == "README-0":
+        assert numbers(capsys.readouterr().out)[0] < 30
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_robust_regression(capsys):
+    least_squares, l1, lp = example("robust_regression", capsys)
+    assert max(l1, lp) < 0.6 * least_squares
+    assert len(read("runs/robust_regression/Lp")[0]["swarm/spread"]) == 300
+    assert Path("runs/robust_regression/fits.png").exists()
+
+
+def test_sparse_digits(capsys):
+    accuracy, pruned, weights, pruned_accuracy = example("sparse_digits", capsys)
+    assert min(accuracy, pruned_accuracy) > 90
+    assert pruned > weights / 2
+
+
+def test_sign_network(capsys):
+    assert example("sign_network", capsys)[0] > 85
+
+
+def test_cartpole(capsys):
+    assert example("cartpole", capsys)[1] > 400
+
+
+def test_sparse_recovery(capsys):
+    *support, error = example("sparse_recovery", capsys)
+    assert support == [3, 11, 20, 34, 47]
+    assert error < 0.005
+
+
+def test_swarm_animation(capsys):
+    assert example("swarm_animation", capsys) == pytest.approx([2.5, 2], abs=0.1)
+
+
+def test_distributed_simulator():
+    assert numbers(torchrun(str(ROOT / "examples" / "distributed_simulator.py")))[0] < 0.15
+
+
+def test_lightning_resumes_exactly():
+    whole = fit(epochs=4)
+    resumed = fit(epochs=4, checkpoint=fit(epochs=2).checkpoint_callback.best_model_path)
+    assert_same(resumed.model.state_dict(), whole.model.state_dict())
+    mu = read(resumed.logger.log_dir)[0]["swarm/mu"]
+    assert mu == pytest.approx({n: 0.1 * torch.e ** (-0.01 * (n - 1)) for n in (50, 60, 70, 80)})
+
+
+def test_lightning_s_automatic_optimization_makes_the_same_steps():
+    class Automatic(Regressor):
+        def training_step(self, batch):
+            return l1_loss(self.net(batch[0]), batch[1], mu=self.scbo.mu)
+
+    def weights(model):
+        x = torch.linspace(-3, 3, 16).unsqueeze(1)
+        model.automatic_optimization = isinstance(model, Automatic)
+        trainer = lightning.Trainer(max_epochs=1, devices=1, enable_checkpointing=False)
+        trainer.fit(model, [(x, x.sin())])
+        return model.state_dict()
+
+    automatic, manual = Automatic(), Regressor()
+    manual.load_state_dict(automatic.state_dict())
+    with pytest.warns(UserWarning, match="loops over"):
+        torch.testing.assert_close(weights(automatic), weights(manual))
+
+
+def test_the_quick_form_of_the_paper_s_experiments():
+    assert python("-m", "benchmarks.paper", "--quick").count("**f5** success") == 5
+    assert len(list(Path("runs/paper").glob("*.png"))) == 5
