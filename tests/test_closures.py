@@ -226,6 +226,7 @@ def test_all_particles_of_a_step_share_their_random_numbers(draw, options):
 def test_a_batch_changed_in_place_is_changed_once_for_every_particle(options):
     x = point(1.0)
     optimizer = SCBO([x], 6, seed=0, **options)
+    optimizer.step(lambda: (torch.ones(1) * x).sum())  # the habit begins after the first audit
     for _ in range(3):
         batch, particles = torch.tensor([8.0], dtype=torch.float64), optimizer.particles[:, 0]
         optimizer.step(lambda batch=batch: (batch.div_(2) * x).sum())

@@ -117,3 +117,18 @@ def test_divergence_is_reported_before_the_model_is_spoilt():
 def test_a_swarm_too_large_for_memory_is_refused_at_once():
     with pytest.raises(MemoryError, match="lower num_particles"):
         SCBO([nn.Parameter(torch.ones(10**6))], 10**8)
+
+
+def test_an_error_raised_only_once_is_not_retried_away():
+    x, faults = point(1.0), []
+
+    def closure():
+        if faults:
+            raise faults.pop()
+        return x.sum()
+
+    optimizer = SCBO([x])
+    optimizer.step(closure)
+    faults.append(RuntimeError("lost the connection"))
+    with pytest.raises(RuntimeError, match="lost the connection"):
+        optimizer.step(closure)

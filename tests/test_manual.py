@@ -11,6 +11,7 @@ import lightning
 import matplotlib
 import pytest
 import torch
+from torch.utils.data import DataLoader, TensorDataset
 
 from examples.lightning_trainer import Regressor, fit
 from torch_scbo.functional import l1_loss
@@ -66,7 +67,7 @@ def test_snippet(name, capsys):
     else:
         exec(SNIPPETS[name], {})
     if name == "README-0":
-        assert numbers(capsys.readouterr().out)[0] < 30
+        assert numbers(capsys.readouterr().out)[0] > 95
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -128,13 +129,13 @@ def test_lightning_s_automatic_optimization_makes_the_same_steps():
             return l1_loss(self.net(batch[0]), batch[1], mu=self.scbo.mu)
 
     def weights(model):
-        x = torch.linspace(-3, 3, 16).unsqueeze(1)
+        x = torch.linspace(-3, 3, 16, dtype=torch.float64).unsqueeze(1)
         model.automatic_optimization = isinstance(model, Automatic)
-        trainer = lightning.Trainer(max_epochs=1, devices=1, enable_checkpointing=False)
-        trainer.fit(model, [(x, x.sin())])
+        trainer = lightning.Trainer(max_epochs=2, devices=1, enable_checkpointing=False)
+        trainer.fit(model, DataLoader(TensorDataset(x, x.sin()), 16))
         return model.state_dict()
 
-    automatic, manual = Automatic(), Regressor()
+    automatic, manual = Automatic().double(), Regressor().double()
     manual.load_state_dict(automatic.state_dict())
     with pytest.warns(UserWarning, match="loops over"):
         torch.testing.assert_close(weights(automatic), weights(manual))

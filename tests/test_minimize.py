@@ -73,8 +73,9 @@ def test_tolerances_seeds_callbacks_and_progress(capsys):
     assert run(restarts=0).fun == run(restarts=0).fun != run(restarts=0, seed=2).fun
     assert run(x0=[0, 0], restarts=0).fun == 0
     stopped = run(callback=lambda so_far: so_far.nfev >= 30, progress=True)
-    assert (stopped.nfev, stopped.message) == (30, "the callback stopped the search")
-    assert "30/3000" in capsys.readouterr().err
+    assert 30 <= stopped.nfev < 50
+    assert stopped.message == "the callback stopped the search"
+    assert f"{stopped.nfev}/3000" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -254,6 +254,17 @@ def test_batch_norm_learns_once_a_step_from_the_consensus(path):
     assert loss() < 0.1 * ROWS[:, 0].var()
 
 
+@pytest.mark.parametrize("modes", [(True, False, False, True), (False, False, True, True)])
+def test_batch_norm_may_switch_between_train_and_eval(modes):
+    model = nn.Sequential(mlp(4, 3), nn.BatchNorm1d(3)).double()
+    optimizer, truth = SCBO(model.parameters(), 6, chunk_size=2), nn.BatchNorm1d(3).double()
+    for training in modes:
+        model.train(training)
+        optimizer.step(lambda: digest(model(ROWS)))
+        truth.train(training)(model[0](ROWS))
+    torch.testing.assert_close(dict(model[1].named_buffers()), dict(truth.named_buffers()))
+
+
 @pytest.mark.parametrize(
     "dtypes",
     [(torch.bfloat16,) * 2, (torch.float16,) * 2, (torch.float16, torch.float64)],

@@ -83,3 +83,20 @@ def test_the_noise_is_one_sign_a_coordinate_shared_by_all_particles():
     ratio = (optimizer.particles - optimizer.consensus) / before
     torch.testing.assert_close(ratio, ratio[0].expand_as(ratio))
     assert 0.35 < (ratio[0] < 0).float().mean() < 0.55
+
+
+@dims
+@pytest.mark.parametrize("count", [20, 100])
+def test_noise_in_each_loss_does_not_collapse_the_swarm(dim, count):
+    x = zeros(dim)
+    optimizer = SCBO([x], count, seed=0)
+    for _ in range(1000):
+        optimizer.tell((optimizer.ask() - 1).square().sum(1) + torch.randn(count))
+    assert (x - 1).square().mean().sqrt() < (0.25 if count == 20 else 0.15)
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 6])
+def test_a_handful_of_particles_still_converges(count):
+    x = zeros(5)
+    train(SCBO([x], count, seed=0), lambda: (x - 1).square().sum(), 1000)
+    assert (x - 1).abs().max() < 0.05

@@ -24,7 +24,7 @@ from ._swarm import confine
 from ._team import Team
 
 Groups = Sequence[dict[str, Any]]
-_TIED_STEPS = 50  # by then the spread has grown a hundredfold in vain
+_TIED_STEPS = 50  # by then the spread has grown tenfold in vain
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,7 +28,8 @@ COVARIANCE_DIM = 128  # up to here, a d × d matrix costs little beside the loss
 _GAIN = 2.0  # the centre's move, in moves of the consensus, at lr = 1
 _PATH_MEMORY = 0.9
 _ANNEALING = 0.15  # with no evidence either way, the spread falls as step^−0.15
-_LINEAR, _CURVED = 0.002, 0.8  # even shares beyond which the spread is plainly wrong
+# Even shares beyond which the spread is plainly wrong.
+_LINEAR, _CURVED, _CURVED_WITH_COVARIANCE = 0.002, 0.8, 0.6
 
 # How far one step may change the logarithm of the spread, for each kind of evidence.
 _PATH_RATE = 0.04
@@ -153,7 +154,8 @@ def step(
     growth = _path_growth(pull, unit, pairs.path, blocks, len(lean))
     # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
     trust = min(1.0, max(lrs))
-    growth = np.minimum(growth, trust * growth) + _shape_growth(*ranking.of_pairs())
+    curved = _CURVED if factor is None else _CURVED_WITH_COVARIANCE
+    growth = np.minimum(growth, trust * growth) + _shape_growth(ranking, curved)
     spread = pairs.spread.clone()
     factors = np.exp(growth - _ANNEALING / (number + 100)).tolist()
     torch._foreach_mul_(spread.split_with_sizes(blocks), factors)
@@ -207,11 +209,14 @@ def _path_growth(
     )
 
 
-def _shape_growth(ties: float, even: float) -> float:
+def _shape_growth(ranking: Ranking, curved: float) -> float:
     """Widen on a plateau or a plain slope, and narrow when curvature drowns the slope."""
-    return _PLATEAU_RATE * (ties * (1 - even) + (even < _LINEAR)) - _CURVATURE_RATE * max(
-        0.0, even - _CURVED
-    )
+    ties, even = ranking.of_pairs()
+    pairs = len(ranking.ranks) // 2
+    # A few pairs look linear or curved by chance, so the limits leave room for that.
+    linear = even < _LINEAR and pairs >= 4
+    excess = max(0.0, even - max(curved, 0.5 + 0.7 / math.sqrt(pairs)))
+    return _PLATEAU_RATE * (ties * (1 - even) + linear) - _CURVATURE_RATE * excess
 
 
 def _each(values: Sequence[float], sizes: Sequence[int], like: Tensor) -> float | Tensor:

@@ -16,7 +16,7 @@ from .._layout import Layout
 from .._swarm import Swarm
 from .closure import CannotVectorise, Replay, Substitute, eager
 from .probe import Probe
-from .vectorised import Chunk, InputGrew
+from .vectorised import ANYTHING, Allowance, Chunk, NeedsAudit
 
 # The size of a chunk's largest tensor: within cache on a CPU, enough to fill an accelerator.
 _CHUNK_BYTES = {"cpu": 2**24, "accelerator": 2**28}
@@ -37,7 +37,7 @@ class Evaluator:
         self.vectorize, self.chunk_size = vectorize, chunk_size
         self.plan = Plan()
         self.uses_ddp = False
-        self._probed = False
+        self._allowance: Allowance | None = None  # until the first audit
         self._writes_buffers = False
         self._uses_python_generators = False
         self._needs_substitutes = False
@@ -93,7 +93,7 @@ class Evaluator:
     def _probe(self, replay: Replay, layout: Layout, swarm: Swarm) -> Probe:
         layout.write(swarm.points(0, 1)[0])
         probe = Probe(replay, layout.params)
-        self._writes_buffers = bool(replay.buffers)
+        self._writes_buffers |= bool(replay.buffers)
         self._needs_substitutes = probe.needs_substitutes
         self.uses_ddp = probe.uses_ddp
         self._uses_python_generators |= probe.uses_python_generators
@@ -111,32 +111,26 @@ class Evaluator:
         return self.call(replay).clone()  # the loss may be a view of a parameter
 
     def _vectorised(self, replay: Replay, layout: Layout, swarm: Swarm) -> Tensor:
-        if self._probed:
+        if self._allowance is not None:
             if self._writes_buffers:  # they may be other tensors on every step, such as the batch
                 self._probe(replay, layout, swarm)
             # Whatever went wrong, the audit meets it again and can tell whose fault it is.
-            with contextlib.suppress(InputGrew, CannotVectorise):
-                losses, first = self._chunks(replay, layout, swarm, 2 * self.plan.largest_input)
+            with contextlib.suppress(NeedsAudit, CannotVectorise):
+                losses, first = self._chunks(replay, layout, swarm, self._allowance)
                 if _signature(first) in self.plan.audited:
                     return losses
         return self._audited(replay, layout, swarm)
 
     def _chunks(
-        self, replay: Replay, layout: Layout, swarm: Swarm, input_limit: float
+        self, replay: Replay, layout: Layout, swarm: Swarm, allowance: Allowance
     ) -> tuple[Tensor, Chunk]:
         size = self.chunk_size or self.plan.chunk_size or 2
         parts, first = [], None
-        try:
-            with eager():
-                for start in range(0, swarm.count, size):
-                    chunk = Chunk(layout, swarm, start, min(start + size, swarm.count), input_limit)
-                    parts.append(chunk.losses(replay).clone())
-                    first = first or chunk
-        except (InputGrew, CannotVectorise):
-            raise
-        except Exception as error:
-            lines = str(error).strip().splitlines() or [""]
-            raise CannotVectorise(f"{type(error).__name__} under vmap ({lines[0]})") from error
+        with eager():
+            for start in range(0, swarm.count, size):
+                chunk = Chunk(layout, swarm, start, min(start + size, swarm.count), allowance)
+                parts.append(chunk.losses(replay).clone())
+                first = first or chunk
         assert first is not None
         return (parts[0] if len(parts) == 1 else torch.cat(parts)).to(layout.device), first
 
@@ -153,7 +147,7 @@ class Evaluator:
 
         # A read that escapes the swap now spoils the loss rather than going unnoticed.
         layout.write(torch.full_like(swarm.origin, math.nan))
-        losses, first = self._chunks(replay, layout, swarm, math.inf)
+        losses, first = self._chunks(replay, layout, swarm, ANYTHING)
         if _signature(first) not in self.plan.audited:
             if has_values(losses) and not self._agrees(replay, layout, swarm, losses, probe):
                 raise CannotVectorise(
@@ -162,7 +156,8 @@ class Evaluator:
                 )
             self.plan.audited.append(_signature(first))
         self.plan.largest_input = max(self.plan.largest_input, first.largest_input)
-        self._probed = True
+        writes = first.writes or (self._allowance is not None and self._allowance.writes)
+        self._allowance = Allowance(2 * self.plan.largest_input, writes)
         return losses
 
     def _agrees(

@@ -1,6 +1,9 @@
 """One call of a closure for a whole chunk of particles."""
 
+import dis
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -31,19 +34,29 @@ _METADATA = frozenset(
 )
 
 
-class InputGrew(Exception):
-    """The closure met a tensor much larger than those its chunk size was chosen for."""
+class NeedsAudit(Exception):
+    """The closure is about to do something that its audit did not prepare for."""
+
+
+@dataclass(frozen=True)
+class Allowance:
+    input_size: float = math.inf  # chunks were sized for tensors up to this many elements
+    writes: bool = True  # whether it may write to a tensor that all particles share
+
+
+ANYTHING = Allowance()
 
 
 class Chunk(TorchFunctionMode):
     """Hands each torch call the particles' values in place of a parameter."""
 
     def __init__(
-        self, layout: Layout, swarm: Swarm, start: int, stop: int, input_limit: float
+        self, layout: Layout, swarm: Swarm, start: int, stop: int, allowance: Allowance
     ) -> None:
         super().__init__()
         self.layout, self.swarm, self.start, self.stop = layout, swarm, start, stop
-        self.input_limit = input_limit
+        self.allowance = allowance
+        self.writes = False
         self.largest_input = 0
         self.calls = self.swaps = 0
         self._index = {id(p): i for i, p in enumerate(layout.params)}
@@ -60,9 +73,18 @@ class Chunk(TorchFunctionMode):
 
         if batching.level():
             raise CannotVectorise("the step itself runs inside a torch.func transform")
-        losses = batching.run(call, self.stop - self.start)
-        if self._failure is not None:  # the closure caught it, and took a path of its own
+        try:
+            losses = batching.run(call, self.stop - self.start)
+        except Exception as error:
+            if self._failure is None and self.allowance is not ANYTHING and _is_deliberate(error):
+                raise
+            self._failure = self._failure or error
+        # A failure counts even if the closure caught it, and took a path of its own.
+        if isinstance(self._failure, NeedsAudit | CannotVectorise):
             raise self._failure
+        if (failure := self._failure) is not None:
+            line = str(failure).strip().partition("\n")[0]
+            raise CannotVectorise(f"{type(failure).__name__} under vmap ({line})") from failure
         return losses
 
     def __torch_function__(
@@ -83,6 +105,11 @@ class Chunk(TorchFunctionMode):
             return self._mirrored_linear(*args)
         args = [self._swap(value) for value in args]
         kwargs = {name: self._swap(value) for name, value in kwargs.items()}
+        target = _written(func, args, kwargs)
+        if isinstance(target, Tensor) and not batching.is_batched(target):
+            self.writes = True
+            if not self.allowance.writes:
+                raise NeedsAudit
         if plain and (rule := RULES.get(func)) is not None:
             result = rule(*args, **kwargs)
             if result is not NotImplemented:
@@ -115,8 +142,8 @@ class Chunk(TorchFunctionMode):
 
     def _inspect(self, tensor: Tensor) -> None:
         self.largest_input = max(self.largest_input, tensor.numel())
-        if self.largest_input > self.input_limit:
-            raise InputGrew
+        if self.largest_input > self.allowance.input_size:
+            raise NeedsAudit
         if (
             torch._C._has_storage(tensor)
             and batching.level() == 1
@@ -152,3 +179,21 @@ class Chunk(TorchFunctionMode):
         self._inspect(x)
         pairs = mirrored_linear(x, halves(weight), None if bias is None else halves(bias))
         return batching.wrap(pairs.narrow(0, self.start % 2, self.stop - self.start))
+
+
+def _written(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    name = getattr(func, "__name__", "")
+    in_place = name.endswith("_") and not name.endswith("__")
+    if args and (in_place or name == "__setitem__" or kwargs.get("inplace")):
+        return args[0]
+    return kwargs.get("out")
+
+
+def _is_deliberate(error: Exception) -> bool:
+    """Whether a `raise` outside torch made `error`, so that it is the user's to see, not vmap's."""
+    trace = error.__traceback__
+    while trace is not None and trace.tb_next is not None:
+        trace = trace.tb_next
+    if trace is None or trace.tb_frame.f_globals.get("__name__", "").startswith("torch."):
+        return False
+    return dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"
