@@ -1,4 +1,4 @@
-"""Fit the diabetes data although a fifth of its training targets are corrupted."""
+"""Fit the diabetes data although a tenth of its training targets are corrupted."""
 
 import functools
 from collections.abc import Callable
@@ -21,7 +21,7 @@ torch.manual_seed(0)
 x, y = (torch.tensor(data).float() for data in load_diabetes(return_X_y=True))
 x, y = (x - x.mean(0)) / x.std(0), ((y - y.mean()) / y.std()).unsqueeze(1)
 test, train = torch.randperm(len(x)).tensor_split([len(x) // 5])
-y[train[::5]] += 8
+y[train[::10]] += 12
 
 
 def fit(name: str, loss: Callable[..., Tensor]) -> Tensor:

@@ -52,7 +52,7 @@ def surfaces(folder: Path) -> None:
     for panel, problem in zip(panels, tables.PROBLEMS, strict=True):
         x, y, z = (t.numpy() for t in (*grid.unbind(-1), problem(grid)))
         panel.plot_surface(x, y, z, rstride=1, cstride=1, cmap="viridis", antialiased=False)
-        panel.set_title(problem.name)
+        panel.set(title=problem.name, xticks=(-5, 0, 5), yticks=(-5, 0, 5))
     figure.savefig(folder / "paper-surfaces.png", dpi=DPI, bbox_inches="tight")
 
 

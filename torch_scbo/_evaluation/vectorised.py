@@ -22,7 +22,7 @@ _SMALL = 2**16  # elements, below which the count of operations matters more tha
 
 # What a parameter answers for itself, as it is the same for every particle.
 _METADATA = frozenset(
-    {Tensor.dim, Tensor.size, Tensor.numel, Tensor.is_floating_point, Tensor.__len__}
+    {Tensor.dim, Tensor.size, Tensor.numel, Tensor.is_floating_point, Tensor.is_complex}
     | {Tensor.grad.__set__}  # type: ignore[union-attr]
     | {
         getattr(Tensor, name).__get__
