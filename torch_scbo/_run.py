@@ -20,7 +20,7 @@ from ._host import has_values, to_host
 from ._layout import Layout
 from ._options import Options
 from ._start import Starter, State, bounds_of, limits_of
-from ._swarm import confine
+from ._swarm import Swarm, confine
 from ._team import Team
 
 Groups = Sequence[dict[str, Any]]
@@ -166,7 +166,6 @@ class Run:
             )
 
     def _advance(self, state: State, scored: Tensor, groups: Groups) -> tuple[State, Outcome]:
-        o, point = self.options, state.consensus
         losses = to_host(scored)
         ranking = Ranking.of(losses)
         if not ranking.finite.any():
@@ -176,41 +175,58 @@ class Run:
                 "diverged, set bounds, or lower init_spread or sigma"
             )
         self._note_tie(bool((losses == losses[0]).all()))
-        if o.beta is None:
+        if self.options.beta is None:
             weights = ranking.weights()
         else:
-            weights = to_host(consensus.weights(torch.from_numpy(losses), o.beta))
+            weights = to_host(consensus.weights(torch.from_numpy(losses), self.options.beta))
+        with _full_precision(self.layout.device):
+            if isinstance(state, Pairs):
+                state = self._move_pairs(state, weights, ranking, groups)
+            else:
+                state = self._move_cloud(state.swarm, weights)
+        return state, Outcome(losses[ranking.finite], weights[ranking.finite])
+
+    def _move_pairs(
+        self, pairs: Pairs, weights: np.ndarray, ranking: Ranking, groups: Groups
+    ) -> Pairs:
+        owners = [group for group in groups for _ in trained([group])]
+        return sustained.step(
+            pairs,
+            weights,
+            ranking,
+            **self._dynamics(),
+            lrs=[group["lr"] for group in owners],
+            momenta=[group["momentum"] for group in owners],
+            sizes=self.layout.sizes,
+            number=self.steps,
+        )
+
+    def _move_cloud(self, swarm: Swarm, weights: np.ndarray) -> State:
+        mine = self.team.mine(torch.from_numpy(weights)).to(swarm.origin)
+        cloud = paper.step(swarm, mine, noise=self.options.noise, **self._dynamics())
+        if has_values(swarm.origin) and not cloud.consensus.isfinite().all():
+            raise FloatingPointError(
+                "the swarm has diverged, so the step was undone; set bounds or lower sigma"
+            )
+        if self.options.method == "paper":
+            return cloud
+        return self.starter().pairs_after(swarm, cloud.consensus)
+
+    def _dynamics(self) -> dict[str, Any]:
+        """What both methods' steps take: this step's normal numbers, λ, σ and h."""
+        o, point = self.options, self.state.consensus
         if o.noise == "shared":
             generator = _seeds.generator(point.device, self.seed, "noise", self.steps)
             normal = torch.empty_like(point).normal_(generator=generator)
         else:
             normal = _seeds.rows(point, self.team.share, self.seed, "noise", self.steps)
-
-        shared: dict[str, Any] = {
+        return {
+            "normal": normal,
             "lam": o.lam,
             "sigma": o.sigma,
             "dt": o.dt,
             "total": self.team.total,
         }
-        with _full_precision(point.device):
-            if isinstance(state, Pairs):
-                owners = [group for group in groups for _ in trained([group])]
-                shared["lrs"] = [group["lr"] for group in owners]
-                shared["momenta"] = [group["momentum"] for group in owners]
-                shared.update(sizes=self.layout.sizes, number=self.steps)
-                state = sustained.step(state, weights, ranking, normal, **shared)
-            else:
-                mine = self.team.mine(torch.from_numpy(weights)).to(point)
-                cloud = paper.step(state.swarm, mine, normal, noise=o.noise, **shared)
-                if has_values(point) and not cloud.consensus.isfinite().all():
-                    raise FloatingPointError(
-                        "the swarm has diverged, so the step was undone; set bounds or lower sigma"
-                    )
-                paired = o.method == "sustained"
-                state = (
-                    self.starter().pairs_after(state.swarm, cloud.consensus) if paired else cloud
-                )
-        return state, Outcome(losses[ranking.finite], weights[ranking.finite])
 
     def _note_tie(self, tied: bool) -> None:
         self.tied_steps = self.tied_steps + 1 if tied else 0

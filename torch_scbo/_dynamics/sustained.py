@@ -104,8 +104,17 @@ def start(
         ceiling = ceiling.minimum((bounds[1] - bounds[0]) / 2)
     zero = torch.zeros_like(centre)
     return Pairs(
-        *(centre, spread.minimum(ceiling), zero + 1, zero, zero, ceiling, normal, factor),
-        *(share, num_particles, bounds),
+        consensus=centre,
+        spread=spread.minimum(ceiling),
+        signs=zero + 1,
+        velocity=zero,
+        path=zero,
+        ceiling=ceiling,
+        directions=normal,
+        factor=factor,
+        share=share,
+        num_particles=num_particles,
+        bounds=bounds,
     )
 
 
@@ -160,11 +169,8 @@ def step(
     factors = np.exp(growth - _ANNEALING / (number + 100)).tolist()
     torch._foreach_mul_(spread.split_with_sizes(blocks), factors)
     if factor is not None:
-        rate = trust * min(0.75, _COVARIANCE_RATE * len(lean) / (len(pull) + 2) ** 2)
-        surplus = _like(rate * (plus + minus - (plus + minus).mean()), normal)
-        factor = covariance.stretch(factor, (directions.T * surplus) @ directions)
-        lengths = torch.linalg.vector_norm(factor, dim=1)
-        factor, spread = factor.div_(lengths.unsqueeze(1)), spread.mul_(lengths)
+        factor, lengths = _reshaped(factor, directions, plus + minus, trust)
+        spread *= lengths
     limits = torch.finfo(spread.dtype)
     floor = centre.abs().mul_(limits.eps).add_(limits.tiny**0.5)  # below it, particles coincide
     spread.clamp_(floor, pairs.ceiling)
@@ -188,6 +194,17 @@ def _favour_inside(weights: np.ndarray, pairs: Pairs) -> np.ndarray:
     overshoot = to_host(((free - confine(free, pairs.bounds)) / pairs.spread).square().sum(1))
     weights = weights * np.exp(-overshoot.clip(max=100))
     return weights / weights.sum()
+
+
+def _reshaped(
+    factor: Tensor, directions: Tensor, weights: np.ndarray, trust: float
+) -> tuple[Tensor, Tensor]:
+    """Stretch along the pairs with more than their share of weight; give unit rows and lengths."""
+    rate = trust * min(0.75, _COVARIANCE_RATE * len(weights) / (len(factor) + 2) ** 2)
+    surplus = _like(rate * (weights - weights.mean()), factor)
+    factor = covariance.stretch(factor, (directions.T * surplus) @ directions)
+    lengths = torch.linalg.vector_norm(factor, dim=1)
+    return factor.div_(lengths.unsqueeze(1)), lengths
 
 
 def _path_growth(

@@ -24,7 +24,6 @@ def parse(bounds: Any, dim: int | None) -> Bounds:
 
 
 def _sides(bounds: Any) -> Any:
-    whole = isinstance(bounds, Tensor | np.ndarray)
     try:
         rows = [row.tolist() if isinstance(row, Tensor | np.ndarray) else row for row in bounds]
     except TypeError as error:
@@ -34,11 +33,11 @@ def _sides(bounds: Any) -> Any:
     if not rows or any(np.shape(row) != (2,) for row in rows):
         return rows
     as_pairs = [list(side) for side in zip(*rows, strict=True)]
-    if len(rows) != 2 or (
-        not whole and all(isinstance(row, tuple) for row in bounds) and isinstance(bounds, list)
-    ):
+    # Two rows of two can be read either way. Their types may tell which, or else their values.
+    kinds = set() if isinstance(bounds, Tensor | np.ndarray) else {type(row) for row in bounds}
+    if len(rows) != 2 or (kinds == {tuple} and isinstance(bounds, list)):
         return as_pairs
-    if not whole and all(isinstance(row, Tensor | np.ndarray) for row in bounds):
+    if kinds and kinds <= {Tensor, np.ndarray}:
         return rows
     valid = [reading for reading in (rows, as_pairs) if np.less(*reading).all()]
     if len(valid) == 2 and rows != as_pairs:

@@ -26,7 +26,7 @@ def descend(
 ) -> None:
     """Run `count` particles from `centre`, spread over `size` of the box, until they settle.
 
-    The learning rates are those of CMA-ES (Hansen, "The CMA Evolution Strategy: A Tutorial").
+    The path rule and the learning rates follow CMA-ES.
     """
     low, high = objective.bounds
     dim, width, first_size = len(centre), high - low, size
