@@ -196,6 +196,11 @@ def test_a_missing_closure_is_an_error(closure):
         SCBO([point(1.0)]).step(closure)
 
 
+@pytest.mark.filterwarnings("ignore:SCBO loops")
+def test_a_closure_may_use_torch_func_inside():
+    assert_scores_truly(mlp(3, 4, 1), lambda m: torch.func.jacrev(m)(X[0]).square().sum())
+
+
 def test_a_closure_may_use_autograd_inside():
     def slope(model):
         with torch.enable_grad():

@@ -109,6 +109,8 @@ VECTORISED = {
     "deep lstm": (lambda: nn.LSTM(4, 3, 2, bidirectional=True, batch_first=True), on(SEQUENCES)),
     "projected lstm": (lambda: nn.LSTM(4, 3, bias=False, proj_size=2), on(ROWS)),
     "gru": (lambda: nn.GRU(4, 4, 2), on(SEQUENCES, SEQUENCES[:2])),
+    "lstm cell": (lambda: nn.LSTMCell(4, 3), on(ROWS)),
+    "gru cell": (lambda: nn.GRUCell(4, 4, bias=False), on(ROWS, ROWS.flip(0))),
     "rnn": (lambda: nn.RNN(4, 3, bidirectional=True), on(SEQUENCES)),
     "relu rnn": (lambda: nn.RNN(4, 3, nonlinearity="relu"), on(SEQUENCES)),
     "attention": (lambda: nn.MultiheadAttention(4, 2), attends(key_padding_mask=PADDING)),

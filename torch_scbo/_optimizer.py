@@ -177,7 +177,8 @@ class SCBO(Optimizer):
     @unsmoothed
     def state_dict(self) -> dict[str, Any]:
         """All that a resumed run needs. With a `process_group`, call it on every rank."""
-        return {**super().state_dict(), **_checkpoint.save(self._fitted(), self.param_groups)}
+        swarm = _checkpoint.save(self._fitted(), self.param_groups)
+        return {**super().state_dict(), **swarm}
 
     @unsmoothed
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -188,13 +189,13 @@ class SCBO(Optimizer):
         return {**super().__getstate__(), "_method": self._method, "_run": self._run}
 
     def _fitted(self) -> Run:
+        for group in self.param_groups:  # schedulers and users write to them
+            check_group(group, self._method)
         self._run.refit(self.param_groups)
         return self._run
 
     @unsmoothed
     def _step(self, advance: Callable[..., None], source: Any) -> Tensor:
-        for group in self.param_groups:
-            check_group(group, self._method)
         with torch.no_grad():
             run = self._fitted()
             advance(run, source, self.param_groups)

@@ -54,15 +54,17 @@ class Probe:
 
     def function(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         self.needs_substitutes |= func in SUBSTITUTES and kwargs.get("training", True)
-        if func is torch.autograd.grad and not torch.is_grad_enabled():
-            raise RuntimeError(
-                "SCBO runs the closure without gradients, but it calls torch.autograd.grad; "
-                "put its body in `with torch.enable_grad():`"
-            )
         self.uses_ddp |= DistributedDataParallel._get_active_ddp_module() is not None
         outer, self._in_python_call = self._in_python_call, True
         try:
             return SUBSTITUTES.get(func, func)(*args, **kwargs)
+        except RuntimeError as error:
+            if func is not torch.autograd.grad or torch.is_grad_enabled():
+                raise
+            raise RuntimeError(
+                "SCBO runs the closure without gradients, but it calls torch.autograd.grad; "
+                "put its body in `with torch.enable_grad():`"
+            ) from error
         finally:
             self._in_python_call = outer
 

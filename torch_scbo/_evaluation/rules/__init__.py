@@ -34,6 +34,8 @@ RULES: dict[Any, Callable[..., Any]] = {
     torch.gru: functools.partial(recurrent.layers, recurrent.gru_cell),
     torch.rnn_tanh: functools.partial(recurrent.layers, recurrent.tanh_cell),
     torch.rnn_relu: functools.partial(recurrent.layers, recurrent.relu_cell),
+    torch.lstm_cell: functools.partial(recurrent.one_step, recurrent.lstm_cell),
+    torch.gru_cell: functools.partial(recurrent.one_step, recurrent.gru_cell),
     F.multi_head_attention_forward: attention.multi_head_attention,
     F.scaled_dot_product_attention: attention.scaled_dot_product_attention,
 }

@@ -68,6 +68,18 @@ def layers(cell: Cell, input: Tensor, first: Any, params: Any, *options: Any) ->
     return output, *(wrap(torch.stack(parts, 1).mT) for parts in zip(*finals, strict=True))
 
 
+def one_step(cell: Cell, input: Tensor, state: Any, *params: Tensor | None) -> Any:
+    """A cell module, as a layer on a sequence of length 1."""
+    first = [part[None] for part in ([state] if isinstance(state, Tensor) else state)]
+    weights = [p for p in params if p is not None]
+    result = layers(
+        cell, input[None], first, weights, len(weights) > 2, 1, 0.0, False, False, False
+    )
+    if result is NotImplemented:
+        return result
+    return result[1][0] if isinstance(state, Tensor) else (result[1][0], result[2][0])
+
+
 def _sweep(
     cell: Cell, inputs: Sequence[Tensor], state: State, weights: Sequence[Tensor], has_bias: bool
 ) -> tuple[list[Tensor], State]:
