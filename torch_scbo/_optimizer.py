@@ -34,13 +34,13 @@ class SCBO(Optimizer):
         xⁱ ← c + a ⊙ (xⁱ − c)
 
     `method="paper"` is exactly this, and soon stops moving. The default, `"sustained"`, weighs
-    by the losses' ranks, restores and adapts the spread, and gives the centre momentum.
+    by the losses' ranks, and restores and adapts the spread.
 
     Args:
         params: parameters, named parameters or groups. A group may set `lr` and `momentum`.
         num_particles: N, the number of losses a step needs.
         method: `"sustained"` or `"paper"`.
-        lr, momentum: the sustained method's step scale and momentum.
+        lr, momentum: the sustained method's step scale, and the momentum of its centre.
         lam, sigma, beta, dt: λ, σ, β and h. The first three default to 300, 100 and weights by
             rank for `"sustained"`, and to 1, 1 and 50 for `"paper"`.
         mu: the first smoothing parameter. Closures read it as `optimizer.mu`.
@@ -66,7 +66,7 @@ class SCBO(Optimizer):
         *,
         method: str = "sustained",
         lr: float = 1.0,
-        momentum: float = 0.7,
+        momentum: float = 0.0,
         lam: float | None = None,
         sigma: float | None = None,
         beta: float | None = None,

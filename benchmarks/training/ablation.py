@@ -1,11 +1,12 @@
-"""The default method with one part taken out at a time."""
+"""The default method with one part changed at a time."""
 
 import contextlib
+import multiprocessing
 import statistics
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 from unittest import mock
 
-import numpy as np
 import torch
 from torch import nn
 from tqdm import tqdm
@@ -25,7 +26,7 @@ VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "default": ({}, {}),
     "no smoothing (μ = 0)": ({}, {"smooth": False}),
     "no ranks (β = 50)": ({}, {"beta": 50}),
-    "no momentum": ({}, {"momentum": 0}),
+    "with momentum 0.7": ({}, {"momentum": 0.7}),
     "no path rule": ({"_PATH_RATE": 0, "_FULL_RANK_RATE": 0}, {}),
     "no tensor rule": ({"_TENSOR_RATE": 0}, {}),
     "no plateau rule": ({"_PLATEAU_RATE": 0}, {}),
@@ -48,18 +49,23 @@ def two_scales(seed: int, smooth: bool = True, **options: Any) -> float:
     return float(((optimizer.consensus - truth) / scale).square().mean().sqrt())
 
 
+def _row(name: str) -> list[str]:
+    torch.set_num_threads(1)
+    constants, options = VARIANTS[name]
+    with mock.patch.multiple(sustained, **constants) if constants else contextlib.nullcontext():
+        cells = [
+            statistics.median(curve(task, "SCBO", seed, options)[-1] for seed in SEEDS)
+            if _applies(task, constants, options)
+            else None
+            for task in TASKS
+        ]
+        cells.append(statistics.median(two_scales(seed, **options) for seed in SEEDS))
+    return [name, *("–" if cell is None else f"{cell:.3g}" for cell in cells)]
+
+
 def run() -> str:
-    rows = []
-    for name, (constants, options) in tqdm(VARIANTS.items()):
-        with mock.patch.multiple(sustained, **constants) if constants else contextlib.nullcontext():
-            cells = [
-                statistics.median(curve(task, "SCBO", seed, options)[-1] for seed in SEEDS)
-                if _applies(task, constants, options)
-                else None
-                for task in TASKS
-            ]
-            cells.append(np.median([two_scales(seed, **options) for seed in SEEDS]))
-        rows.append([name, *("–" if cell is None else f"{cell:.3g}" for cell in cells)])
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        rows = list(tqdm(pool.map(_row, VARIANTS), total=len(VARIANTS)))
     return table(["", *TASKS, "two scales"], rows)
 
 

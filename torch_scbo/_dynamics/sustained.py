@@ -3,7 +3,7 @@
 The swarm is mirrored pairs, centre ± spread ⊙ signs ⊙ zᵏ, for fixed directions zᵏ. One step:
 
 1. weights: logsumexp over the losses' ranks;
-2. drift: the centre moves towards the consensus, with momentum;
+2. drift: the centre moves towards the consensus, with momentum if asked;
 3. noise: the shared multiplier a scales every offset; restoring the spread leaves its signs;
 4. adaptation: the spread widens or narrows, and in few dimensions it learns a covariance.
 """

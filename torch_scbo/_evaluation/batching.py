@@ -10,6 +10,7 @@ from torch import Tensor
 from torch._C import _functorch
 
 is_batched: Callable[[Tensor], bool] = _functorch.is_batchedtensor
+_warn_of_slow_operators = _functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
 
 
 def level() -> int:
@@ -33,10 +34,10 @@ def run(function: Callable[[], Tensor], count: int) -> Tensor:
     `torch.vmap` does the same, but flattening its arguments costs a tenth of a small step.
     """
     _functorch._vmap_increment_nesting(count, "same")
-    _functorch._set_vmap_fallback_warning_enabled(False)  # users can do nothing about it
+    _warn_of_slow_operators(False)  # users can do nothing about it
     try:
         result = function()
         return unwrap(result) if is_batched(result) else result.expand(count)
     finally:
-        _functorch._set_vmap_fallback_warning_enabled(True)
+        _warn_of_slow_operators(True)
         _functorch._vmap_decrement_nesting()
