@@ -1,13 +1,17 @@
 """Time and memory of one single-threaded rank against two, on loopback; Linux only."""
 
 import argparse
+import math
 import statistics
 import tempfile
 import time
+from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch.distributed as dist
 import torch.multiprocessing as mp
+from torch import Tensor
 
 from torch_scbo import SCBO
 
@@ -16,43 +20,53 @@ from .speed.memory import megabytes, warm_up
 from .speed.workloads import dense
 
 
+def _simulate(gain: float) -> float:
+    """A few milliseconds of plain Python."""
+    state = 0.0
+    for _ in range(50_000):
+        state += 1e-4 * (gain - math.sin(state))
+    return abs(state - 1)
+
+
+def _row(
+    name: str, params: list[Tensor], closure: Callable[[], object], **options: Any
+) -> list[str]:
+    optimizers, held, times = {}, {}, {1: [], 2: []}
+    for ranks, group in {2: dist.group.WORLD, 1: None}.items():
+        before = megabytes("VmRSS")
+        optimizers[ranks] = SCBO(params, seed=0, process_group=group, **options)
+        held[ranks] = megabytes("VmRSS") - before
+    first = [p.detach().clone() for p in params]
+    for _ in range(15):
+        for ranks in (1, 2):
+            for p, value in zip(params, first, strict=True):
+                p.detach().copy_(value)
+            dist.barrier()
+            start = time.perf_counter()
+            if ranks == 2 or dist.get_rank() == 0:
+                optimizers[ranks].step(closure)
+            times[ranks].append(time.perf_counter() - start)
+    if dist.get_rank():
+        return []
+    one, two = (statistics.median(times[ranks]) for ranks in (1, 2))
+    memory = f"{held[1]:.0f} → {held[2]:.0f}" if held[1] > 10 else "–"
+    return [name, f"{1e3 * one:.0f}", f"{1e3 * two:.0f}", f"{one / two:.2f}×", memory]
+
+
 def _rank(rank: int, store: str, update_docs: bool) -> None:
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{store}", world_size=2, rank=rank)
     torch.manual_seed(0)
-    work = dense(784, 1024, 200, 10, samples=256)
+    work, gain = dense(784, 128, 10, samples=512), torch.ones((), requires_grad=True)
     warm_up()
-    optimizers, held, times = {}, {}, {1: [], 2: []}
-    for ranks in (2, 1):
-        before = megabytes("VmRSS")
-        group = dist.group.WORLD if ranks == 2 else None
-        optimizers[ranks] = SCBO(work.model.parameters(), seed=0, process_group=group)
-        held[ranks] = megabytes("VmRSS") - before
-    first = {name: value.clone() for name, value in work.model.state_dict().items()}
-    for _ in range(12):
-        for ranks in (1, 2):
-            work.model.load_state_dict(first)
-            dist.barrier()
-            start = time.perf_counter()
-            if ranks == 2 or rank == 0:
-                optimizers[ranks].step(work.closure)
-            times[ranks].append(time.perf_counter() - start)
+    rows = [
+        _row("MLP", [*work.model.parameters()], work.closure, num_particles=1000),
+        _row("simulator", [gain], lambda: _simulate(gain.item()), vectorize=False),
+    ]
     if rank == 0:
-        one, two = (statistics.median(times[ranks]) for ranks in (1, 2))
-        rows = [
-            [1, f"{1e3 * one:.0f}", "", f"{held[1]:.0f}", ""],
-            [
-                2,
-                f"{1e3 * two:.0f}",
-                f"{one / two:.2f}×",
-                f"{held[2]:.0f}",
-                f"{held[2] / held[1]:.2f}",
-            ],
-        ]
-        header = ["ranks", "ms a step", "speed-up", "optimizer MB a rank", "share"]
-        publish(
-            "ranks", f"{table(header, rows)}\n\nMeasured on {machine()}.", update_docs=update_docs
-        )
+        header = ["", "ms, 1 rank", "ms, 2 ranks", "speed-up", "optimizer MB a rank"]
+        text = f"{table(header, rows)}\n\nMeasured on {machine()}."
+        publish("ranks", text, update_docs=update_docs)
     dist.destroy_process_group()
 
 

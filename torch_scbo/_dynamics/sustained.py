@@ -151,8 +151,11 @@ def step(
         directions = pairs.directions[: len(lean)] * pairs.signs
         pull = _like(lean, normal) @ directions
         move = factor @ pull
-    velocity = (move * pairs.spread).lerp_(pairs.velocity, _each(momenta, sizes, normal))
-    centre = free = (velocity * _each(lrs, sizes, normal)).add_(pairs.consensus)
+    velocity = move * pairs.spread
+    if any(momenta):
+        velocity.lerp_(pairs.velocity, _each(momenta, sizes, normal))
+    stride = velocity if set(lrs) == {1} else velocity * _each(lrs, sizes, normal)
+    centre = free = pairs.consensus + stride
     if bounds is not None:  # pushing against a wall is no progress
         centre = confine(free, bounds)
         velocity, pull = velocity * (centre == free), pull * (centre == free)
