@@ -1,6 +1,7 @@
 """Small runs that are saved in one process and resumed in another.
 
-The fixtures hold `Run.state_dict()` of each case after five steps, so the cases must not change.
+The fixtures hold each case after five steps, as `Run.state_dict()` and as whole pickled objects,
+so the cases must not change.
 """
 
 import sys

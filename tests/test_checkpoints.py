@@ -11,6 +11,8 @@ from torch_scbo import SCBO, ExponentialMu, PolynomialMu
 from . import resumable
 from .helpers import assert_same, mlp, regression, snapshot, train
 
+FIXTURES = Path(__file__).parent / "fixtures"
+
 
 def test_a_run_resumes_bit_for_bit_in_a_new_process(tmp_path):
     expected = {}
@@ -27,7 +29,7 @@ def test_a_run_resumes_bit_for_bit_in_a_new_process(tmp_path):
 
 @pytest.mark.parametrize("name", resumable.CASES)
 def test_version_1_checkpoints_open_whole(name):
-    saved = torch.load(Path(__file__).parent / "fixtures" / f"v1_{name}.pt", weights_only=True)
+    saved = torch.load(FIXTURES / f"v1_{name}.pt", weights_only=True)
     run = resumable.Run(name)
     run.load_state_dict(saved, ["model", "optimizer", "scheduler"])
     torch.testing.assert_close(run.outcome(), saved["outcome"])
@@ -37,6 +39,18 @@ def test_version_1_checkpoints_open_whole(name):
     assert again["options"] == saved["optimizer"]["options"]
     run.train(1)
     assert run.optimizer.state_dict()["steps"] == 6
+
+
+@pytest.mark.parametrize("name", resumable.CASES)
+def test_version_1_pickles_open_whole(name):
+    pickled = torch.load(FIXTURES / f"v1_{name}_pickled.pt", weights_only=False)
+    run, twin = resumable.Run(name), resumable.Run(name)
+    run.model, run.optimizer, run.scheduler, saved = pickled.values()
+    torch.testing.assert_close(run.outcome(), saved["outcome"])
+    twin.load_state_dict(saved, ["model", "optimizer", "scheduler"])
+    run.train(3)
+    twin.train(3)
+    assert_same(run.outcome(), twin.outcome())
 
 
 def test_a_checkpoint_is_not_changed_by_later_steps():
