@@ -6,13 +6,14 @@ from typing import Any
 from torch import Tensor
 
 from . import _checks
+from ._bounds import Limits, bounds_of
 from ._dynamics.paper import Cloud
 from ._dynamics.sustained import Pairs, pair_rows
 from ._evaluation.evaluator import Plan
 from ._layout import Layout
 from ._options import Options
 from ._run import Groups, Run
-from ._start import Limits, State, bounds_of
+from ._start import State
 from ._swarm import Swarm
 
 FORMAT = 1

@@ -5,9 +5,6 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from . import _checks
 from ._dynamics.paper import NOISES
 
@@ -84,23 +81,3 @@ def check_group(group: dict[str, Any], method: str) -> None:
     group["momentum"] = _checks.number("momentum", group["momentum"], at_most=0.999)
     if method == "paper" and group["lr"] != 1:
         raise ValueError('method="paper" has no lr; its step is set by lam, sigma and dt')
-
-
-def box(name: str, limits: Any, dim: int) -> tuple[Tensor, Tensor]:
-    """`(low, high)` as two float64 tensors on the CPU, each one number or `dim` of them."""
-    try:
-        low, high = (
-            torch.as_tensor(side if value is None else value, dtype=torch.float64, device="cpu")
-            for value, side in zip(limits, (-math.inf, math.inf), strict=True)
-        )
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a pair (low, high), got {limits!r}") from error
-    for side in (low, high):
-        if side.shape not in ((), (dim,)):
-            raise ValueError(
-                f"each side of {name} must be a number or have shape ({dim},), one for each "
-                f"trained coordinate; got shape {tuple(side.shape)}"
-            )
-    if not (low < high).all():
-        raise ValueError(f"{name} must be (low, high) with low < high, got {limits!r}")
-    return low.detach().clone(), high.detach().clone()

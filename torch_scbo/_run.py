@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from . import _seeds
+from ._bounds import bounds_of, confine, limits_of
 from ._dynamics import consensus, paper, sustained
 from ._dynamics.ranking import Ranking
 from ._dynamics.sustained import Pairs
@@ -19,8 +20,8 @@ from ._evaluation.evaluator import Evaluator
 from ._host import has_values, to_host
 from ._layout import Layout
 from ._options import Options
-from ._start import Starter, State, bounds_of, limits_of
-from ._swarm import Swarm, confine
+from ._start import Starter, State
+from ._swarm import Swarm
 from ._team import Team
 
 Groups = Sequence[dict[str, Any]]

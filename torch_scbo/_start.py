@@ -8,55 +8,19 @@ import torch
 from torch import Tensor
 
 from . import _seeds
+from ._bounds import Bounds, box, confine
 from ._dynamics import sustained
 from ._dynamics.paper import Cloud
 from ._dynamics.sustained import Pairs
 from ._layout import Layout
-from ._options import Options, box
-from ._swarm import Bounds, Swarm, confine
+from ._options import Options
+from ._swarm import Swarm
 from ._team import Team
 
 State = Cloud | Pairs
-Limits = dict[Tensor | None, Bounds]  # by parameter, or under None for all of them
 
 _RELATIVE_SPREAD = 0.5
 _UNKNOWN_SIZE = 0.2  # stands in when every parameter is zero
-
-
-def limits_of(bounds: Any, layout: Layout) -> Limits:
-    if bounds is None:
-        return {}
-    low, high = box("bounds", bounds, layout.dim)
-    if low.ndim == high.ndim == 0:
-        return {None: (low, high)}
-    lows, highs = (side.expand(layout.dim).split(layout.sizes) for side in (low, high))
-    return {p: (a, b) for p, a, b in zip(layout.params, lows, highs, strict=True)}
-
-
-def bounds_of(limits: Limits, layout: Layout) -> Bounds | None:
-    if not limits:
-        return None
-    lows, highs = [], []
-    for p in layout.params:
-        sides = limits.get(None) or limits.get(p)
-        if sides is None:
-            raise ValueError(
-                "bounds were given per coordinate, so a parameter added or unfrozen later has "
-                "none; use one low and one high for all, or build a new optimizer"
-            )
-        low, high = inward(sides, p.dtype)
-        lows.append(low.expand(p.numel()).to(layout.device, layout.dtype))
-        highs.append(high.expand(p.numel()).to(layout.device, layout.dtype))
-    return torch.cat(lows), torch.cat(highs)
-
-
-def inward(bounds: Bounds, dtype: torch.dtype) -> Bounds:
-    """The bounds in `dtype`, rounded into the box, so that no cast can carry a point out."""
-    low, high = (side.to(dtype) for side in bounds)
-    return (
-        torch.where(low < bounds[0], low.nextafter(high), low),
-        torch.where(high > bounds[1], high.nextafter(low), high),
-    )
 
 
 @dataclass(frozen=True)

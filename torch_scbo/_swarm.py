@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-Bounds = tuple[Tensor, Tensor]
+from ._bounds import Bounds
+
 _BLOCK = 2**20  # elements that a pass over the swarm builds at a time
 
 
@@ -55,7 +56,3 @@ class Swarm:
         for start in range(0, self.count, block):
             total += self.points(start, start + block).sub_(point.unsqueeze(-2)).square_().sum(-2)
         return total
-
-
-def confine(point: Tensor, bounds: Bounds | None) -> Tensor:
-    return point if bounds is None else point.clamp(*bounds)

@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._swarm import Swarm, confine
+from .._bounds import confine
+from .._swarm import Swarm
 from .consensus import weighted_sum
 
 NOISES = ("shared", "independent", "isotropic")

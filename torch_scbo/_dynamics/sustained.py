@@ -17,8 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._bounds import Bounds, confine
 from .._host import to_host
-from .._swarm import Bounds, Swarm, confine
+from .._swarm import Swarm
 from . import covariance
 from .paper import Total
 from .ranking import Ranking

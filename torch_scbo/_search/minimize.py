@@ -11,10 +11,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import _checks, _seeds
+from .._bounds import inward, search_box
 from .._smoothing.scope import unsmoothed
-from .._start import inward
 from . import axes
-from . import bounds as boxes
 from .descent import descend
 from .objective import Finished, Objective
 
@@ -74,7 +73,7 @@ def minimize(
     start = None if x0 is None else torch.as_tensor(x0, dtype=torch.float64, device="cpu").detach()
     if start is not None and (start.ndim != 1 or not len(start)):
         raise ValueError(f"x0 must have shape (d,), got {tuple(start.shape)}")
-    low, high = boxes.parse(bounds, None if start is None else len(start))
+    low, high = search_box(bounds, None if start is None else len(start))
     if start is not None and not ((low <= start) & (start <= high)).all():
         raise ValueError("x0 lies outside the bounds; move it inside, or widen them")
     _checks.choice("dtype", dtype, (torch.float64, torch.float32))

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._bounds import Bounds
 from .._dynamics.consensus import worst_if_not_finite
 from .._smoothing.scope import scope, within
-from .._swarm import Bounds
 
 
 class Finished(Exception):
