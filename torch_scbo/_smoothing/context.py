@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .. import _checks, functional
+from .. import _checks
+from . import functions, losses
 from .kernels import Kernel, Mu, resolve
 from .scope import scope, unsmoothed
 
@@ -82,11 +83,11 @@ def _write(out: Tensor, value: Tensor) -> Tensor:
 
 
 def _abs(s: Any, input: Tensor) -> Tensor:
-    return functional.smooth_abs(input, **s)
+    return functions.smooth_abs(input, **s)
 
 
 def _relu(s: Any, input: Tensor) -> Tensor:
-    return functional.smooth_relu(input, **s)
+    return functions.smooth_relu(input, **s)
 
 
 def _leaky_relu(s: Any, input: Tensor, negative_slope: float = 0.01) -> Tensor:
@@ -94,7 +95,7 @@ def _leaky_relu(s: Any, input: Tensor, negative_slope: float = 0.01) -> Tensor:
 
 
 def _clamp(s: Any, input: Tensor, min: Any = None, max: Any = None) -> Tensor:
-    return functional.smooth_clamp(input, min, max, **s)
+    return functions.smooth_clamp(input, min, max, **s)
 
 
 def _clamp_max(s: Any, input: Tensor, max: Any) -> Tensor:
@@ -110,11 +111,11 @@ def _relu6(s: Any, input: Tensor) -> Tensor:
 
 
 def _maximum(sign: int, s: Any, input: Tensor, other: Tensor) -> Tensor:
-    return sign * functional.smooth_maximum(sign * input, sign * other, **s)
+    return sign * functions.smooth_maximum(sign * input, sign * other, **s)
 
 
 def _amax(sign: int, s: Any, input: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
-    return sign * functional.smooth_max(sign * input, dim=dim, keepdim=keepdim, **s)
+    return sign * functions.smooth_max(sign * input, dim=dim, keepdim=keepdim, **s)
 
 
 def _max(
@@ -141,7 +142,7 @@ def _l1_loss(
     if size_average is not None or reduce is not None:
         reduction = "none" if reduce is False else "sum" if size_average is False else "mean"
     if weight is None:
-        return functional.l1_loss(input, target, reduction=reduction, **s)
+        return losses.l1_loss(input, target, reduction=reduction, **s)
     errors = _abs(s, input - target)
     return F.l1_loss(errors, torch.zeros_like(errors), reduction=reduction, weight=weight)  # type: ignore[call-arg]
 
@@ -151,7 +152,7 @@ def _vector_norm(
 ) -> Any:
     if ord is None or isinstance(ord, str) or not 0 < ord <= 1:
         return NotImplemented
-    powers = functional.smooth_abs_pow(input.to(dtype or input.dtype), ord, **s)
+    powers = functions.smooth_abs_pow(input.to(dtype or input.dtype), ord, **s)
     return powers.sum(dim, keepdim) ** (1 / ord)
 
 

@@ -1,0 +1,102 @@
+"""Smoothed losses and penalties."""
+
+import warnings
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .functions import smooth_abs, smooth_abs_pow, smooth_relu, widen
+from .kernels import Kernel, Mu
+
+
+def l1_loss(
+    input: Tensor,
+    target: Tensor,
+    *,
+    mu: Mu = 0.0,
+    kernel: Kernel = "softplus",
+    reduction: str = "mean",
+) -> Tensor:
+    """|input − target|, smoothed."""
+    _warn_of_broadcast(input, target)
+    return _reduce(smooth_abs(input - target, mu, kernel), reduction)
+
+
+def lp_loss(
+    input: Tensor,
+    target: Tensor,
+    p: float = 0.5,
+    *,
+    mu: Mu = 0.0,
+    kernel: Kernel = "softplus",
+    reduction: str = "mean",
+) -> Tensor:
+    """|input − target|^p, smoothed. No p-th root is taken."""
+    _warn_of_broadcast(input, target)
+    return _reduce(smooth_abs_pow(input - target, p, mu, kernel), reduction)
+
+
+def hinge_loss(
+    input: Tensor,
+    target: Tensor,
+    margin: float = 1.0,
+    *,
+    mu: Mu = 0.0,
+    kernel: Kernel = "softplus",
+    reduction: str = "mean",
+) -> Tensor:
+    """max(0, margin − target · input) for targets of ±1, smoothed."""
+    _warn_of_broadcast(input, target)
+    torch._assert_async(  # no host synchronisation
+        (target * target == 1).all(), "hinge_loss needs targets of -1 or 1; for 0/1 use 2 * y - 1"
+    )
+    return _reduce(smooth_relu(margin - target * input, mu, kernel), reduction)
+
+
+def quantile_loss(
+    input: Tensor,
+    target: Tensor,
+    quantile: float = 0.5,
+    *,
+    mu: Mu = 0.0,
+    kernel: Kernel = "softplus",
+    reduction: str = "mean",
+) -> Tensor:
+    """The pinball loss q e₊ + (1 − q) (−e)₊ of e = target − input, smoothed."""
+    quantile = _checks.number("quantile", quantile, at_most=1)
+    _warn_of_broadcast(input, target)
+    error = target - input
+    under, over = smooth_relu(error, mu, kernel), smooth_relu(-error, mu, kernel)
+    return _reduce(quantile * under + (1 - quantile) * over, reduction)
+
+
+def lp_penalty(
+    params: Tensor | Iterable[Tensor], p: float = 0.5, *, mu: Mu = 0.0, kernel: Kernel = "softplus"
+) -> Tensor:
+    """The sum of |w|^p over every element of `params`, smoothed."""
+    tensors = [params] if isinstance(params, Tensor) else list(params)
+    if not tensors:
+        raise ValueError(
+            "lp_penalty got no tensors. A generator is empty after one use: "
+            "call model.parameters() inside the closure, or pass a list"
+        )
+    sums = [smooth_abs_pow(widen(tensor), p, mu, kernel).sum() for tensor in tensors]
+    return sum(sums[1:], sums[0])
+
+
+def _reduce(losses: Tensor, reduction: str) -> Tensor:
+    _checks.choice("reduction", reduction, ("mean", "sum", "none"))
+    if reduction == "none":
+        return losses
+    return losses.mean() if reduction == "mean" else losses.sum()
+
+
+def _warn_of_broadcast(input: Tensor, target: Tensor) -> None:
+    if input.shape != target.shape:
+        warnings.warn(
+            f"The target's shape {tuple(target.shape)} is not the input's {tuple(input.shape)}; "
+            "broadcasting them is likely to give a wrong loss. Reshape one to match the other.",
+            stacklevel=3,
+        )
