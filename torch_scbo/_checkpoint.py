@@ -8,7 +8,7 @@ from torch import Tensor
 from . import _checks
 from ._bounds import Limits, bounds_of
 from ._dynamics.paper import Cloud
-from ._dynamics.sustained import Pairs, pair_rows
+from ._dynamics.sustained.pairs import Pairs, pair_rows
 from ._evaluation.evaluator import Plan
 from ._layout import Layout
 from ._options import Options

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from . import _seeds
 from ._bounds import bounds_of, confine, limits_of
-from ._dynamics import consensus, paper, sustained
+from ._dynamics import consensus, paper
 from ._dynamics.ranking import Ranking
-from ._dynamics.sustained import Pairs
+from ._dynamics.sustained import update
+from ._dynamics.sustained.pairs import Pairs
 from ._evaluation.closure import Replay
 from ._evaluation.evaluator import Evaluator
 from ._host import has_values, to_host
@@ -191,7 +192,7 @@ class Run:
         self, pairs: Pairs, weights: np.ndarray, ranking: Ranking, groups: Groups
     ) -> Pairs:
         owners = [group for group in groups for _ in trained([group])]
-        return sustained.step(
+        return update.step(
             pairs,
             weights,
             ranking,

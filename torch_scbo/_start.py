@@ -9,9 +9,9 @@ from torch import Tensor
 
 from . import _seeds
 from ._bounds import Bounds, box, confine
-from ._dynamics import sustained
 from ._dynamics.paper import Cloud
-from ._dynamics.sustained import Pairs
+from ._dynamics.sustained import pairs
+from ._dynamics.sustained.pairs import Pairs
 from ._layout import Layout
 from ._options import Options
 from ._swarm import Swarm
@@ -61,11 +61,11 @@ class Starter:
         if self.options.method == "paper":
             offsets = self._normal(centre, share)
             return Cloud(Swarm(centre, spread, offsets, len(share), bounds=self.bounds), centre)
-        held = range(count) if len(centre) <= sustained.COVARIANCE_DIM else share
-        return sustained.start(
+        held = range(count) if len(centre) <= pairs.COVARIANCE_DIM else share
+        return pairs.start(
             centre,
             spread,
-            self._normal(centre, range(count)[sustained.pair_rows(held)]),
+            self._normal(centre, range(count)[pairs.pair_rows(held)]),
             share=share,
             num_particles=count,
             bounds=self.bounds,

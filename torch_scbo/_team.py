@@ -8,6 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 T = TypeVar("T")
+Total = Callable[[Tensor], Tensor]  # adds up a tensor over the holders of the swarm's shares
 _FAILED, _STEP, _CHECKPOINT = range(3)
 
 

@@ -12,7 +12,7 @@ from torch import nn
 from tqdm import tqdm
 
 from torch_scbo import SCBO
-from torch_scbo._dynamics import sustained
+from torch_scbo._dynamics.sustained import pairs, update
 
 from ..report import table
 from .methods import STEPS, curve
@@ -52,7 +52,8 @@ def two_scales(seed: int, smooth: bool = True, **options: Any) -> float:
 def _row(name: str) -> list[str]:
     torch.set_num_threads(1)
     constants, options = VARIANTS[name]
-    with mock.patch.multiple(sustained, **constants) if constants else contextlib.nullcontext():
+    home = pairs if "COVARIANCE_DIM" in constants else update
+    with mock.patch.multiple(home, **constants) if constants else contextlib.nullcontext():
         cells = [
             statistics.median(curve(task, "SCBO", seed, options)[-1] for seed in SEEDS)
             if _applies(task, constants, options)

@@ -2,16 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 
 from torch import Tensor
 
 from .._bounds import confine
 from .._swarm import Swarm
+from .._team import Total
 from .consensus import weighted_sum
 
 NOISES = ("shared", "independent", "isotropic")
-Total = Callable[[Tensor], Tensor]  # adds up a tensor over the holders of the swarm's shares
 
 
 @dataclasses.dataclass(frozen=True)
