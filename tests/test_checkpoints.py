@@ -1,4 +1,6 @@
 import copy
+import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -51,6 +53,14 @@ def test_version_1_pickles_open_whole(name):
     run.train(3)
     twin.train(3)
     assert_same(run.outcome(), twin.outcome())
+
+
+@pytest.mark.parametrize("name", resumable.CASES)
+def test_a_new_pickle_names_no_private_class(name):
+    run = resumable.Run(name)
+    run.train(1)
+    names = re.findall(rb"c(torch_scbo[\w.]*\n\w+)", pickle.dumps(run.optimizer, protocol=2))
+    assert names == [b"torch_scbo._optimizer\nSCBO"]
 
 
 def test_a_checkpoint_is_not_changed_by_later_steps():

@@ -2,10 +2,12 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+Groups = Sequence[dict[str, Any]]
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
@@ -31,6 +33,15 @@ class Layout:
             for p, mine, traits in zip(params, self.params, self.traits, strict=True)
         )
 
+    def kept_from(self, old: "Layout") -> dict[int, int]:
+        """The old index and the new one of each parameter whose state can be carried over."""
+        before = {} if old.device.type == "meta" else {p: i for i, p in enumerate(old.params)}
+        return {
+            before[p]: i
+            for i, p in enumerate(self.params)
+            if p in before and old.sizes[before[p]] == self.sizes[i]
+        }
+
     def read(self) -> Tensor:
         return torch.cat([p.detach().reshape(-1) for p in self.params]).to(self.dtype)
 
@@ -43,6 +54,12 @@ class Layout:
         """What `read` gives after `write(point)`."""
         parts = zip(self.params, point.split(self.sizes), strict=True)
         return torch.cat([part.to(p.dtype).to(self.dtype) for p, part in parts])
+
+
+def trained(groups: Groups) -> list[Tensor]:
+    """The parameters that a step moves. A tied one counts once."""
+    params = {id(p): p for group in groups for p in group["params"]}
+    return [p for p in params.values() if p.requires_grad and p.numel()]
 
 
 def overlap(a: Tensor, b: Tensor) -> bool:

@@ -1,5 +1,6 @@
 """The `torch.optim` face of a run."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +10,9 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from . import _checkpoint, _checks, _seeds
+from ._dynamics.registry import METHODS
 from ._evaluation.evaluator import Evaluator
-from ._layout import check_parameter
+from ._layout import Layout, check_parameter, trained
 from ._options import Options, check_group
 from ._run import Run
 from ._smoothing.scope import scope, unsmoothed, within
@@ -83,7 +85,10 @@ class SCBO(Optimizer):
         shard: str = "particles",
     ) -> None:
         numbers = {"lam": lam, "sigma": sigma, "beta": beta, "dt": dt, "init_spread": init_spread}
-        options = Options.checked(method, num_particles, noise, **numbers)
+        _checks.choice("method", method, METHODS)
+        options = Options.checked(method, num_particles, noise, METHODS[method].defaults, **numbers)
+        if (concern := METHODS[method].check(options)) is not None:
+            warnings.warn(f"SCBO: {concern}", stacklevel=3)
         _checks.choice("vectorize", vectorize, (None, True, False))
         _checks.choice("shard", shard, ("particles", "data"))
         if chunk_size is not None:
@@ -98,15 +103,14 @@ class SCBO(Optimizer):
             )
         self._method = method
         super().__init__(params, {"lr": lr, "momentum": momentum})
+        layout = Layout(trained(self.param_groups))
+        team = Team(process_group, shard, options.num_particles, METHODS[method].unit)
+        mu = _checks.number("mu", mu)
+        setup = _seeds.derive(0, repr(options), team.splits_data, *layout.sizes)
+        seed = team.join(self.param_groups, setup, _seeds.resolve(seed) % 2**63, layout.device)
+        evaluator = Evaluator(vectorize, chunk_size)
         self._run = Run(
-            self.param_groups,
-            options,
-            Team(process_group, shard, options.num_particles, unit=1 if method == "paper" else 2),
-            Evaluator(vectorize, chunk_size),
-            mu=_checks.number("mu", mu),
-            seed=_seeds.resolve(seed),
-            init=init,
-            bounds=bounds,
+            layout, options, team, evaluator, mu=mu, seed=seed, init=init, bounds=bounds
         )
 
     @property
@@ -122,7 +126,8 @@ class SCBO(Optimizer):
     @unsmoothed
     def particles(self) -> Tensor:
         """A copy of the `(N, d)` swarm, or of this rank's share of it, in parameter order."""
-        return self._fitted().current().swarm.points()
+        run = self._fitted()
+        return run.method.particles(run.current())
 
     @property
     @unsmoothed
@@ -134,7 +139,7 @@ class SCBO(Optimizer):
     @unsmoothed
     def spread(self) -> Tensor:
         """The particles' root mean square distance to the consensus, as a 0-d tensor."""
-        return self._fitted().square_distances().sum().sqrt()
+        return torch.cat(list(self._fitted().square_spreads())).sum().sqrt()
 
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
         """Score every particle with `closure`, move the swarm, and return the weighted loss.
@@ -164,7 +169,7 @@ class SCBO(Optimizer):
         count = len(self.param_groups)
         try:
             super().add_param_group(param_group)
-            check_group(self.param_groups[-1], self._method)
+            self._check_group(self.param_groups[-1])
             for p in self.param_groups[-1]["params"]:
                 if p.requires_grad:
                     check_parameter(p)
@@ -186,11 +191,25 @@ class SCBO(Optimizer):
         super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_method": self._method, "_run": self._run}
+        return {**super().__getstate__(), "run": _checkpoint.pickled(self._run, self.param_groups)}
+
+    @unsmoothed
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state, groups = dict(state), state["param_groups"]
+        if "_run" in state:
+            state["run"] = _checkpoint.from_pickled_objects(state.pop("_run"), groups)
+        if "run" in state:  # absent when torch's `load_state_dict` calls
+            self._run = _checkpoint.unpickled(state.pop("run"), groups)
+            self._method = self._run.method.options.method
+        super().__setstate__(state)
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        check_group(group)
+        METHODS[self._method].check_group(group)
 
     def _fitted(self) -> Run:
         for group in self.param_groups:  # schedulers and users write to them
-            check_group(group, self._method)
+            self._check_group(group)
         self._run.refit(self.param_groups)
         return self._run
 

@@ -68,7 +68,7 @@ class ExponentialMu(_MuScheduler):
         total_steps: int | None = None,
     ) -> None:
         super().__init__(optimizer)
-        self.dt = optimizer._run.options.dt
+        self.dt = optimizer._run.method.options.dt
         if alpha is None and final_mu is not None and total_steps is not None:
             final_mu = _checks.number("final_mu", final_mu, positive=True, at_most=self.initial_mu)
             duration = _checks.integer("total_steps", total_steps) * self.dt
@@ -88,7 +88,7 @@ class PolynomialMu(_MuScheduler):
 
     def __init__(self, optimizer: SCBO, power: float = 1.0) -> None:
         super().__init__(optimizer)
-        self.dt = optimizer._run.options.dt
+        self.dt = optimizer._run.method.options.dt
         self.power = _checks.number("power", power)
 
     def _mu_after(self, steps: int) -> float:

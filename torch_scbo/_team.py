@@ -7,6 +7,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ._layout import Groups
+
 T = TypeVar("T")
 Total = Callable[[Tensor], Tensor]  # adds up a tensor over the holders of the swarm's shares
 _FAILED, _STEP, _CHECKPOINT = range(3)
@@ -37,13 +39,6 @@ class Team:
         edges = [min(units * i // holders * unit, num_particles) for i in range(holders + 1)]
         self.shares = [range(edges[i], edges[i + 1]) for i in range(holders)]
         self.share = self.shares[self.rank if self.splits_swarm else 0]
-
-    def __getstate__(self) -> dict[str, Any]:
-        if self.group is not None:
-            raise TypeError(
-                "a process group cannot be copied or pickled; save state_dict() instead"
-            )
-        return self.__dict__
 
     def mine(self, values: Tensor) -> Tensor:
         """This rank's part of one value per particle."""
@@ -98,6 +93,40 @@ class Team:
 
         self.losses(attempt, device)
         return results[0]
+
+    def join(self, groups: Groups, setup: int, seed: int, device: torch.device) -> int:
+        """Check that the ranks have one `setup`; take rank 0's parameters, and return its seed."""
+        if self.size == 1:
+            return seed
+        if len(self.gather(torch.tensor(setup, device=device)).unique()) > 1:
+            raise ValueError("the ranks differ; give each the same options and the same model")
+        seed = int(self.from_first(torch.tensor(seed, device=device)))
+        for group in groups:
+            for p in group["params"]:
+                p.detach().copy_(self.from_first(p.detach().contiguous()))
+        return seed
+
+    def check_same_losses(self, score: Callable[[], Tensor], device: torch.device) -> None:
+        """All ranks score one point twice, and compare."""
+
+        def twice() -> Tensor:
+            return torch.stack([score().double().mean() for _ in range(2)]).to(device)
+
+        first, again = self.gather(self.together(twice, device)).unbind(1)
+        repeatable = torch.equal(first, again)  # else the closure's own noise hides the answer
+        if repeatable and not torch.allclose(first, first[0], rtol=1e-4, atol=0):
+            raise RuntimeError(
+                f"the ranks give different losses for the same parameters ({first.tolist()}), so "
+                "their particles cannot be compared; give every rank the same batch, or pass "
+                'shard="data" to average over the ranks\' batches'
+            )
+
+    def check_ddp(self, used: bool) -> None:
+        if used and self.group is None:
+            raise RuntimeError(
+                "DistributedDataParallel shares gradients, and SCBO has none, so the ranks would "
+                'drift apart; pass process_group=torch.distributed.group.WORLD and shard="data"'
+            )
 
     def all_rows(self, rows: Tensor, per_row: int) -> Tensor:
         """Every rank's rows of the swarm, on the CPU, for a checkpoint."""

@@ -74,10 +74,9 @@ class SwarmLogger:
         run = self._optimizer._run
         assert run.outcome is not None
         losses, weights = run.outcome.losses, run.outcome.weights
-        parts = run.square_distances().split(run.layout.sizes)
-        squares = torch.stack([part.sum() for part in parts]).tolist()
+        squares = torch.stack([part.sum() for part in run.square_spreads()]).tolist()
         names = self._names()
-        beta = run.options.beta
+        beta = run.outcome.beta
         if beta is None:  # weights by rank are about as sharp as this β would make them
             beta = 1 / (losses.std() or math.inf)
         scalars = {

@@ -1,1 +1,1 @@
-"""Dynamics: from a swarm and its losses to the next swarm. They know tensors only."""
+"""The methods. Each keeps its defaults, first swarm, move, spread and saved tensors to itself."""

@@ -2,15 +2,22 @@
 
 import dataclasses
 import math
+from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from .._bounds import confine
+from .._bounds import box, confine
+from .._host import has_values
+from .._layout import Layout
+from .._options import Options
 from .._swarm import Swarm
 from .._team import Total
 from .consensus import weighted_sum
-
-NOISES = ("shared", "independent", "isotropic")
+from .method import Step
+from .ranking import Ranking
+from .scalar import ScalarMethod
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,3 +68,86 @@ def step(
     else:
         gaps *= multiplier(normal.unsqueeze(-2) if noise == "shared" else normal, lam, sigma, dt)
     return Cloud(Swarm.of(gaps.add_(c.unsqueeze(-2)), swarm.bounds), c)
+
+
+class Paper(ScalarMethod[Cloud]):
+    defaults = {"lam": 1.0, "sigma": 1.0, "beta": 50.0}  # noqa: RUF012
+    unit = 1
+    patience = None  # the swarm is meant to collapse
+
+    @classmethod
+    def check(cls, options: Options) -> str | None:
+        assert options.lam is not None and options.sigma is not None
+        if 2 * options.lam > options.sigma**2:
+            return None
+        return (
+            f"2λ ≤ σ² (lam={options.lam:g}, sigma={options.sigma:g}), so the swarm need not reach "
+            "consensus in mean square; raise lam or lower sigma"
+        )
+
+    @classmethod
+    def check_group(cls, group: dict[str, Any]) -> None:
+        if group["lr"] != 1:
+            raise ValueError('method="paper" has no lr; its step is set by lam, sigma and dt')
+
+    def first(self, init: Any) -> Cloud:
+        centre, share = self._centre(), self.team.share
+        if init is not None:
+            return Cloud(Swarm.of(self._given(init, centre), self.bounds), centre)
+        offsets = self._normal(centre, share)
+        swarm = Swarm(centre, self._first_spread(), offsets, len(share), bounds=self.bounds)
+        return Cloud(swarm, centre)
+
+    def successor(self, old: Cloud, old_layout: Layout) -> Cloud:
+        """Parameters that stay keep their particles."""
+        centre = self._centre()
+        gaps = self._normal(centre, self.team.share).mul_(self._first_spread())
+        for before, now in self.layout.kept_from(old_layout).items():
+            source, target = old_layout.columns[before], self.layout.columns[now]
+            gaps[:, target] = old.swarm.points(columns=source) - old.consensus[source]
+        swarm = Swarm(centre, torch.ones_like(centre), gaps, len(gaps), bounds=self.bounds)
+        return Cloud(swarm, centre)
+
+    def move(self, state: Cloud, weights: np.ndarray, ranking: Ranking, now: Step) -> Cloud:
+        point = state.consensus
+        mine = self.team.mine(torch.from_numpy(weights)).to(point)
+        cloud = step(state.swarm, mine, noise=self.options.noise, **self._dynamics(point, now))
+        if has_values(point) and not cloud.consensus.isfinite().all():
+            raise FloatingPointError(
+                "the swarm has diverged, so the step was undone; set bounds or lower sigma"
+            )
+        return cloud
+
+    def save(self, state: Cloud) -> dict[str, Any]:
+        swarm = state.swarm
+        return {
+            "consensus": state.consensus,
+            "origin": swarm.origin,
+            "scale": swarm.scale,
+            "offsets": self.team.all_rows(swarm.offsets, per_row=1),
+        }
+
+    def load(self, saved: dict[str, Any]) -> Cloud:
+        share = self.team.share
+        offsets = self._placed(saved, "offsets", slice(share.start, share.stop))
+        origin, scale, centre = (self._placed(saved, k) for k in ("origin", "scale", "consensus"))
+        return Cloud(Swarm(origin, scale, offsets, len(share), bounds=self.bounds), centre)
+
+    def _given(self, init: Any, like: Tensor) -> Tensor:
+        """This rank's share of the particles that `init` describes."""
+        count, dim = self.options.num_particles, self.layout.dim
+        if isinstance(init, tuple | list):
+            low, high = box("init", init, dim)
+            if not (high - low).isfinite().all():
+                raise ValueError(f"init must be a finite box, got {init!r}")
+            low, high = low.to(like), high.to(like)
+            uniform = self._normal(like, self.team.share).div_(math.sqrt(2)).erf_().add_(1).div_(2)
+            return uniform.mul_(high - low).add_(low)
+        particles = torch.as_tensor(init).detach()
+        if particles.shape != (count, dim) or not particles.isfinite().all():
+            raise ValueError(
+                f"init must be (low, high), or a finite tensor of shape ({count}, {dim}), "
+                f"one row a particle; got shape {tuple(particles.shape)}"
+            )
+        particles = self.team.from_first(particles.to(like, copy=True).contiguous())
+        return self.team.mine(particles).clone()

@@ -42,10 +42,6 @@ class Evaluator:
         self._uses_python_generators = False
         self._needs_substitutes = False
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A copy probes its closure afresh.
-        return Evaluator, (self.vectorize, self.chunk_size), {"plan": self.plan}
-
     @contextlib.contextmanager
     def replaying(
         self, closure: Callable[[], Any], seed: int, device: torch.device

@@ -1,0 +1,9 @@
+"""The values of SCBO's `method`."""
+
+from typing import Any
+
+from .method import Method
+from .paper import Paper
+from .sustained.method import Sustained
+
+METHODS: dict[str, type[Method[Any]]] = {"sustained": Sustained, "paper": Paper}

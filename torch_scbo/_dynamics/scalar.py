@@ -1,0 +1,121 @@
+"""What the methods share whose particles are points in weight space, with one loss each."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _seeds
+from .._bounds import confine
+from .._evaluation.closure import Replay
+from .._evaluation.evaluator import Evaluator
+from .._host import full_precision, to_host
+from .._swarm import Swarm
+from .._team import Total
+from . import consensus
+from .method import Method, Outcome, State, Step
+from .ranking import Ranking
+from .scales import tensor_sizes
+
+_RELATIVE_SPREAD = 0.5
+
+
+class Swarming(State, Protocol):
+    @property
+    def swarm(self) -> Swarm: ...
+
+    def square_distances(self, total: Total) -> Tensor:
+        """Σᵢ (xⁱ − consensus)², per coordinate."""
+
+
+S = TypeVar("S", bound=Swarming)
+
+
+class ScalarMethod(Method[S]):
+    """Scores a swarm and weighs it. Subclasses move it."""
+
+    @abc.abstractmethod
+    def move(self, state: S, weights: np.ndarray, ranking: Ranking, now: Step) -> S:
+        """The next state, from the whole swarm's consensus weights."""
+
+    def step(self, state: S, evaluator: Evaluator, replay: Replay, step: Step) -> tuple[S, Outcome]:
+        losses = self._gather(lambda: evaluator.losses(replay, self.layout, state.swarm), step)
+        if self.team.splits_swarm and not step.number & (step.number + 1):  # steps 1, 2, 4, 8, …
+            self.layout.write(state.consensus)
+            self.team.check_same_losses(lambda: evaluator.call(replay), self.layout.device)
+        return self._advance(state, losses, step)
+
+    def tell(self, state: S, losses: Any, step: Step) -> tuple[S, Outcome]:
+        def checked() -> Tensor:
+            dtype = None if isinstance(losses, Tensor) else torch.float64
+            values = torch.as_tensor(losses, dtype=dtype).detach()
+            count = len(self.team.share)
+            if values.shape not in ((count,), (count, 1)) or values.is_complex():
+                raise ValueError(
+                    f"tell needs {count} real losses, one for each row of ask(); "
+                    f"got shape {tuple(values.shape)} of {values.dtype}"
+                )
+            return values.flatten()
+
+        return self._advance(state, self._gather(checked, step), step)
+
+    def particles(self, state: S) -> Tensor:
+        return state.swarm.points()
+
+    def square_spreads(self, state: S) -> Sequence[Tensor]:
+        squares = state.square_distances(self.team.total) / self.options.num_particles
+        return squares.split(self.layout.sizes)
+
+    def _gather(self, evaluate: Callable[[], Tensor], step: Step) -> Tensor:
+        return self.team.losses(evaluate, self.layout.device, self._fingerprint(step))
+
+    def _advance(self, state: S, scored: Tensor, step: Step) -> tuple[S, Outcome]:
+        losses, beta = to_host(scored), self.options.beta
+        ranking = Ranking.of(losses)
+        if not ranking.finite.any():
+            raise FloatingPointError(
+                "no particle has a finite loss, so the step was undone. Look for NaN or infinity "
+                "in the batch and the parameters; if the swarm leaves the loss's domain or has "
+                "diverged, set bounds, or lower init_spread or sigma"
+            )
+        self._note_tie(bool((losses == losses[0]).all()), step.number)
+        if beta is None:
+            weights = ranking.weights()
+        else:
+            weights = to_host(consensus.weights(torch.from_numpy(losses), beta))
+        with full_precision(self.layout.device):
+            state = self.move(state, weights, ranking, step)
+        losses, weights = losses[ranking.finite], weights[ranking.finite]
+        return state, Outcome(float(weights @ losses), losses, weights, beta)
+
+    def _dynamics(self, like: Tensor, step: Step) -> dict[str, Any]:
+        """What the update rules take: this step's normal numbers, λ, σ and h."""
+        o = self.options
+        if o.noise == "shared":
+            generator = _seeds.generator(like.device, self.seed, "noise", step.number)
+            normal = torch.empty_like(like).normal_(generator=generator)
+        else:
+            normal = _seeds.rows(like, self.team.share, self.seed, "noise", step.number)
+        return {
+            "normal": normal,
+            "lam": o.lam,
+            "sigma": o.sigma,
+            "dt": o.dt,
+            "total": self.team.total,
+        }
+
+    def _first_spread(self) -> Tensor:
+        """A first spread for each coordinate, in proportion to its tensor's values."""
+        if self.options.init_spread is not None:
+            return torch.full_like(self.layout.read(), self.options.init_spread)
+        sizes = zip(tensor_sizes(self.layout), self.layout.sizes, strict=True)
+        return _RELATIVE_SPREAD * torch.cat([size.expand(count) for size, count in sizes])
+
+    def _normal(self, like: Tensor, rows: range) -> Tensor:
+        return _seeds.rows(like, rows, self.seed, "start")
+
+    def _centre(self) -> Tensor:
+        return confine(self.layout.read(), self.bounds)

@@ -1,0 +1,21 @@
+"""A first guess at how far each parameter may usefully move."""
+
+import torch
+from torch import Tensor
+
+from .._layout import Layout
+
+_UNKNOWN_SIZE = 0.2  # stands in when every parameter is zero
+
+
+def tensor_sizes(layout: Layout) -> Tensor:
+    """Each tensor's root mean square, or that of the others where its own tells nothing."""
+    parts = layout.read().split(layout.sizes)
+    sizes = torch.stack([part.square().mean().sqrt() for part in parts])
+    many = torch.tensor([len(part) > 4 for part in parts], device=layout.device)
+    constant = many & torch.stack([(part == part[0]).all() for part in parts])
+    telling = many & ~constant
+    typical = (sizes.clamp(min=1e-30).log() * telling).sum().div(telling.sum()).exp()
+    # A few values may be near 0 by chance, and a constant, like a norm's gain, is no scale.
+    sizes = torch.where(many, sizes / (1 + 4 * constant), sizes.fmax(typical))
+    return torch.where(sizes > 0, sizes, typical.nan_to_num(_UNKNOWN_SIZE))
