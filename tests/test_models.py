@@ -137,7 +137,7 @@ VECTORISED = {
 @pytest.mark.parametrize("options", [{}, {"chunk_size": 3}, {"method": "paper"}], ids=str)
 def test_these_vectorise(name, options, monkeypatch):
     if options:  # take the paths of a large swarm
-        monkeypatch.setattr("torch_scbo._evaluation.vectorised._SMALL", 0)
+        monkeypatch.setattr("torch_scbo._evaluation.particles._SMALL", 0)
     make, loss = VECTORISED[name]
     assert_scores_truly(make().double(), loss, vectorize=True, **options)
 

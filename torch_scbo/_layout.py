@@ -17,6 +17,7 @@ class Layout:
     def __init__(self, params: Sequence[Tensor]) -> None:
         _check(params)
         self.params = list(params)
+        self.index = {id(p): i for i, p in enumerate(params)}
         self.traits = [(p.shape, p.dtype, p.device) for p in params]
         self.sizes = [p.numel() for p in params]
         ends = list(itertools.accumulate(self.sizes))

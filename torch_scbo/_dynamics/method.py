@@ -12,6 +12,7 @@ from torch import Tensor
 from .._bounds import Bounds
 from .._evaluation.closure import Replay
 from .._evaluation.evaluator import Evaluator
+from .._evaluation.results import Reader
 from .._layout import Layout
 from .._options import Options
 from .._team import Team
@@ -73,6 +74,10 @@ class Method(abc.ABC, Generic[S]):
     @classmethod
     def check_group(cls, group: dict[str, Any]) -> None:
         """Refuse a group's settings that have no meaning here."""
+
+    @abc.abstractmethod
+    def reader(self) -> Reader:
+        """Checks and converts what one step's closure returns."""
 
     @abc.abstractmethod
     def first(self, init: Any) -> S:

@@ -12,6 +12,8 @@ from .. import _seeds
 from .._bounds import confine
 from .._evaluation.closure import Replay
 from .._evaluation.evaluator import Evaluator
+from .._evaluation.particles import Points
+from .._evaluation.results import Reader, one_loss
 from .._host import full_precision, to_host
 from .._swarm import Swarm
 from .._team import Total
@@ -37,12 +39,16 @@ S = TypeVar("S", bound=Swarming)
 class ScalarMethod(Method[S]):
     """Scores a swarm and weighs it. Subclasses move it."""
 
+    def reader(self) -> Reader:
+        return one_loss
+
     @abc.abstractmethod
     def move(self, state: S, weights: np.ndarray, ranking: Ranking, now: Step) -> S:
         """The next state, from the whole swarm's consensus weights."""
 
     def step(self, state: S, evaluator: Evaluator, replay: Replay, step: Step) -> tuple[S, Outcome]:
-        losses = self._gather(lambda: evaluator.losses(replay, self.layout, state.swarm), step)
+        points = Points(self.layout, state.swarm)
+        losses = self._gather(lambda: evaluator.losses(replay, points), step)
         if self.team.splits_swarm and not step.number & (step.number + 1):  # steps 1, 2, 4, 8, …
             self.layout.write(state.consensus)
             self.team.check_same_losses(lambda: evaluator.call(replay), self.layout.device)

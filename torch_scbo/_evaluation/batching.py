@@ -37,7 +37,7 @@ def run(function: Callable[[], Tensor], count: int) -> Tensor:
     _warn_of_slow_operators(False)  # users can do nothing about it
     try:
         result = function()
-        return unwrap(result) if is_batched(result) else result.expand(count)
+        return unwrap(result) if is_batched(result) else result.expand(count, *result.shape)
     finally:
         _warn_of_slow_operators(True)
         _functorch._vmap_decrement_nesting()

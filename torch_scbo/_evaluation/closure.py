@@ -1,7 +1,6 @@
 """Calling a user's closure so that every particle of a step meets the same conditions."""
 
 import contextlib
-import numbers
 import random
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .results import Reader
 from .rules.dense import dropout
 
 
@@ -45,14 +45,16 @@ class Replay:
     Otherwise dropout would rank particles by luck, and BatchNorm would learn from all of them.
     """
 
-    def __init__(self, closure: Callable[[], Any], seed: int, device: torch.device) -> None:
-        self._closure, self._seed = closure, seed
+    def __init__(
+        self, closure: Callable[[], Any], read: Reader, seed: int, device: torch.device
+    ) -> None:
+        self._closure, self._read, self._seed = closure, read, seed
         self._accelerator = None if device.type in ("cpu", "meta") else device
         self._global_states: list[Callable[[], object]] = []
         self._replays_python = False
         self.buffers: dict[Tensor, Tensor] = {}  # what the closure writes to, and its old value
 
-    def __call__(self) -> Tensor:
+    def __call__(self, mode: TorchFunctionMode | None = None) -> Tensor:
         self.restore_buffers()
         torch.default_generator.manual_seed(self._seed)
         if self._accelerator is not None:
@@ -61,7 +63,9 @@ class Replay:
             module.set_rng_state(seeded.get_state(), self._accelerator)
         if self._replays_python:
             self.seed_python()
-        return _as_loss(self._closure())
+        with mode or contextlib.nullcontext():
+            result = self._closure()
+        return self._read(result)
 
     def restore_buffers(self) -> None:
         if not self.buffers:
@@ -98,21 +102,3 @@ class Replay:
         finally:
             for restore in self._global_states:
                 restore()
-
-
-def _as_loss(result: Any) -> Tensor:
-    if result is None:
-        raise TypeError("the closure returned None; end it with `return loss`")
-    if isinstance(result, numbers.Real):
-        return torch.tensor(float(result), dtype=torch.float64, device="cpu")
-    if isinstance(result, np.ndarray | np.generic):
-        result = torch.tensor(np.asarray(result), device="cpu")
-    if not isinstance(result, Tensor) or result.is_complex():
-        kind = result.dtype if isinstance(result, Tensor) else type(result).__name__
-        raise TypeError(f"the closure must return one real number, the loss, but returned a {kind}")
-    if result.ndim and result.numel() != 1:
-        raise ValueError(
-            f"the closure must return one number but returned shape {tuple(result.shape)}; "
-            "reduce it with .mean() or .sum()"
-        )
-    return result.reshape(()) if result.ndim else result

@@ -10,12 +10,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .._host import has_values
 from .._layout import Layout
-from .._swarm import Swarm
 from .closure import CannotVectorise, Replay, Substitute, eager
+from .particles import Particles
 from .probe import Probe
+from .results import Reader
 from .vectorised import ANYTHING, Allowance, Chunk, NeedsAudit
 
 # The size of a chunk's largest tensor: within cache on a CPU, enough to fill an accelerator.
@@ -44,10 +46,10 @@ class Evaluator:
 
     @contextlib.contextmanager
     def replaying(
-        self, closure: Callable[[], Any], seed: int, device: torch.device
+        self, closure: Callable[[], Any], read: Reader, seed: int, device: torch.device
     ) -> Iterator[Replay]:
         """One step's use of `closure`. If it fails, the closure's buffers get their values back."""
-        replay = Replay(closure, seed, device)
+        replay = Replay(closure, read, seed, device)
         with replay.forked():
             if self._uses_python_generators:
                 replay.replay_python_generators()
@@ -57,12 +59,12 @@ class Evaluator:
                 replay.restore_buffers()
                 raise
 
-    def losses(self, replay: Replay, layout: Layout, swarm: Swarm) -> Tensor:
+    def losses(self, replay: Replay, particles: Particles) -> Tensor:
         """Every particle's loss. The parameters may be left holding anything."""
         if self.vectorize is False or self.plan.loop_reason is not None:
-            return self._loop(replay, layout, swarm)
+            return self._loop(replay, particles)
         try:
-            return self._vectorised(replay, layout, swarm)
+            return self._vectorised(replay, particles)
         except CannotVectorise as obstacle:
             reason = str(obstacle)
             if self.vectorize:
@@ -70,7 +72,7 @@ class Evaluator:
                     f"SCBO cannot vectorise the closure: {reason}. Change that, or drop "
                     "vectorize=True to loop over the particles"
                 ) from obstacle
-        losses = self._loop(replay, layout, swarm)
+        losses = self._loop(replay, particles)
         warnings.warn(
             f"SCBO loops over the particles, as it cannot vectorise the closure: {reason}. "
             "The result is the same but slower; vectorize=False silences this.",
@@ -79,73 +81,81 @@ class Evaluator:
         self.plan.loop_reason = reason
         return losses
 
-    def call(self, replay: Replay) -> Tensor:
+    def call(self, replay: Replay, mode: TorchFunctionMode | None = None) -> Tensor:
         """One ordinary call, with whatever the parameters hold."""
-        if not self._needs_substitutes:
-            return replay()
-        with eager(), Substitute():
-            return replay()
+        if self._needs_substitutes:
+            with eager(), Substitute():
+                return replay(mode)
+        with contextlib.nullcontext() if mode is None else eager():
+            return replay(mode)
 
-    def _probe(self, replay: Replay, layout: Layout, swarm: Swarm) -> Probe:
-        layout.write(swarm.points(0, 1)[0])
-        probe = Probe(replay, layout.params)
+    def watch(self, replay: Replay, layout: Layout, mode: TorchFunctionMode | None) -> Probe:
+        """One ordinary call, from which later calls learn what to replay."""
+        probe = Probe(replay, layout.params, mode)
         self._writes_buffers |= bool(replay.buffers)
         self._needs_substitutes = probe.needs_substitutes
         self.uses_ddp = probe.uses_ddp
         self._uses_python_generators |= probe.uses_python_generators
         return probe
 
-    def _loop(self, replay: Replay, layout: Layout, swarm: Swarm) -> Tensor:
-        losses = [self._probe(replay, layout, swarm).loss]
-        losses += [self._one(replay, layout, swarm, i) for i in range(1, swarm.count)]
+    def _probe(self, replay: Replay, particles: Particles) -> Probe:
+        return self.watch(replay, particles.layout, particles.alone(0))
+
+    def _loop(self, replay: Replay, particles: Particles) -> Tensor:
+        losses = [self._probe(replay, particles).loss]
+        losses += [self._one(replay, particles, i) for i in range(1, particles.count)]
         dtype = torch.float64 if any(loss.dtype == torch.float64 for loss in losses) else None
         stacked = torch.stack([loss.to(losses[0].device, dtype) for loss in losses])
-        return stacked.to(layout.device)
+        return stacked.to(particles.layout.device)
 
-    def _one(self, replay: Replay, layout: Layout, swarm: Swarm, index: int) -> Tensor:
-        layout.write(swarm.points(index, index + 1)[0])
-        return self.call(replay).clone()  # the loss may be a view of a parameter
+    def _one(self, replay: Replay, particles: Particles, index: int) -> Tensor:
+        # The loss may be a view of a parameter.
+        return self.call(replay, particles.alone(index)).clone()
 
-    def _vectorised(self, replay: Replay, layout: Layout, swarm: Swarm) -> Tensor:
+    def _vectorised(self, replay: Replay, particles: Particles) -> Tensor:
+        if particles.obstacle is not None:
+            raise CannotVectorise(particles.obstacle)
         if self._allowance is not None:
             if self._writes_buffers:  # they may be other tensors on every step, such as the batch
-                self._probe(replay, layout, swarm)
+                self._probe(replay, particles)
             # Whatever went wrong, the audit meets it again and can tell whose fault it is.
             with contextlib.suppress(NeedsAudit, CannotVectorise):
-                losses, first = self._chunks(replay, layout, swarm, self._allowance)
+                losses, first = self._chunks(replay, particles, self._allowance)
                 if _signature(first) in self.plan.audited:
                     return losses
-        return self._audited(replay, layout, swarm)
+        return self._audited(replay, particles)
 
     def _chunks(
-        self, replay: Replay, layout: Layout, swarm: Swarm, allowance: Allowance
+        self, replay: Replay, particles: Particles, allowance: Allowance
     ) -> tuple[Tensor, Chunk]:
         size = self.chunk_size or self.plan.chunk_size or 2
         parts, first = [], None
         with eager():
-            for start in range(0, swarm.count, size):
-                chunk = Chunk(layout, swarm, start, min(start + size, swarm.count), allowance)
+            for start in range(0, particles.count, size):
+                chunk = particles.together(start, min(start + size, particles.count), allowance)
                 parts.append(chunk.losses(replay).clone())
                 first = first or chunk
         assert first is not None
-        return (parts[0] if len(parts) == 1 else torch.cat(parts)).to(layout.device), first
+        return (parts[0] if len(parts) == 1 else torch.cat(parts)).to(
+            particles.layout.device
+        ), first
 
-    def _audited(self, replay: Replay, layout: Layout, swarm: Swarm) -> Tensor:
+    def _audited(self, replay: Replay, particles: Particles) -> Tensor:
         """Vectorise a closure that is new, or has changed, and check it against the loop."""
-        probe = self._probe(replay, layout, swarm)
+        layout, probe = particles.layout, self._probe(replay, particles)
         if (reason := probe.obstacle()) is not None:
             raise CannotVectorise(reason)
         _keep_freed_memory()
         # Weights are read once, so a chunk may hold more of them than of activations.
-        particle_bytes = max(probe.activation_bytes, layout.dim * layout.dtype.itemsize // 3 + 1)
-        size = _chunk_size(particle_bytes, swarm.count, layout.device)
+        particle_bytes = max(probe.activation_bytes, particles.dim * layout.dtype.itemsize // 3 + 1)
+        size = _chunk_size(particle_bytes, particles.count, layout.device)
         self.plan.chunk_size = min(size, self.plan.chunk_size or size)
 
         # A read that escapes the swap now spoils the loss rather than going unnoticed.
-        layout.write(torch.full_like(swarm.origin, math.nan))
-        losses, first = self._chunks(replay, layout, swarm, ANYTHING)
+        layout.write(torch.full_like(layout.read(), math.nan))
+        losses, first = self._chunks(replay, particles, ANYTHING)
         if _signature(first) not in self.plan.audited:
-            if has_values(losses) and not self._agrees(replay, layout, swarm, losses, probe):
+            if has_values(losses) and not self._agrees(replay, particles, losses, probe):
                 raise CannotVectorise(
                     "its vectorised losses differ from the loop's, as when it reads a NumPy "
                     "view of a parameter or gives a new result on every call"
@@ -156,9 +166,7 @@ class Evaluator:
         self._allowance = Allowance(2 * self.plan.largest_input, writes)
         return losses
 
-    def _agrees(
-        self, replay: Replay, layout: Layout, swarm: Swarm, losses: Tensor, probe: Probe
-    ) -> bool:
+    def _agrees(self, replay: Replay, particles: Particles, losses: Tensor, probe: Probe) -> bool:
         tolerance = 3e-2 if probe.uses_half_precision else 1e-4
         losses = losses.double().cpu()
         finite = losses[losses.isfinite()]
@@ -166,11 +174,11 @@ class Evaluator:
         slack = 0.02 * float(finite.quantile(0.75) - finite.quantile(0.25)) if len(finite) else 0.0
 
         def matches(index: int) -> bool:
-            looped = probe.loss if index == 0 else self._one(replay, layout, swarm, index)
+            looped = probe.loss if index == 0 else self._one(replay, particles, index)
             return bool(looped.double().cpu().isclose(losses[index], tolerance, slack, True))
 
         # Rounding can tip a discontinuous loss, so a few misses among many are no fault.
-        sample = range(min(swarm.count, 12))
+        sample = range(min(particles.count, 12))
         return all(map(matches, sample[:3])) or sum(map(matches, sample)) >= 0.75 * len(sample)
 
 

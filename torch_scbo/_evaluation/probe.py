@@ -23,7 +23,9 @@ _BATCH_NORMS = {"aten::native_batch_norm", "aten::cudnn_batch_norm", "aten::miop
 class Probe:
     """Calls `replay` once, and adds the tensors that it writes in place to `replay.buffers`."""
 
-    def __init__(self, replay: Replay, params: Sequence[Tensor]) -> None:
+    def __init__(
+        self, replay: Replay, params: Sequence[Tensor], mode: TorchFunctionMode | None
+    ) -> None:
         self.needs_substitutes = self.uses_ddp = self.uses_half_precision = False
         self.activation_bytes = 0  # of the largest tensor computed from the parameters
         self._obstacle: str | None = None
@@ -39,7 +41,7 @@ class Probe:
         replay.seed_python()
         untouched = random.random(), np.random.random()
         with eager(), _Functions(self), _Operators(self):
-            loss = replay()
+            loss = replay(mode)
         self.loss = loss.clone()
         self.uses_python_generators = (random.random(), np.random.random()) != untouched
 

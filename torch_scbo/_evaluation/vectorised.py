@@ -1,5 +1,6 @@
 """One call of a closure for a whole chunk of particles."""
 
+import abc
 import dis
 import math
 from collections.abc import Sequence
@@ -7,21 +8,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._layout import Layout, overlap
 from .._smoothing.scope import unsmoothed
-from .._swarm import Swarm
 from . import batching
 from .closure import SUBSTITUTES, CannotVectorise, Replay
-from .rules import RULES, mirrored_linear
-
-_SMALL = 2**16  # elements, below which the count of operations matters more than their size
+from .rules import RULES
 
 # What a parameter answers for itself, as it is the same for every particle.
-_METADATA = frozenset(
+METADATA = frozenset(
     {Tensor.dim, Tensor.size, Tensor.numel, Tensor.is_floating_point, Tensor.is_complex}
     | {Tensor.grad.__set__}  # type: ignore[union-attr]
     | {
@@ -47,29 +44,32 @@ class Allowance:
 ANYTHING = Allowance()
 
 
-class Chunk(TorchFunctionMode):
-    """Hands each torch call the particles' values in place of a parameter."""
+class Chunk(TorchFunctionMode, abc.ABC):
+    """Hands each torch call the values of particles `start` to `stop` in place of a parameter."""
 
-    def __init__(
-        self, layout: Layout, swarm: Swarm, start: int, stop: int, allowance: Allowance
-    ) -> None:
+    def __init__(self, layout: Layout, start: int, stop: int, allowance: Allowance) -> None:
         super().__init__()
-        self.layout, self.swarm, self.start, self.stop = layout, swarm, start, stop
+        self.layout, self.start, self.stop = layout, start, stop
         self.allowance = allowance
         self.writes = False
         self.largest_input = 0
         self.calls = self.swaps = 0
-        self._index = {id(p): i for i, p in enumerate(layout.params)}
         self._storages = {p.untyped_storage() for p in layout.params}
         self._values: dict[int, Tensor] = {}
-        # A small swarm is built at once, and a large one by parameter, where it is needed at all.
-        self._points = swarm.points(start, stop) if (stop - start) * layout.dim < _SMALL else None
         self._failure: Exception | None = None
+
+    @abc.abstractmethod
+    def _flat_values(self, index: int) -> Tensor:
+        """A parameter's values: one row a particle, or one vector that they share."""
+
+    def _mode(self) -> TorchFunctionMode | None:
+        """What else makes the particles differ."""
+        return None
 
     def losses(self, replay: Replay) -> Tensor:
         def call() -> Tensor:
             with self:
-                return replay()
+                return replay(self._mode())
 
         if batching.level():
             raise CannotVectorise("the step itself runs inside a torch.func transform")
@@ -90,7 +90,7 @@ class Chunk(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        if func in _METADATA:
+        if func in METADATA:
             return func(*args, **(kwargs or {}))
         self.calls += 1
         try:
@@ -100,9 +100,6 @@ class Chunk(TorchFunctionMode):
             raise
 
     def _call(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        plain = batching.level() == 1  # the rules know nothing of a closure's own torch.func
-        if plain and func is F.linear and not kwargs and self._can_mirror(*args):
-            return self._mirrored_linear(*args)
         args = [self._swap(value) for value in args]
         kwargs = {name: self._swap(value) for name, value in kwargs.items()}
         target = _written(func, args, kwargs)
@@ -110,7 +107,8 @@ class Chunk(TorchFunctionMode):
             self.writes = True
             if not self.allowance.writes:
                 raise NeedsAudit
-        if plain and (rule := RULES.get(func)) is not None:
+        # The rules know nothing of a closure's own torch.func.
+        if batching.level() == 1 and (rule := RULES.get(func)) is not None:
             result = rule(*args, **kwargs)
             if result is not NotImplemented:
                 return result
@@ -118,7 +116,7 @@ class Chunk(TorchFunctionMode):
 
     def _swap(self, value: Any) -> Any:
         if isinstance(value, Tensor):
-            index = self._index.get(id(value))
+            index = self.layout.index.get(id(value))
             if index is not None:
                 return self._particles_of(index)
             if not batching.is_batched(value):
@@ -132,12 +130,9 @@ class Chunk(TorchFunctionMode):
         self.swaps += 1
         if index not in self._values:
             shape, dtype, _ = self.layout.traits[index]
-            columns = self.layout.columns[index]
-            if self._points is None:
-                points = self.swarm.points(self.start, self.stop, columns)
-            else:
-                points = self._points[:, columns]
-            self._values[index] = batching.wrap(points.to(dtype).view(len(points), *shape))
+            flat = self._flat_values(index).to(dtype)
+            values = flat.view(flat.shape[:-1] + shape)
+            self._values[index] = batching.wrap(values) if flat.ndim == 2 else values
         return self._values[index]
 
     def _inspect(self, tensor: Tensor) -> None:
@@ -151,34 +146,6 @@ class Chunk(TorchFunctionMode):
             and any(overlap(tensor, p) for p in self.layout.params)
         ):
             raise CannotVectorise("it uses a view or alias of a parameter that was made outside it")
-
-    def _can_mirror(self, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> bool:
-        return (
-            self.swarm.mirrored
-            and self._points is None
-            and self.swarm.bounds is None
-            and id(x) not in self._index
-            and not batching.is_batched(x)
-            and x.layout == torch.strided
-            and weight.ndim == 2
-            and all(
-                id(p) in self._index and p.dtype == x.dtype == self.layout.dtype
-                for p in (weight, bias)
-                if p is not None
-            )
-            and not torch._C._is_any_autocast_enabled()
-        )
-
-    def _mirrored_linear(self, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-        def halves(p: Tensor) -> tuple[Tensor, Tensor]:
-            self.swaps += 1
-            columns, swarm = self.layout.columns[self._index[id(p)]], self.swarm
-            offsets = swarm.offsets[self.start // 2 : (self.stop + 1) // 2, columns]
-            return swarm.origin[columns], offsets * swarm.scale[columns]
-
-        self._inspect(x)
-        pairs = mirrored_linear(x, halves(weight), None if bias is None else halves(bias))
-        return batching.wrap(pairs.narrow(0, self.start % 2, self.stop - self.start))
 
 
 def _written(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
