@@ -11,6 +11,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_scbo import SCBO
+from torch_scbo.functional import lp_penalty
 from torch_scbo.tensorboard import SwarmLogger
 
 from .helpers import flat, mlp
@@ -57,10 +58,58 @@ class Run:
         self.optimizer.load_state_dict(saved[1])
 
 
+class SamplewiseRun(Run):
+    def __init__(self, shard="particles", seed=0, group=None):
+        torch.manual_seed(seed)
+        self.model, self.x = nn.Sequential(mlp(3, 6), nn.LayerNorm(6), mlp(6, 2)).double(), X
+        options = {} if group is None else {"process_group": group, "shard": shard}
+        self.optimizer = SCBO(self.model.parameters(), 22, method="samplewise", **options)
+
+    def closure(self):
+        penalty = lp_penalty(self.model[0].parameters(), mu=0.1)
+        return (self.model(self.x) - self.x[:, :2].sin()).square() + 0.01 * penalty
+
+    def train(self, steps):
+        for _ in range(steps):
+            loss = self.optimizer.step(self.closure)
+        return {"model": flat(self.model), "loss": loss, "spread": self.optimizer.spread}
+
+
+def mean_of_the_ranks(rank):
+    """Rank r has r + 1 targets, all r², and each rank counts equally."""
+    model, x = nn.Linear(1, 1), torch.ones(rank + 1, 1)
+    options = {"method": "samplewise", "process_group": dist.group.WORLD, "shard": "data"}
+    optimizer = SCBO(model.parameters(), 10, **options)
+    for _ in range(150):
+        optimizer.step(lambda: (model(x) - rank**2).square())
+    return flat(model)
+
+
+def samplewise(rank):
+    def shared(shard="particles"):
+        return SamplewiseRun(shard, seed=rank, group=dist.group.WORLD)
+
+    def fault(closure):
+        return message_of(lambda: run.optimizer.step(closure))
+
+    run, results = shared(), {"mean": mean_of_the_ranks(rank)}
+    run.train(5)
+    results["saved"] = run.save()
+    results["error"] = fault(lambda: run.closure().sum() if rank else run.closure())
+    results["particles"] = run.train(5)
+    results["own batches"] = fault(lambda: run.model(X + rank))
+    run = shared("data")
+    run.x = X.chunk(dist.get_world_size())[rank]
+    results["data"] = [run.train(1), run.train(60)]
+    results["skipped"] = fault(lambda: run.model[: 1 + rank](X))
+    results["nan"] = fault(lambda: run.closure() / rank)
+    return results
+
+
 def message_of(action):
     try:
         action()
-    except (RuntimeError, ValueError, OSError) as error:
+    except (RuntimeError, ValueError, OSError, FloatingPointError) as error:
         return str(error)
     return ""
 
@@ -71,7 +120,7 @@ def main(rank, size, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, size, rank)
-    results = {}
+    results = {"samplewise": samplewise(rank)}
 
     def shared(case, shard="particles", **options):  # only rank 0's seed and weights should count
         return Run(case, shard, seed=rank, group=dist.group.WORLD, **options)

@@ -9,6 +9,7 @@ import torch
 import torch.multiprocessing as mp
 
 from . import ranks
+from .helpers import assert_same
 from .test_tensorboard import read
 
 pytestmark = pytest.mark.xdist_group("distributed")
@@ -98,3 +99,35 @@ def test_the_whole_swarm_is_logged_once(team, size):
 @sizes
 def test_a_killed_rank_ends_the_others(team, size):
     assert all(result["killed"] for result in team(size)[:-1])
+
+
+@sizes
+def test_samplewise_particles_match_one_process(team, size):
+    alone = ranks.SamplewiseRun().train(10)
+    for result in team(size):
+        close(result["samplewise"]["particles"], alone)
+    resumed = ranks.SamplewiseRun(seed=9)
+    resumed.load(result["samplewise"]["saved"])
+    close(resumed.train(5), alone)
+
+
+@sizes
+def test_samplewise_data_ranks_minimise_the_mean_of_their_losses(team, size):
+    first, *others = (result["samplewise"] for result in team(size))
+    assert first["mean"].sum().item() == pytest.approx(
+        sum(r**2 for r in range(size)) / size, abs=0.01
+    )
+    start, end = first["data"]
+    close(start["loss"], ranks.SamplewiseRun().closure().mean().detach())
+    assert end["loss"] < start["loss"] / 3
+    for other in others:
+        assert_same([other["mean"], other["data"]], [first["mean"], first["data"]])
+
+
+@sizes
+def test_samplewise_mistakes_raise_on_every_rank(team, size):
+    for rank, result in enumerate(result["samplewise"] for result in team(size)):
+        assert ('reduction="none"' if rank else "another rank") in result["error"]
+        assert 'shard="data"' in result["own batches"]
+        assert "skip a layer" in result["skipped"]
+        assert "not finite" in result["nan"]

@@ -1,6 +1,7 @@
 """Reading a device's values. A step also runs on meta and fake tensors, which have none."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,18 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
-def to_host(vector: Tensor) -> np.ndarray:
-    """Wait for `vector`, and give it in float64. One without values reads as 0, 1, 2 and so on."""
-    return np.array(vector.tolist() if has_values(vector) else range(len(vector)), np.float64)
+def to_host(tensor: Tensor) -> np.ndarray:
+    """Wait for `tensor`, and give it in float64. One without values reads as 0, 1, 2 and so on."""
+    if not has_values(tensor):
+        return np.arange(tensor.numel(), dtype=np.float64).reshape(tensor.shape)
+    if tensor.ndim > 1:
+        return tensor.detach().cpu().double().numpy().copy()
+    return np.array(tensor.tolist(), np.float64)
+
+
+def to_device(values: np.ndarray, like: Tensor) -> Tensor:
+    """With the dtype and on the device of `like`."""
+    return torch.from_numpy(values).to(like.dtype).to(like.device)
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
@@ -23,3 +33,10 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
     if torch._C._is_any_autocast_enabled() and device.type != "meta":
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def unobserved() -> Iterator[None]:
+    """Hide our own bookkeeping from the modes that watch a closure."""
+    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+        yield

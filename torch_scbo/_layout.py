@@ -51,10 +51,14 @@ class Layout:
             p.detach().copy_(part.view(p.shape))
         torch.clear_autocast_cache()  # it holds casts of the values just replaced
 
+    def unflatten(self, point: Tensor) -> list[Tensor]:
+        """What the parameters hold after `write(point)`."""
+        parts = zip(self.params, point.split_with_sizes(self.sizes), strict=True)
+        return [part.view(p.shape).to(p.dtype) for p, part in parts]
+
     def rounded(self, point: Tensor) -> Tensor:
         """What `read` gives after `write(point)`."""
-        parts = zip(self.params, point.split(self.sizes), strict=True)
-        return torch.cat([part.to(p.dtype).to(self.dtype) for p, part in parts])
+        return torch.cat([part.flatten().to(self.dtype) for part in self.unflatten(point)])
 
 
 def trained(groups: Groups) -> list[Tensor]:

@@ -44,6 +44,11 @@ def rows(like: torch.Tensor, indices: range, seed: int, *purpose: str | int) -> 
     return result
 
 
+def signs(shape: tuple[int, ...], like: torch.Tensor, source: torch.Generator) -> torch.Tensor:
+    """Random ±1."""
+    return like.new_empty(shape).uniform_(-1, 1, generator=source).ge_(0).mul_(2).sub_(1)
+
+
 def _physical_memory() -> float:
     if not hasattr(os, "sysconf"):
         return math.inf

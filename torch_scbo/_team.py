@@ -50,6 +50,23 @@ class Team:
             dist.all_reduce(part, group=self.group)
         return part
 
+    def mean(self, part: Tensor) -> Tensor:
+        """The mean over the ranks."""
+        if self.size == 1:
+            return part
+        part = part.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(part, group=self.group)
+        return part.div_(self.size)
+
+    def most(self, values: list[int], device: torch.device) -> list[int]:
+        """The largest of each value over the ranks."""
+        if self.size == 1:
+            return values
+        return self.gather(torch.tensor(values, device=device)).amax(0).tolist()
+
+    def agree(self, value: int, device: torch.device) -> bool:
+        return self.most([value, -value], device) == [value, -value]
+
     def from_first(self, tensor: Tensor, rank: int = 0) -> Tensor:
         """Overwrite `tensor` with its value on `rank`."""
         if self.size > 1:
@@ -81,7 +98,9 @@ class Team:
         losses = self._meet(_STEP, device, mine, fingerprint)
         return losses / self.size if self.splits_data else losses
 
-    def together(self, action: Callable[[], T], device: torch.device) -> T:
+    def together(
+        self, action: Callable[[], T], device: torch.device, fingerprint: float = 0.0
+    ) -> T:
         """Run `action` on every rank. If it raises on one, all ranks raise."""
         if self.size == 1:
             return action()
@@ -91,14 +110,14 @@ class Team:
             results.append(action())
             return torch.zeros(len(self.share), device=device)
 
-        self.losses(attempt, device)
+        self.losses(attempt, device, fingerprint)
         return results[0]
 
     def join(self, groups: Groups, setup: int, seed: int, device: torch.device) -> int:
         """Check that the ranks have one `setup`; take rank 0's parameters, and return its seed."""
         if self.size == 1:
             return seed
-        if len(self.gather(torch.tensor(setup, device=device)).unique()) > 1:
+        if not self.agree(setup, device):
             raise ValueError("the ranks differ; give each the same options and the same model")
         seed = int(self.from_first(torch.tensor(seed, device=device)))
         for group in groups:

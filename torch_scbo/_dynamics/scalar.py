@@ -117,7 +117,7 @@ class ScalarMethod(Method[S]):
         """A first spread for each coordinate, in proportion to its tensor's values."""
         if self.options.init_spread is not None:
             return torch.full_like(self.layout.read(), self.options.init_spread)
-        sizes = zip(tensor_sizes(self.layout), self.layout.sizes, strict=True)
+        sizes = zip(tensor_sizes(self.layout, self.layout.read()), self.layout.sizes, strict=True)
         return _RELATIVE_SPREAD * torch.cat([size.expand(count) for size, count in sizes])
 
     def _normal(self, like: Tensor, rows: range) -> Tensor:

@@ -8,9 +8,9 @@ from .._layout import Layout
 _UNKNOWN_SIZE = 0.2  # stands in when every parameter is zero
 
 
-def tensor_sizes(layout: Layout) -> Tensor:
+def tensor_sizes(layout: Layout, point: Tensor) -> Tensor:
     """Each tensor's root mean square, or that of the others where its own tells nothing."""
-    parts = layout.read().split(layout.sizes)
+    parts = point.split(layout.sizes)
     sizes = torch.stack([part.square().mean().sqrt() for part in parts])
     many = torch.tensor([len(part) > 4 for part in parts], device=layout.device)
     constant = many & torch.stack([(part == part[0]).all() for part in parts])

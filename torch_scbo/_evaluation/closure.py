@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._host import unobserved
 from .results import Reader
 from .rules.dense import dropout
 
@@ -70,7 +71,7 @@ class Replay:
     def restore_buffers(self) -> None:
         if not self.buffers:
             return
-        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+        with unobserved():
             for buffer, value in self.buffers.items():
                 buffer.copy_(value)
 

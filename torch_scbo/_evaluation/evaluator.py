@@ -169,17 +169,21 @@ class Evaluator:
     def _agrees(self, replay: Replay, particles: Particles, losses: Tensor, probe: Probe) -> bool:
         tolerance = 3e-2 if probe.uses_half_precision else 1e-4
         losses = losses.double().cpu()
-        finite = losses[losses.isfinite()]
         # An error that is small beside the gaps between particles changes no weight.
-        slack = 0.02 * float(finite.quantile(0.75) - finite.quantile(0.25)) if len(finite) else 0.0
+        quartiles = losses.where(losses.isfinite(), math.nan).nanquantile(
+            losses.new_tensor([0.25, 0.75]), dim=0
+        )
+        slack = 0.02 * float(quartiles.diff(dim=0).nan_to_num(0).mean())
 
         def matches(index: int) -> bool:
             looped = probe.loss if index == 0 else self._one(replay, particles, index)
-            return bool(looped.double().cpu().isclose(losses[index], tolerance, slack, True))
+            close = looped.double().cpu().isclose(losses[index], tolerance, slack, True)
+            return bool(close.double().mean() >= 0.98)
 
         # Rounding can tip a discontinuous loss, so a few misses among many are no fault.
-        sample = range(min(particles.count, 12))
-        return all(map(matches, sample[:3])) or sum(map(matches, sample)) >= 0.75 * len(sample)
+        spaced = list(range(0, particles.count, math.ceil(particles.count / 12)))
+        ends = {0, spaced[len(spaced) // 2], particles.count - 1}
+        return all(map(matches, ends)) or sum(map(matches, spaced)) >= 0.75 * len(spaced)
 
 
 @functools.cache

@@ -16,9 +16,36 @@ def one_loss(result: Any) -> Tensor:
     if loss.ndim and loss.numel() != 1:
         raise ValueError(
             f"the closure must return one number but returned shape {tuple(loss.shape)}; "
-            "reduce it with .mean() or .sum()"
+            'reduce it with .mean() or .sum(), or pass method="samplewise" to learn from each '
+            "sample's loss"
         )
     return loss.reshape(()) if loss.ndim else loss
+
+
+class LossPerSample:
+    """Reads one step's results, which must all be of the same samples."""
+
+    def __init__(self) -> None:
+        self._samples: int | None = None
+
+    def __call__(self, result: Any) -> Tensor:
+        losses = _as_tensor(result, "a tensor or array of real losses, one for each sample")
+        if not losses.ndim:
+            raise ValueError(
+                'method="samplewise" needs one loss for each sample, but the closure returned one '
+                'number; give the loss function reduction="none", and drop any .mean() or .sum()'
+            )
+        if not losses.numel():
+            raise ValueError("the closure returned no losses; skip a batch that is empty")
+        self._samples = self._samples or len(losses)
+        if len(losses) != self._samples:
+            raise ValueError(
+                f"the closure returned {self._samples} losses and then {len(losses)} in one step; "
+                "fetch the batch outside it, and mask losses with torch.where rather than drop them"
+            )
+        if not losses.is_floating_point() or losses.itemsize < 4:
+            losses = losses.float()
+        return losses.flatten(1).mean(1) if losses.ndim > 1 else losses
 
 
 def _as_tensor(result: Any, wanted: str) -> Tensor:

@@ -127,12 +127,12 @@ class Chunk(TorchFunctionMode, abc.ABC):
 
     @unsmoothed
     def _particles_of(self, index: int) -> Tensor:
-        self.swaps += 1
         if index not in self._values:
             shape, dtype, _ = self.layout.traits[index]
             flat = self._flat_values(index).to(dtype)
             values = flat.view(flat.shape[:-1] + shape)
             self._values[index] = batching.wrap(values) if flat.ndim == 2 else values
+        self.swaps += batching.is_batched(self._values[index])
         return self._values[index]
 
     def _inspect(self, tensor: Tensor) -> None:

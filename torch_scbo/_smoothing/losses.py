@@ -1,14 +1,16 @@
 """Smoothed losses and penalties."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
 
 from .. import _checks
 from .functions import smooth_abs, smooth_abs_pow, smooth_relu, widen
-from .kernels import Kernel, Mu
+from .kernels import Kernel, Mu, resolve
 
 
 def l1_loss(
@@ -82,7 +84,34 @@ def lp_penalty(
             "lp_penalty got no tensors. A generator is empty after one use: "
             "call model.parameters() inside the closure, or pass a list"
         )
-    sums = [smooth_abs_pow(widen(tensor), p, mu, kernel).sum() for tensor in tensors]
+    return penalty_sum(tensors, Penalty(p, mu, kernel))
+
+
+@dataclasses.dataclass(frozen=True)
+class Penalty:
+    """w ↦ φ(w, μ)^p."""
+
+    p: float
+    mu: Mu
+    kernel: Kernel
+
+    def stiffness(self, weights: Tensor) -> Tensor:
+        """The slope over the weight. For p ≤ 2, the curvature of a parabola that lies above."""
+        mu = float(self.mu)
+        distance = weights.abs().clamp(min=max(mu / 100, 1e-8))
+        slope: Tensor | float = 1.0
+        if mu > 1e-8:  # a central difference of the kernel, taken on its gap to avoid cancelling
+            gap, h = resolve(self.kernel), mu / 50
+            change = gap(distance + h, mu) - gap((distance - h).abs(), mu)
+            slope = (distance.clamp(max=h) + change / 2).clamp(min=0) / h
+        return self.p * smooth_abs(distance, mu, self.kernel) ** (self.p - 1) * slope / distance
+
+
+def penalty_sum(tensors: list[Tensor], penalty: Penalty) -> Tensor:
+    """A function mode meets this as one call, and so can tell a penalty from other uses."""
+    if has_torch_function(tensors):
+        return handle_torch_function(penalty_sum, tensors, tensors, penalty)
+    sums = [smooth_abs_pow(widen(t), penalty.p, penalty.mu, penalty.kernel).sum() for t in tensors]
     return sum(sums[1:], sums[0])
 
 

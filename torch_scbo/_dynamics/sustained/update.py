@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._bounds import confine
-from ..._host import to_host
+from ..._host import to_device, to_host
 from ..._team import Total
 from .. import covariance
 from ..ranking import Ranking
@@ -91,11 +91,11 @@ def _drift(
     pairs: Pairs, preference: np.ndarray, lr: float | Tensor, momentum: float | Tensor, total: Total
 ) -> _Drift:
     if pairs.factor is None:
-        mine = _like(preference[pair_rows(pairs.share)], pairs.spread)
+        mine = to_device(preference[pair_rows(pairs.share)], pairs.spread)
         direction = total(mine @ pairs.directions[: len(mine)]).mul_(pairs.signs)
         velocity = direction * pairs.spread
     else:
-        direction = _like(preference, pairs.spread) @ _signed_directions(pairs)
+        direction = to_device(preference, pairs.spread) @ _signed_directions(pairs)
         velocity = (pairs.factor @ direction) * pairs.spread
     if isinstance(momentum, Tensor) or momentum:
         velocity.lerp_(pairs.velocity, momentum)
@@ -160,7 +160,7 @@ def _reshaped(
 ) -> tuple[Tensor, Tensor]:
     """Stretch along the pairs with more than their share of weight; give unit rows and lengths."""
     rate = trust * min(0.75, _COVARIANCE_RATE * len(weights) / (len(factor) + 2) ** 2)
-    surplus = _like(rate * (weights - weights.mean()), factor)
+    surplus = to_device(rate * (weights - weights.mean()), factor)
     factor = covariance.stretch(factor, (directions.T * surplus) @ directions)
     lengths = torch.linalg.vector_norm(factor, dim=1)
     return factor.div_(lengths.unsqueeze(1)), lengths
@@ -202,7 +202,3 @@ def _each(values: Sequence[float], sizes: Sequence[int], like: Tensor) -> float 
     if len(set(values)) == 1:
         return values[0]
     return torch.cat([like.new_full((n,), value) for n, value in zip(sizes, values, strict=True)])
-
-
-def _like(values: np.ndarray, tensor: Tensor) -> Tensor:
-    return torch.from_numpy(values).to(tensor.device, tensor.dtype)

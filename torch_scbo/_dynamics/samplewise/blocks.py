@@ -1,0 +1,119 @@
+"""Divides the particles among the things to shift, and reads slopes from their consensus.
+
+Each block of mirrored pairs shifts one layer's output, one penalty's value or one tensor's
+weights. With k pairs, pair i shifts element j by ± spread · Q[i, j mod k] · εⱼ, for an orthogonal
+k × k matrix Q and fresh signs ε that all particles share. Up to k elements a sample, that finds
+a linear loss's slope exactly.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+import random
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import _seeds
+from ..._evaluation.samples.shifts import Shift
+from ..._evaluation.samples.survey import Key
+from ..._host import to_device
+
+SCOUT_RADIUS = 1 / 32  # of a pair that repeats the block's first, to tell kinks from jumps
+_MILDNESS = 0.1  # β times the largest standard deviation. A sharper β would favour easy samples.
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    key: Key
+    first: int  # particle
+    pairs: int
+    scouted: bool
+    chance: float  # of its getting any pairs in this step
+
+    @property
+    def particles(self) -> slice:
+        return slice(self.first, self.first + 2 * (self.pairs + self.scouted))
+
+    @functools.cached_property
+    def directions(self) -> np.ndarray:
+        """One row a particle."""
+        rows = _orthogonal(self.pairs)
+        if self.scouted:
+            rows = np.concatenate([rows, SCOUT_RADIUS * rows[:1]])
+        return np.stack([rows, -rows], 1).reshape(-1, self.pairs)
+
+    def shift(
+        self,
+        shape: tuple[int, ...],
+        shared: tuple[int, ...],
+        start: int,
+        spread: float,
+        like: Tensor,
+        generator: torch.Generator,
+    ) -> Shift:
+        """For a tensor of `shape`, with directions of the shape `shared` from column `start` on."""
+        columns = torch.arange(start, start + math.prod(shared), device=like.device) % self.pairs
+        steps = _seeds.signs(shape, like, generator).mul_(spread)
+        directions = to_device(self.directions, like)
+        return Shift(self.first, directions, columns.view(shared), steps)
+
+    def consensus(
+        self, losses: np.ndarray, beta: float | None
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """For (particle, sample) losses: the weights, −(each sample's consensus) / β, and β.
+
+        All samples have one β, for otherwise the objective would no longer be their mean.
+        """
+        losses = losses[: 2 * self.pairs]
+        beta = beta or _MILDNESS / (losses.std(0).max() or math.inf) or 1.0
+        # Only the weights' differences move a mirrored consensus, and expm1 keeps them exact.
+        surplus = np.expm1(-beta * (losses - losses.min(0)))
+        total = surplus.sum(0) + len(losses)
+        gaps = (surplus[1::2] - surplus[::2]) / (total * beta)
+        return (surplus + 1) / total, gaps.T @ _orthogonal(self.pairs), beta
+
+
+def slope(shift: Shift, consensus: Tensor, axis: int, spread: float) -> Tensor:
+    """The slope of each sample's loss in the shifted tensor, whose samples lie along `axis`."""
+    picked = consensus.index_select(1, shift.columns.flatten())
+    picked = picked.view(len(consensus), *shift.columns.squeeze(axis).shape).movedim(0, axis)
+    return picked.div_(spread).mul_(shift.steps).div_(spread)
+
+
+def divide(pairs: int, sizes: Mapping[Key, int], chooser: random.Random) -> list[Block]:
+    """Blocks for things with so many elements a sample. Those of weights come last."""
+    keys = sorted(sizes, key=lambda key: key.kind == "weights")
+    scouts = min(max(1, pairs // 16), math.ceil(len(keys) / 2))
+    pairs -= scouts
+    chance = min(1.0, pairs / len(keys))
+    keys = [keys[i] for i in sorted(chooser.sample(range(len(keys)), min(pairs, len(keys))))]
+    adaptive = [key for key in keys if key.kind != "penalty"]
+    scouted = chooser.sample(adaptive, min(scouts, len(adaptive)))
+
+    # Shares of √size give the least total variance. Weights learn far less from a pair than
+    # outputs do, so they get half at most.
+    claims = np.array([math.sqrt(sizes[key]) * (key in adaptive) + 1e-9 for key in keys])
+    of_weights = np.array([key.kind == "weights" for key in keys])
+    if 1e-3 < claims[~of_weights].sum() < claims[of_weights].sum():
+        claims[of_weights] *= claims[~of_weights].sum() / claims[of_weights].sum()
+    spare = pairs + scouts - len(scouted) - len(keys)
+    counts = 1 + np.diff(np.round(claims.cumsum() / claims.sum() * spare), prepend=0).astype(int)
+
+    widths = [
+        2 * (count + (key in scouted)) for key, count in zip(keys, counts.tolist(), strict=True)
+    ]
+    firsts = itertools.accumulate(widths, initial=0)
+    return [
+        Block(key, first, count, key in scouted, chance)
+        for key, first, count in zip(keys, firsts, counts.tolist(), strict=False)
+    ]
+
+
+@functools.lru_cache(64)
+def _orthogonal(size: int) -> np.ndarray:
+    """A fixed orthogonal matrix, scaled so that its entries look standard normal."""
+    return np.linalg.qr(np.random.RandomState(0).standard_normal((size, size)))[0] * size**0.5

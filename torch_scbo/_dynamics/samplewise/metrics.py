@@ -1,0 +1,151 @@
+"""How much a change of weights matters, as a matrix M. A step moves against slope · M⁻¹.
+
+A metric acts on a matrix with a row for each output, whose last column may be the bias.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._host import to_host
+
+Mean = Callable[[Tensor], Tensor]  # over the ranks
+
+_DAMPING = 0.5  # in units of the inputs' mean variance, or of a row's mean usage
+_CORRELATED = 15.0  # the largest eigenvalue at which the damping is 1 more
+_RANK = 64  # beyond so many directions, the damping outweighs the covariance
+_RATE = 0.1  # of the running means
+_ROWS = 1024  # of a batch, at most, that the statistics are taken from
+
+
+@dataclasses.dataclass(frozen=True)
+class Diagonal:
+    """The identity; or for an embedding, how often each row is looked up, plus damping."""
+
+    usage: Tensor
+
+    def observed(self, indices: Tensor, count: int, mean: Mean) -> "Diagonal":
+        seen = torch.zeros_like(self.usage)
+        seen.index_add_(0, indices, seen.new_full((len(indices), 1), len(seen) / len(indices)))
+        return Diagonal(self.usage.lerp(mean(seen), max(1 / (count + 1), _RATE)))
+
+    def inverse_diagonal(self) -> Tensor:
+        return 1 / (self.usage + _DAMPING)
+
+    def whiten(self, slope: Tensor) -> Tensor:
+        return slope * self.inverse_diagonal().sqrt()
+
+    unwhiten = whiten
+
+    def norm(self, weights: Tensor) -> Tensor:
+        return (weights * (self.usage + _DAMPING).sqrt()).norm()
+
+
+@dataclasses.dataclass(frozen=True)
+class Covariance:
+    """The inputs' covariance plus damping, after each input is centred and scaled to its range.
+
+    Only the leading directions are kept, found by a step of subspace iteration for each batch seen,
+    so time and memory are linear in the width.
+    """
+
+    centre: Tensor  # 0 unless a bias is trained
+    reach: Tensor  # the largest recent distance from the centre
+    variance: Tensor
+    scale: Tensor
+    basis: Tensor
+    eigenvalues: Tensor
+    damping: float = _DAMPING
+
+    @classmethod
+    def start(cls, width: int, like: Tensor, generator: torch.Generator) -> "Covariance":
+        basis = like.new_empty(width, min(width, _RANK)).normal_(generator=generator)
+        basis, zero = torch.linalg.qr(basis).Q, like.new_zeros(width)
+        return cls(zero, zero, zero, zero + 1, basis, basis[0] * 0)
+
+    def observed(
+        self, inputs: Tensor, has_bias: bool, count: int, mean: Mean, generator: torch.Generator
+    ) -> "Covariance":
+        rate = max(1 / (count + 1), _RATE)
+        extremes = inputs.amin(0), inputs.amax(0)
+        if len(inputs) > _ROWS:
+            rows = torch.randint(
+                len(inputs), (_ROWS,), generator=generator, device=generator.device
+            )
+            inputs = inputs[rows.to(inputs.device)]
+        centre = self.centre.lerp(mean(inputs.mean(0)), rate) if has_bias else self.centre
+        gaps = inputs - centre
+        reach = mean(torch.maximum(centre - extremes[0], extremes[1] - centre))
+        reach = reach.maximum(0.97 * self.reach)
+        variance = self.variance.lerp(mean(gaps.square().mean(0)), rate)
+        scale = _scale(centre, reach, variance)
+        gaps *= scale
+
+        sketch = (self.basis * self.eigenvalues).lerp(
+            mean(gaps.T @ (gaps @ self.basis)) / len(gaps), rate
+        )
+        basis, eigenvalues, _ = torch.linalg.svd(sketch, full_matrices=False)
+        # Where inputs are hardly correlated, undoing it would add more noise than speed.
+        damping = _DAMPING + _CORRELATED / max(1.0, float(to_host(eigenvalues[0])))
+        return Covariance(centre, reach, variance, scale, basis.contiguous(), eigenvalues, damping)
+
+    def inverse_diagonal(self) -> Tensor:
+        """Roughly, and with an entry for the bias."""
+        of_weights = self.scale.square() / self.damping
+        return torch.cat(
+            [of_weights, 1 / (1 + self.damping) + (of_weights @ self.centre.square())[None]]
+        )
+
+    def whiten(self, slope: Tensor) -> Tensor:
+        weights, bias = self._split(slope)
+        if bias.numel():
+            weights = weights.addcmul(bias, self.centre, value=-1)
+        return torch.cat(
+            [self._power(weights * self.scale, -0.5), bias / (1 + self.damping) ** 0.5], 1
+        )
+
+    def unwhiten(self, move: Tensor) -> Tensor:
+        weights, bias = self._split(move)
+        weights = self._power(weights, -0.5).mul_(self.scale)
+        return torch.cat(
+            [weights, bias / (1 + self.damping) ** 0.5 - weights @ self.centre[:, None]], 1
+        )
+
+    def norm(self, matrix: Tensor) -> Tensor:
+        weights, bias = self._split(matrix)
+        offset = (bias + weights @ self.centre[:, None]).norm() * (1 + self.damping) ** 0.5
+        weights = weights / self.scale
+        leading = ((weights @ self.basis) * self.eigenvalues.sqrt()).norm()
+        return torch.stack([offset, leading, weights.norm() * self.damping**0.5]).norm()
+
+    def _split(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        return matrix[:, : len(self.scale)], matrix[:, len(self.scale) :]
+
+    def _power(self, rows: Tensor, power: float) -> Tensor:
+        """rows · (covariance + damping)^power."""
+        excess = (self.eigenvalues + self.damping) ** power - self.damping**power
+        return torch.addmm(
+            rows, (rows @ self.basis).mul_(excess), self.basis.T, beta=self.damping**power
+        )
+
+
+Metric = Diagonal | Covariance
+
+
+def _scale(centre: Tensor, reach: Tensor, variance: Tensor) -> Tensor:
+    """Brings each input to the same range, and their mean variance to 1.
+
+    Scaling by the variance instead would blow up inputs that are rarely on.
+    """
+    varies = reach > 1e-5 * centre.abs()
+    typical = reach.where(varies, torch.nan).nanmedian().nan_to_num(1.0)
+    unit = reach.where(varies, centre.abs()) + 0.03 * typical
+    spread = (variance / unit.square()).mean().sqrt()
+    return 1 / (unit * spread.where(varies.any() & (spread > 0), 1.0))
+
+
+def restored(saved: dict[str, Any]) -> Metric:
+    return Diagonal(**saved) if "usage" in saved else Covariance(**saved)

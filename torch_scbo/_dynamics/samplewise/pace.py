@@ -1,0 +1,63 @@
+"""The step size, as a share of the weights' norm. It is one number for the whole model."""
+
+import dataclasses
+import math
+
+_LENGTH = 0.27  # over √(step + _DELAY)
+_DELAY = 10
+_LONGEST = 0.12
+_NOISE_POWER = 0.3
+_COLD = 0.03  # the share of that which a run starts with, and a trained net keeps
+_WARMING = 0.25
+_OSCILLATING, _STEADY = -0.5, 0.8  # cosines between successive slopes
+_BRAKING, _BOOSTING = 0.1, 0.3
+_MOMENTUM, _COHERENT = 0.9, 0.25
+_AVERAGING = 8  # the weights are a mean of the iterates, in which step t counts as t^8
+
+
+@dataclasses.dataclass(frozen=True)
+class Pace:
+    progress: float = 0.0  # the sum of the cosines between each slope and the evolution path
+    most_progress: float = 0.0
+    brake: float = 1.0
+    boost: float = 1.0
+    coherence: float = 0.0  # a running mean of the squared cosine between successive slopes
+
+    @property
+    def momentum(self) -> float:
+        """Slopes that repeat or reverse each other hold little noise, and momentum pays."""
+        return _MOMENTUM * min(1.0, self.coherence / _COHERENT)
+
+    def length(self, number: int, noise: float, stranded: bool = False) -> float:
+        """A slope that is mostly `noise` holds little of the true one, and takes a longer step.
+
+        A layer that is `stranded` on a plateau has nothing to lose, and needs no warming up.
+        """
+        warmth = _COLD * math.exp(min(_WARMING * self.most_progress, -math.log(_COLD)))
+        warmth = 1.0 if stranded else warmth
+        nominal = _LENGTH / math.sqrt(number + _DELAY) * warmth * self.brake
+        return min(nominal * self.boost * noise**_NOISE_POWER, _LONGEST)
+
+    def adapted(self, with_path: float, with_last: float, trust: float, number: int) -> "Pace":
+        """From the slope's cosines with the path and with the last slope.
+
+        Under a small lr, steady progress is the schedule's doing, and `trust` discounts it.
+        """
+        progress = self.progress + min(with_path, trust * with_path)
+        brake = self.brake * math.exp(_BRAKING * (with_last - _OSCILLATING))
+        steady = with_last - _STEADY
+        boost = self.boost * math.exp(_BOOSTING * min(steady, trust * steady))
+        return Pace(
+            progress,
+            max(progress, self.most_progress),
+            min(max(brake, 1e-12), 1.0),
+            min(max(boost, 1.0), math.sqrt(1 + number / _DELAY) / _COLD),
+            self.coherence + 0.02 * (with_last**2 - self.coherence),
+        )
+
+    def slowed(self) -> "Pace":
+        return dataclasses.replace(self, brake=self.brake / 4, boost=1.0)
+
+
+def averaging_rate(number: int) -> float:
+    return (_AVERAGING + 1) / (number + _AVERAGING + 1)

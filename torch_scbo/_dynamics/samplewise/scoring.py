@@ -1,0 +1,105 @@
+"""Everything in a step that calls the closure. Every rank goes through it alike."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import _seeds
+from ..._evaluation.closure import Replay
+from ..._evaluation.evaluator import Evaluator
+from ..._evaluation.samples.credit import Credit, Findings
+from ..._evaluation.samples.survey import Key, Survey
+from ..._evaluation.samples.trial import Trial
+from ..._host import has_values, to_host
+from ..._layout import Layout
+from ..._team import Team
+from .swarm import Swarm
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass
+class Scoring:
+    evaluator: Evaluator
+    replay: Replay
+    layout: Layout
+    team: Team
+    fingerprint: float
+
+    def survey(self, centre: Tensor) -> tuple[Survey, Tensor] | None:
+        """How the closure uses the parameters at `centre`, and its losses, if all are finite."""
+        layout, survey = self.layout, Survey(self.layout, centre)
+        layout.write(centre)
+        losses = self._together(lambda: self.evaluator.watch(self.replay, layout, survey).loss)
+        if not has_values(centre):
+            return survey, losses
+        survey.opaque |= not all(map(torch.equal, layout.params, survey.values))
+        if self.team.most([int(not losses.isfinite().all())], layout.device) == [1]:
+            return None
+        if self.team.splits_swarm:
+            self.team.check_same_losses(lambda: losses, layout.device)
+        return survey, losses
+
+    def credit(
+        self,
+        survey: Survey,
+        losses: Tensor,
+        findings: Findings,
+        spreads: Callable[[Credit], Mapping[Key, float]],
+        decoy: Tensor,
+        generator: torch.Generator,
+        tested: set[object],
+    ) -> Credit:
+        """A credit that has passed its trial. What is not in `tested` yet is tested thoroughly."""
+        call = functools.partial(self.evaluator.call, self.replay)
+
+        def tried(credit: Credit) -> Findings:
+            trial = Trial(credit, losses, call, spreads(credit), decoy, generator)
+            claims = {(k, rows.arrangement) for k in credit.layers for *_, rows in credit.calls(k)}
+            if not trial.passes(thorough=not claims <= tested):
+                return trial.findings()
+            tested.update(claims if len(losses) > 1 else ())
+            return credit.findings
+
+        keys = [*survey.layers, *(Key("weights", i) for i in range(len(self.layout.params)))]
+        while True:
+            credit = Credit(survey, len(losses), findings)
+            self._check_ranks_agree(
+                keys, [*credit.layers], credit.in_weight_space, len(credit.penalties)
+            )
+            if not has_values(losses):
+                return credit
+            mine = self._together(functools.partial(tried, credit))
+            found = self.team.most([mine.get(key, 0) for key in keys], self.layout.device)
+            if found == [findings.get(key, 0) for key in keys]:
+                return credit
+            findings = {**findings, **{k: n for k, n in zip(keys, found, strict=True) if n}}
+
+    def losses(self, swarm: Swarm) -> np.ndarray:
+        """The (particle, sample) losses of the whole swarm."""
+        team, table = self.team, np.zeros((swarm.count, swarm.credit.samples))
+
+        def fill() -> None:
+            for batch in swarm.batches(*(team.rank, team.size) if team.splits_swarm else (0, 1)):
+                table[batch.span] = to_host(self.evaluator.losses(self.replay, batch))
+
+        self._together(fill)
+        if team.splits_swarm:
+            return to_host(team.total(torch.from_numpy(table).to(self.layout.device)))
+        return table
+
+    def _check_ranks_agree(self, *structure: object) -> None:
+        device = self.layout.device
+        if self.team.size > 1 and not self.team.agree(_seeds.derive(0, repr(structure)), device):
+            raise RuntimeError(
+                'method="samplewise" needs every rank\'s closure to use the same parameters in the '
+                "same way in each step; do not let a rank skip a layer or a penalty"
+            )
+
+    def _together(self, action: Callable[[], T]) -> T:
+        return self.team.together(action, self.layout.device, self.fingerprint)

@@ -1,0 +1,78 @@
+"""How far a block shifts: as little as rounding allows, unless the loss jumps or is flat."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .blocks import SCOUT_RADIUS, Block
+
+# As shares of the shifted tensor's own scale.
+FIRST, _LEAST, _MOST, _MOST_ON_A_PLATEAU = 0.1, 0.004, 1.0, 1e6
+_RATE = 0.1  # the largest change of the logarithm in a step
+_JUMPY = 0.25  # the share of the loss's changes that a small shift may fail to predict
+_BIAS = 0.03  # how far shifting may raise the mean loss, in the losses' standard deviations
+_BIAS_PER_LENGTH = 1.5  # on top: long steps blur the loss anyway, and need to see further
+_MEMORY = 0.7
+
+
+class Evidence(NamedTuple):
+    size: float  # the spread that was used
+    scale: float  # of the shifted tensor
+    responding: float  # the share of samples whose loss changed
+    bias: float
+    change: float  # the scouted pair's sum of squared differences
+    unpredicted: float  # the part of that which the scout's differences fall short of
+
+    @property
+    def stranded(self) -> bool:
+        """Whether only a plateau can have made the spread so wide."""
+        return self.size > 1.1 * _MOST * self.scale > 0
+
+    @classmethod
+    def of(
+        cls,
+        block: Block,
+        losses: np.ndarray,
+        centre: np.ndarray,
+        size: float,
+        scale: float,
+        precision: float,
+    ) -> "Evidence":
+        wide = losses[: 2 * block.pairs]
+        responding = (np.ptp(wide, axis=0) > 4 * precision * abs(centre)).mean()
+        bias = (wide.mean() - centre.mean()) / wide.std() if responding else 0.0
+        if not block.scouted:
+            return cls(size, scale, responding, bias, 0.0, 0.0)
+        far, near = abs(losses[0] - losses[1]), abs(losses[-2] - losses[-1]) / SCOUT_RADIUS
+        shortfall = (far - near).clip(min=0)
+        return cls(size, scale, responding, bias, far @ far, shortfall @ shortfall)
+
+
+@dataclasses.dataclass(frozen=True)
+class Spread:
+    size: float
+    change: float = 0.0  # running sums of the evidence
+    unpredicted: float = 0.0
+
+    def adapted(self, seen: Evidence, solved: bool, length: float) -> "Spread":
+        """`solved` says that every sample has the best loss yet seen, so a plateau is welcome."""
+        memory = _MEMORY if seen.change else 1.0
+        change = memory * self.change + seen.change
+        unpredicted = memory * self.unpredicted + seen.unpredicted
+        jumpy = unpredicted / change if change and seen.responding else 1.0
+        growth = max(
+            -1.0,
+            min(
+                jumpy - _JUMPY,
+                1 - seen.bias / (_BIAS + _BIAS_PER_LENGTH * length),
+                0.0 if solved else 1.0,
+            ),
+        )
+        size = seen.size * math.exp(_RATE * growth)
+        # Where most samples respond, a wider shift would only blur them.
+        most = _MOST if seen.responding > 0.5 else _MOST_ON_A_PLATEAU
+        if seen.scale:
+            size = max(_LEAST * seen.scale, min(size, max(most * seen.scale, seen.size / 2)))
+        return Spread(min(size, 1e12), change, unpredicted)

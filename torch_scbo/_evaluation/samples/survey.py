@@ -1,0 +1,142 @@
+"""One ordinary call of a closure, which finds out how it uses each parameter."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..._host import to_host, unobserved
+from ..._layout import Layout
+from ..._smoothing.losses import Penalty, penalty_sum
+from .. import batching
+from ..vectorised import METADATA
+from .layers import LAYERS, Layer
+
+
+class Key(NamedTuple):
+    """Names what particles can shift, by the indices of its trained tensors."""
+
+    kind: str  # a layer's, or "weights" for a tensor's other uses, or "penalty"
+    weight: int | None  # for a penalty, its place among the closure's penalties
+    bias: int | None = None
+
+    @property
+    def tensors(self) -> list[int]:
+        return [] if self.kind == "penalty" else [i for i in self[1:] if isinstance(i, int)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """A layer's call, with copies of its input and its output."""
+
+    layer: Layer
+    output: Tensor
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.output.shape)
+
+    @functools.cached_property
+    def moments(self) -> list[float]:
+        """The output's mean and variance."""
+        numbers = self.output.flatten().to(torch.promote_types(self.output.dtype, torch.float32))
+        numbers = numbers.nan_to_num(0, 0, 0)
+        mean = numbers.mean()
+        return to_host(torch.stack([mean, numbers.sub_(mean).dot(numbers) / len(numbers)])).tolist()
+
+
+class PenaltyCall(NamedTuple):
+    penalty: Penalty
+    tensors: list[int]
+    value: Tensor  # of the trained tensors alone
+
+
+def key_of(layer: Layer, layout: Layout) -> Key | None:
+    weight, bias = (layout.index.get(id(p)) for p in (layer.weight, layer.bias))
+    return None if weight is None and bias is None else Key(layer.kind, weight, bias)
+
+
+class Survey(TorchFunctionMode):
+    """The parameters must hold `centre`. Calls that cannot be shifted are listed as None."""
+
+    def __init__(self, layout: Layout, centre: Tensor) -> None:
+        super().__init__()
+        self.layout, self.centre = layout, centre
+        self.values = layout.unflatten(centre)
+        self.layers: dict[Key, list[Call | None]] = {}
+        self.penalties: list[PenaltyCall] = []
+        self.statistics: list[tuple[Tensor, Tensor] | None] = []  # of each batch norm
+        self.other_uses: set[int] = set()
+        self.opaque = False  # whether weights act in a way that no shifted output would show
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func is penalty_sum:
+            return self._penalty(*args)
+        if func in LAYERS and (key := key_of(layer := LAYERS[func](*args, **kwargs), self.layout)):
+            output = func(*args, **kwargs)
+            call = self._call(layer, output)
+            self.layers.setdefault(key, []).append(call)
+            self._note_uses([layer.input])
+            return output
+        if func is F.batch_norm:
+            self.statistics.append(self._statistics(*args, **kwargs))
+        self.opaque |= func is torch.autograd.grad
+        if func not in METADATA:
+            self._note_uses([*args, *kwargs.values()])
+        return func(*args, **kwargs)
+
+    def _note_uses(self, values: Sequence[Any]) -> None:
+        for value in values:
+            if isinstance(value, list | tuple):
+                self._note_uses(value)
+            elif (index := self.layout.index.get(id(value))) is not None:
+                self.other_uses.add(index)
+
+    def _call(self, layer: Layer, output: Tensor) -> Call | None:
+        if batching.level() or not layer.is_ordinary() or not output.numel():
+            return None
+        with unobserved():
+            if layer.input.is_floating_point():  # a row that the loss masks out may hold anything
+                input = layer.input.detach().to(self.layout.dtype).nan_to_num(0, 0, 0)
+            else:
+                input = layer.input.clone()
+            return Call(dataclasses.replace(layer, input=input), output.detach().clone())
+
+    def _penalty(self, tensors: list[Tensor], penalty: Penalty) -> Tensor:
+        trained = [self.layout.index[id(t)] for t in tensors if id(t) in self.layout.index]
+        if not trained:
+            return penalty_sum(tensors, penalty)
+        with unobserved():
+            value = penalty_sum([self.values[i] for i in trained], penalty)
+        self.penalties.append(PenaltyCall(penalty, trained, value))
+        return with_the_rest(value.clone(), tensors, penalty, self.layout)
+
+    def _statistics(
+        self, input: Tensor, *running: Any, weight: Any, bias: Any, training: bool, **options: Any
+    ) -> tuple[Tensor, Tensor] | None:
+        """The batch's mean and variance, where shifted particles may take them as given.
+
+        The slopes through them are multiples of the slopes of the bias and the gain. So if both
+        are trained, holding the statistics fixed leaves every stationary point where it is.
+        """
+        trained = id(weight) in self.layout.index and id(bias) in self.layout.index
+        if not (training and trained) or batching.level():
+            return None
+        with unobserved():
+            axes = [0, *range(2, input.ndim)]
+            variance, mean = torch.var_mean(input.detach().to(weight.dtype), axes, correction=0)
+        return mean, variance
+
+
+def with_the_rest(value: Tensor, tensors: list[Tensor], penalty: Penalty, layout: Layout) -> Tensor:
+    """The penalty on all `tensors`, from its `value` on the trained ones."""
+    rest = [t for t in tensors if id(t) not in layout.index]
+    return value + penalty_sum(rest, penalty) if rest else value
