@@ -27,7 +27,7 @@ class Search:
     findings: Findings = dataclasses.field(default_factory=dict)
     best: float = math.inf  # of any sample's loss so far
     worst: float = -math.inf
-    solved: bool = False  # whether every sample of the last batch had the best loss
+    solved: bool = False  # whether nearly every sample of the last batch had the best loss
 
     def moved_to(self, point: Tensor) -> "Search":
         """A weight that was set from outside, as by pruning or clamping, starts from rest."""

@@ -57,7 +57,10 @@ class Spread:
     unpredicted: float = 0.0
 
     def adapted(self, seen: Evidence, solved: bool, length: float) -> "Spread":
-        """`solved` says that every sample has the best loss yet seen, so a plateau is welcome."""
+        """`solved` says that nearly all samples have the best loss yet seen.
+
+        Then a plateau is welcome. Widening would only make the weights grow to match, without end.
+        """
         memory = _MEMORY if seen.change else 1.0
         change = memory * self.change + seen.change
         unpredicted = memory * self.unpredicted + seen.unpredicted

@@ -21,6 +21,7 @@ from .spread import Evidence, Spread
 
 _PENALTY_SPREAD = 0.03  # of its value
 _FEWEST_RESPONDING = 0.1
+_NEARLY_ALL = 0.97
 _UNKNOWN_SCALE = 1.0
 
 
@@ -39,7 +40,7 @@ class Lesson(NamedTuple):
     evidence: dict[Key, Evidence]
     noise: dict[Key, float]  # roughly, each slope's mean square over that of the true slope
     baselines: dict[Key, np.ndarray]
-    extremes: np.ndarray  # the best loss of all, the worst, and the worst at the centre
+    extremes: np.ndarray  # the best loss of all, the worst, and one that nearly all reach at the centre
     loss: float  # at the centre
     beta: float
     losses: np.ndarray  # each particle's mean over the samples
@@ -147,7 +148,7 @@ class Swarm:
             weights[block.first : block.first + len(shares)] = shares.mean(1)
             betas.append(sharpness)
         weights = weights / len(self.blocks) if self.blocks else weights + 1
-        extremes = np.array([losses.min(), losses.max(), centre.max()])
+        extremes = np.array([losses.min(), losses.max(), np.sort(centre)[int(_NEARLY_ALL * len(centre))]])
         return Lesson(
             slopes,
             evidence,

@@ -35,9 +35,9 @@ def iterate(search: Search, layout: Layout, now: Step) -> Tensor:
 
 def adapt(search: Search, credit: Credit, lesson: Lesson, now: Step) -> Search:
     """The search with its new spreads and findings."""
-    best, worst, worst_at_centre = lesson.extremes.tolist()
+    best, worst, reached = lesson.extremes.tolist()
     best, worst = min(best, search.best), max(worst, search.worst)
-    solved = worst_at_centre - best < 1e-6 * (worst - best)
+    solved = reached - best < 1e-6 * (worst - best)
     spreads = {
         key: spread
         for key, spread in search.spreads.items()
