@@ -88,8 +88,9 @@ class Samplewise(Method[Search]):
             lesson = swarm.lesson(losses, centre, self.options.beta, state.baselines)
             lesson = lesson.averaged(self._mean)
             state = update.adapt(state, credit, lesson, step)
-            responding = any(seen.responding for seen in lesson.evidence.values())
-            self._note_tie(not (responding or (state.solved and swarm.blocks)), step.number)
+            # The first spread is often too narrow for an error count, and that is no fault.
+            flat = not (state.solved or any(seen.responding for seen in lesson.evidence.values()))
+            self._note_tie(not swarm.blocks or (flat and step.number > 0), step.number)
             generator = self._generator("fit", step)
             state = update.move(state, credit, lesson, step, self.team.mean, generator)
         return state, Outcome(lesson.loss, lesson.losses, lesson.weights, lesson.beta)

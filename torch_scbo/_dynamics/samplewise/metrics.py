@@ -16,6 +16,7 @@ Mean = Callable[[Tensor], Tensor]  # over the ranks
 
 _DAMPING = 0.5  # in units of the inputs' mean variance, or of a row's mean usage
 _CORRELATED = 15.0  # the largest eigenvalue at which the damping is 1 more
+_DAMPING_PER_UNIT, _MANY_UNITS = 0.04, 256
 _RANK = 64  # beyond so many directions, the damping outweighs the covariance
 _RATE = 0.1  # of the running means
 _ROWS = 1024  # of a batch, at most, that the statistics are taken from
@@ -67,7 +68,13 @@ class Covariance:
         return cls(zero, zero, zero, zero + 1, basis, basis[0] * 0)
 
     def observed(
-        self, inputs: Tensor, has_bias: bool, count: int, mean: Mean, generator: torch.Generator
+        self,
+        inputs: Tensor,
+        has_bias: bool,
+        units: int,
+        count: int,
+        mean: Mean,
+        generator: torch.Generator,
     ) -> "Covariance":
         rate = max(1 / (count + 1), _RATE)
         extremes = inputs.amin(0), inputs.amax(0)
@@ -88,8 +95,10 @@ class Covariance:
             mean(gaps.T @ (gaps @ self.basis)) / len(gaps), rate
         )
         basis, eigenvalues, _ = torch.linalg.svd(sketch, full_matrices=False)
-        # Where inputs are hardly correlated, undoing it would add more noise than speed.
+        # Undoing the correlation adds more noise than speed where there is little of it, or where
+        # many units share the pairs.
         damping = _DAMPING + _CORRELATED / max(1.0, float(to_host(eigenvalues[0])))
+        damping += min(units, _MANY_UNITS) * _DAMPING_PER_UNIT
         return Covariance(centre, reach, variance, scale, basis.contiguous(), eigenvalues, damping)
 
     def inverse_diagonal(self) -> Tensor:

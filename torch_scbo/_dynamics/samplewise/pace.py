@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-_LENGTH = 0.27  # over √(step + _DELAY)
+_LENGTH = 0.3  # over √(step + _DELAY)
 _DELAY = 10
 _LONGEST = 0.12
 _NOISE_POWER = 0.3
@@ -61,3 +61,8 @@ class Pace:
 
 def averaging_rate(number: int) -> float:
     return (_AVERAGING + 1) / (number + _AVERAGING + 1)
+
+
+def width_factor(units: int) -> float:
+    """A step's noise partly cancels over a layer's units, so a narrow layer takes shorter ones."""
+    return (min(units, 20) / 10) ** 0.6

@@ -40,7 +40,9 @@ class Lesson(NamedTuple):
     evidence: dict[Key, Evidence]
     noise: dict[Key, float]  # roughly, each slope's mean square over that of the true slope
     baselines: dict[Key, np.ndarray]
-    extremes: np.ndarray  # the best loss of all, the worst, and one that nearly all reach at the centre
+    extremes: (
+        np.ndarray
+    )  # the best loss of all, the worst, and one that nearly all reach at the centre
     loss: float  # at the centre
     beta: float
     losses: np.ndarray  # each particle's mean over the samples
@@ -148,7 +150,9 @@ class Swarm:
             weights[block.first : block.first + len(shares)] = shares.mean(1)
             betas.append(sharpness)
         weights = weights / len(self.blocks) if self.blocks else weights + 1
-        extremes = np.array([losses.min(), losses.max(), np.sort(centre)[int(_NEARLY_ALL * len(centre))]])
+        extremes = np.array(
+            [losses.min(), losses.max(), np.sort(centre)[int(_NEARLY_ALL * len(centre))]]
+        )
         return Lesson(
             slopes,
             evidence,

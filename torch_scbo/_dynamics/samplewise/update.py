@@ -23,7 +23,7 @@ from ..scales import tensor_sizes
 from . import fit
 from .fit import Fit
 from .metrics import Covariance, Diagonal, Mean, Metric
-from .pace import averaging_rate
+from .pace import averaging_rate, width_factor
 from .search import Search
 from .spread import Spread
 from .swarm import Lesson, Slopes
@@ -77,6 +77,8 @@ def move(
         stranded = key in lesson.evidence and lesson.evidence[key].stranded
         length = search.pace.length(now.number, noise, stranded)
         weights = _matrix(key, points, layout)
+        if key.kind in ("linear", "convolution"):
+            length *= width_factor(len(weights))
         old = fits.get(key) or _first_fit(key, weights, generator)
         if old.is_due():
             old = old.measured(_observed(old, key, credit, mean, generator), weights)
@@ -158,7 +160,9 @@ def _observed(old: Fit, key: Key, credit: Credit, mean: Mean, generator: torch.G
     inputs = parts[0] if len(parts) == 1 else torch.cat(parts)
     if isinstance(old.metric, Diagonal):
         return old.metric.observed(inputs, old.count, mean)
-    return old.metric.observed(inputs, key.bias is not None, old.count, mean, generator)
+    return old.metric.observed(
+        inputs, key.bias is not None, len(old.last), old.count, mean, generator
+    )
 
 
 def _times_lr(vector: Tensor, layout: Layout, now: Step) -> Tensor:
