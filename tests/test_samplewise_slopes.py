@@ -45,7 +45,7 @@ def found_slopes(model, loss, steps=1, count=600, **options):
         for _ in range(steps):
             optimizer.step(lambda: loss(model))
     params = [p for p in model.parameters() if p.requires_grad]
-    found = [call.args[2].slopes.values for call in move.call_args_list]
+    found = [call.args[2].slopes for call in move.call_args_list]
     return [sum(f.get(i, 0 * p.flatten()) for f in found) / steps for i, p in enumerate(params)]
 
 

@@ -12,6 +12,7 @@ import itertools
 import math
 import random
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +25,12 @@ from ..._host import to_device
 
 SCOUT_RADIUS = 1 / 32  # of a pair that repeats the block's first, to tell kinks from jumps
 _MILDNESS = 0.1  # β times the largest standard deviation. A sharper β would favour easy samples.
+
+
+class Consensus(NamedTuple):
+    weights: np.ndarray  # (particle, sample)
+    slopes: np.ndarray  # (sample, column of Q): the consensus shift over −β · spread
+    beta: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,20 +68,15 @@ class Block:
         directions = to_device(self.directions, like)
         return Shift(self.first, directions, columns.view(shared), steps)
 
-    def consensus(
-        self, losses: np.ndarray, beta: float | None
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """For (particle, sample) losses: the weights, −(each sample's consensus) / β, and β.
-
-        All samples have one β, for otherwise the objective would no longer be their mean.
-        """
+    def consensus(self, losses: np.ndarray, beta: float | None) -> Consensus:
+        """For (particle, sample) losses. One β for all keeps the objective their mean."""
         losses = losses[: 2 * self.pairs]
         beta = beta or _MILDNESS / (losses.std(0).max() or math.inf) or 1.0
         # Only the weights' differences move a mirrored consensus, and expm1 keeps them exact.
         surplus = np.expm1(-beta * (losses - losses.min(0)))
         total = surplus.sum(0) + len(losses)
         gaps = (surplus[1::2] - surplus[::2]) / (total * beta)
-        return (surplus + 1) / total, gaps.T @ _orthogonal(self.pairs), beta
+        return Consensus((surplus + 1) / total, gaps.T @ _orthogonal(self.pairs), beta)
 
 
 def slope(shift: Shift, consensus: Tensor, axis: int, spread: float) -> Tensor:

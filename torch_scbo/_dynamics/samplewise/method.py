@@ -23,6 +23,7 @@ from ..._options import Options
 from ..method import Method, Outcome, Step
 from ..scales import tensor_sizes
 from . import update
+from .lesson import Lesson
 from .scoring import Scoring
 from .search import Search
 from .swarm import Swarm, trial_spreads
@@ -85,15 +86,16 @@ class Samplewise(Method[Search]):
         losses = scoring.losses(swarm)
 
         with full_precision(self.layout.device):
-            lesson = swarm.lesson(losses, centre, self.options.beta, state.baselines)
-            lesson = lesson.averaged(self._mean)
+            lesson = Lesson(swarm, losses, centre, self.options.beta, state.baselines)
+            if self.team.size > 1:
+                lesson.average(self._mean)
             state = update.adapt(state, credit, lesson, step)
             # The first spread is often too narrow for an error count, and that is no fault.
             flat = not (state.solved or any(seen.responding for seen in lesson.evidence.values()))
             self._note_tie(not swarm.blocks or (flat and step.number > 0), step.number)
             generator = self._generator("fit", step)
             state = update.move(state, credit, lesson, step, self.team.mean, generator)
-        return state, Outcome(lesson.loss, lesson.losses, lesson.weights, lesson.beta)
+        return state, lesson.outcome
 
     def tell(self, state: Search, losses: Any, step: Step) -> NoReturn:
         _refuse("tell", "its particles shift the layers' outputs, so call step(closure)")
@@ -157,8 +159,6 @@ class Samplewise(Method[Search]):
         return _seeds.generator(self.layout.device, self.seed, purpose, now.number, *more)
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
-        if self.team.size == 1:
-            return values
         return to_host(self.team.mean(torch.from_numpy(values).to(self.layout.device)))
 
     def _place(self, tensor: Tensor) -> Tensor:

@@ -2,6 +2,10 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
+from typing import TypeVar
+
+K = TypeVar("K")
 
 _LENGTH = 0.3  # over √(step + _DELAY)
 _DELAY = 10
@@ -12,6 +16,7 @@ _WARMING = 0.25
 _OSCILLATING, _STEADY = -0.5, 0.8  # cosines between successive slopes
 _BRAKING, _BOOSTING = 0.1, 0.3
 _MOMENTUM, _COHERENT = 0.9, 0.25
+_USUAL_WIDTH = 10
 _AVERAGING = 8  # the weights are a mean of the iterates, in which step t counts as t^8
 
 
@@ -63,6 +68,10 @@ def averaging_rate(number: int) -> float:
     return (_AVERAGING + 1) / (number + _AVERAGING + 1)
 
 
-def width_factor(units: int) -> float:
-    """A step's noise partly cancels over a layer's units, so a narrow layer takes shorter ones."""
-    return (min(units, 20) / 10) ** 0.6
+def width_factors(units: Mapping[K, int]) -> dict[K, float]:
+    """A step's noise partly cancels over a layer's units, so narrow layers take shorter steps.
+
+    Not so if all are narrow, for then no other layer can make up for it.
+    """
+    usual = min(_USUAL_WIDTH, max(units.values(), default=1))
+    return {key: (min(count, 2 * _USUAL_WIDTH) / usual) ** 0.6 for key, count in units.items()}

@@ -41,13 +41,13 @@ class Evidence(NamedTuple):
         precision: float,
     ) -> "Evidence":
         wide = losses[: 2 * block.pairs]
-        responding = (np.ptp(wide, axis=0) > 4 * precision * abs(centre)).mean()
-        bias = (wide.mean() - centre.mean()) / wide.std() if responding else 0.0
+        responding = float((np.ptp(wide, axis=0) > 4 * precision * abs(centre)).mean())
+        bias = float((wide.mean() - centre.mean()) / wide.std()) if responding else 0.0
         if not block.scouted:
             return cls(size, scale, responding, bias, 0.0, 0.0)
         far, near = abs(losses[0] - losses[1]), abs(losses[-2] - losses[-1]) / SCOUT_RADIUS
         shortfall = (far - near).clip(min=0)
-        return cls(size, scale, responding, bias, far @ far, shortfall @ shortfall)
+        return cls(size, scale, responding, bias, float(far @ far), float(shortfall @ shortfall))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,11 +22,11 @@ from ..method import Step
 from ..scales import tensor_sizes
 from . import fit
 from .fit import Fit
+from .lesson import Lesson
 from .metrics import Covariance, Diagonal, Mean, Metric
-from .pace import averaging_rate, width_factor
+from .pace import averaging_rate, width_factors
 from .search import Search
 from .spread import Spread
-from .swarm import Lesson, Slopes
 
 
 def iterate(search: Search, layout: Layout, now: Step) -> Tensor:
@@ -35,9 +35,8 @@ def iterate(search: Search, layout: Layout, now: Step) -> Tensor:
 
 def adapt(search: Search, credit: Credit, lesson: Lesson, now: Step) -> Search:
     """The search with its new spreads and findings."""
-    best, worst, reached = lesson.extremes.tolist()
-    best, worst = min(best, search.best), max(worst, search.worst)
-    solved = reached - best < 1e-6 * (worst - best)
+    best, worst = min(lesson.best, search.best), max(lesson.worst, search.worst)
+    solved = lesson.reached - best < 1e-6 * (worst - best)
     spreads = {
         key: spread
         for key, spread in search.spreads.items()
@@ -69,30 +68,24 @@ def move(
     generator: torch.Generator,
 ) -> Search:
     layout, centre = credit.survey.layout, credit.survey.centre
-    slopes = lesson.slopes
     points = dict(enumerate(centre.split_with_sizes(layout.sizes)))
+    dense = [key for key in credit.layers if key.kind != "embedding" and key.weight is not None]
+    factors = width_factors({key: len(layout.params[key.tensors[0]]) for key in dense})
     lead, fits, moves = search.lead.clone(), dict(search.fits), []
-    for key in _groups(credit, slopes):
-        first, noise = key.tensors[0], lesson.noise.get(key, 1.0)
+    for key in _groups(credit, lesson.slopes):
+        weights, noise = _matrix(key, points, layout), lesson.noise.get(key, 1.0)
         stranded = key in lesson.evidence and lesson.evidence[key].stranded
-        length = search.pace.length(now.number, noise, stranded)
-        weights = _matrix(key, points, layout)
-        if key.kind in ("linear", "convolution"):
-            length *= width_factor(len(weights))
-        old = fits.get(key) or _first_fit(key, weights, generator)
-        if old.is_due():
-            old = old.measured(_observed(old, key, credit, mean, generator), weights)
-        if not old.count:
-            old = old.started(_typical(key, weights, credit, generator))
-        stiff = any(index in slopes.stiffness for index in key.tensors)
+        length = search.pace.length(now.number, noise, stranded) * factors.get(key, 1.0)
+        stiff = any(index in lesson.stiffness for index in key.tensors)
         step = fit.step(
-            old,
-            mean(_matrix(key, slopes.values, layout)),
-            mean(_matrix(key, slopes.stiffness, layout)) if stiff else None,
+            _refreshed(fits.get(key), key, weights, credit, mean, generator),
+            mean(_matrix(key, lesson.slopes, layout)),
+            mean(_matrix(key, lesson.stiffness, layout)) if stiff else None,
             length=length,
-            momentum=max(now.momenta[first], search.pace.momentum),
+            momentum=max(now.momenta[key.tensors[0]], search.pace.momentum),
         )
         fits[key], change = step.fit, step.change
+        # Noise shrinks a cosine, and would otherwise keep a run cold.
         moves.append(step._replace(with_path=step.with_path * noise**0.25))
         if key in credit.layers and not step.power and has_values(change) and not weights.any():
             # Layers of zeros hide each other's slopes, until something breaks the symmetry.
@@ -119,9 +112,9 @@ def move(
     )
 
 
-def _groups(credit: Credit, slopes: Slopes) -> Iterator[Key]:
+def _groups(credit: Credit, slopes: Mapping[int, Tensor]) -> Iterator[Key]:
     """Each tensor with a slope, once: with the first layer that it serves, or else alone."""
-    left = set(slopes.values)
+    left = set(slopes)
     for key in credit.layers:
         if key.weight is not None and left.issuperset(key.tensors):
             left.difference_update(key.tensors)
@@ -135,6 +128,20 @@ def _matrix(key: Key, flat: Mapping[int, Tensor], layout: Layout) -> Tensor:
     like = next(iter(flat.values()))
     parts = [flat[i] if i in flat else like.new_zeros(layout.sizes[i]) for i in key.tensors]
     return torch.cat([part.view(rows, -1) for part in parts], 1)
+
+
+def _refreshed(
+    old: Fit | None,
+    key: Key,
+    weights: Tensor,
+    credit: Credit,
+    mean: Mean,
+    generator: torch.Generator,
+) -> Fit:
+    new = old or _first_fit(key, weights, generator)
+    if new.is_due():
+        new = new.measured(_observed(new, key, credit, mean, generator), weights)
+    return new if old else new.started(_typical(key, weights, credit, generator))
 
 
 def _first_fit(key: Key, weights: Tensor, generator: torch.Generator) -> Fit:
