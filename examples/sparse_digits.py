@@ -13,7 +13,7 @@ from torch_scbo import SCBO, ExponentialMu
 from torch_scbo.functional import lp_penalty
 from torch_scbo.tensorboard import SwarmLogger
 
-STEPS = 2000
+STEPS = 1000
 OUTPUT = Path("runs/sparse_digits")
 
 torch.manual_seed(0)
@@ -22,13 +22,13 @@ x = x.float() / 16
 test, train = torch.randperm(len(x)).tensor_split([len(x) // 5])
 
 model = nn.Linear(64, 10)
-optimizer = SCBO(model.named_parameters(), mu=0.3, seed=0)
+optimizer = SCBO(model.named_parameters(), method="samplewise", mu=0.3, seed=0)
 scheduler = ExponentialMu(optimizer, final_mu=0.01, total_steps=STEPS)
 
 
 def closure() -> Tensor:
     penalty = lp_penalty(model.weight, p=0.5, mu=optimizer.mu)
-    return F.cross_entropy(model(x[batch]), y[batch]) + 1e-3 * penalty
+    return F.cross_entropy(model(x[batch]), y[batch], reduction="none") + 1e-3 * penalty
 
 
 def accuracy() -> float:

@@ -16,13 +16,15 @@ y = x @ truth + 0.01 * torch.randn(100)
 y[:15] += 10 * torch.randn(15)
 
 weights = nn.Parameter(torch.zeros(50))
-optimizer = SCBO([weights], seed=0)
+optimizer = SCBO([weights], method="samplewise", seed=0)
 scheduler = ExponentialMu(optimizer, final_mu=1e-4, total_steps=STEPS)
 
 
 def closure() -> Tensor:
     mu = optimizer.mu
-    return l1_loss(x @ weights, y, mu=mu) + 0.05 * lp_penalty(weights, p=0.5, mu=mu)
+    return l1_loss(x @ weights, y, mu=mu, reduction="none") + 0.05 * lp_penalty(
+        weights, p=0.5, mu=mu
+    )
 
 
 for _ in trange(STEPS):

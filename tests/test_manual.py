@@ -97,6 +97,10 @@ def test_sign_network(capsys):
     assert example("sign_network", capsys)[0] > 85
 
 
+def test_spiking_network(capsys):
+    assert example("spiking_network", capsys)[0] > 95
+
+
 def test_cartpole(capsys):
     assert example("cartpole", capsys)[1] > 400
 

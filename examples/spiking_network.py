@@ -1,0 +1,40 @@
+"""Train a net of leaky integrate-and-fire neurons, with no surrogate gradient."""
+
+import torch
+import torch.nn.functional as F
+from sklearn.datasets import load_digits
+from torch import Tensor, nn
+from tqdm import trange
+
+from torch_scbo import SCBO
+
+TICKS, LEAK = 8, 0.9
+
+torch.manual_seed(0)
+x, y = map(torch.tensor, load_digits(return_X_y=True))
+x = x.float() / 16
+test, train = torch.randperm(len(x)).tensor_split([len(x) // 5])
+
+
+class Spiking(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.synapses, self.readout = nn.Linear(64, 64), nn.Linear(64, 10)
+
+    def forward(self, x: Tensor) -> Tensor:
+        current = self.synapses(x)
+        potential = spikes = torch.zeros_like(current)
+        for _ in range(TICKS):
+            potential = LEAK * potential + current
+            fired = (potential >= 1).float()
+            potential, spikes = potential - fired, spikes + fired
+        return self.readout(spikes / TICKS)
+
+
+model = Spiking()
+optimizer = SCBO(model.parameters(), method="samplewise", seed=0)
+for _ in trange(400):
+    batch = train[torch.randperm(len(train))[:128]]
+    optimizer.step(lambda batch=batch: F.cross_entropy(model(x[batch]), y[batch], reduction="none"))
+
+print(f"test accuracy {(model(x[test]).argmax(1) == y[test]).float().mean():.1%}")
