@@ -177,6 +177,16 @@ def test_fine_tuning_does_no_harm():
     assert min(accuracies(model, error_count, 300)) >= start - 0.011
 
 
+def test_single_samples_do_not_unsettle_a_fitted_model():
+    model, truth = mlp(3, 1), torch.tensor([1.0, -2, 0.5, 0]).double()
+    nn.utils.vector_to_parameters(truth.clone(), model.parameters())
+    optimizer = Samplewise(model.parameters(), 10)
+    for size in [64, 1, 1, 1] * 25:
+        x, noise = torch.randn(size, 3).double(), torch.randn(size)
+        optimizer.step(lambda x=x, e=noise: (model(x)[:, 0] - with_ones(x) @ truth - e).abs())
+        assert (flat(model) - truth).norm() < 0.1
+
+
 def test_a_solved_problem_stops_growing():
     x, model = torch.tensor([[-1.0], [1.0]]), nn.Linear(1, 2)
     nn.init.zeros_(model.weight), nn.init.zeros_(model.bias)

@@ -53,6 +53,7 @@ class Evidence(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Spread:
     size: float
+    scale: float = 0.0  # of the shifted tensor, when last seen
     change: float = 0.0  # running sums of the evidence
     unpredicted: float = 0.0
 
@@ -78,4 +79,4 @@ class Spread:
         most = _MOST if seen.responding > 0.5 else _MOST_ON_A_PLATEAU
         if seen.scale:
             size = max(_LEAST * seen.scale, min(size, max(most * seen.scale, seen.size / 2)))
-        return Spread(min(size, 1e12), change, unpredicted)
+        return Spread(min(size, 1e12), seen.scale, change, unpredicted)

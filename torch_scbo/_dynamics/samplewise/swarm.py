@@ -16,12 +16,16 @@ from . import blocks, spread
 from .spread import Spread
 
 _PENALTY_SPREAD = 0.03  # of its value
+_ENOUGH_OUTPUTS = 64  # to judge their scale by one batch alone
 _UNKNOWN_SCALE = 1.0
 
 
 def trial_spreads(credit: Credit, spreads: Mapping[Key, Spread]) -> dict[Key, float]:
     """Wide enough to show a weak coupling, and no wider than a run's particles go anyway."""
-    firsts = {key: _first_spread(key, _output_scale(credit, key)) for key in credit.layers}
+    firsts = {
+        key: _first_spread(key, _output_scale(credit, key, spreads.get(key)))
+        for key in credit.layers
+    }
     return {
         k: max(first, spreads[k].size) if k in spreads else first for k, first in firsts.items()
     }
@@ -36,7 +40,7 @@ class Swarm:
         chooser: random.Random,
         generator: torch.Generator,
     ) -> None:
-        self.credit, self.scales = credit, _scales(credit)
+        self.credit, self.scales = credit, _scales(credit, spreads)
         sizes = {key: self.size(key) for key in self.scales}
         self.blocks = blocks.divide(pairs, sizes, chooser) if sizes else []
         self.count = self.blocks[-1].particles.stop if self.blocks else 0
@@ -81,9 +85,9 @@ class Swarm:
         return sum(math.prod(shared) for *_, shared in self._shapes(key))
 
 
-def _scales(credit: Credit) -> dict[Key, float]:
+def _scales(credit: Credit, spreads: Mapping[Key, Spread]) -> dict[Key, float]:
     """The typical size of everything that can be shifted."""
-    scales = {key: _output_scale(credit, key) for key in credit.layers}
+    scales = {key: _output_scale(credit, key, spreads.get(key)) for key in credit.layers}
     for number, call in enumerate(credit.penalties):
         scales[Key("penalty", number)] = float(to_host(call.value))
     if credit.in_weight_space:
@@ -92,12 +96,16 @@ def _scales(credit: Credit) -> dict[Key, float]:
     return scales
 
 
-def _output_scale(credit: Credit, key: Key) -> float:
-    moments = [call.moments for _, call, _ in credit.calls(key)]
+def _output_scale(credit: Credit, key: Key, old: Spread | None) -> float:
+    calls = [call for _, call, _ in credit.calls(key)]
+    moments = [call.moments for call in calls]
     variance = statistics.fmean(variance for _, variance in moments)
     square = statistics.fmean(mean * mean for mean, _ in moments)
     # Outputs that are all alike, as for one sample, have no standard deviation to go by.
-    return math.sqrt(max(variance, 1e-4 * square))
+    variance = max(variance, 1e-4 * square)
+    if old is not None and (count := sum(call.output.numel() for call in calls)) < _ENOUGH_OUTPUTS:
+        variance += (1 - count / _ENOUGH_OUTPUTS) * (old.scale**2 - variance)
+    return math.sqrt(variance)
 
 
 def _first_spread(key: Key, scale: float) -> float:
