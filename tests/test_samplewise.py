@@ -214,6 +214,16 @@ def test_the_model_is_never_differentiated():
     assert all(p.grad is None for p in model.parameters())
 
 
+def test_the_loss_s_scale_is_irrelevant():
+    def run(scale):
+        torch.manual_seed(0)
+        model = mlp(3, 4, 1, dtype=torch.float32)
+        train(Samplewise(model.parameters(), 20), lambda: scale * errors(model, X.float())(), 20)
+        return flat(model)
+
+    assert_same([run(2.0**-80), run(2.0**80)], [run(1.0)] * 2)
+
+
 def test_step_returns_the_mean_loss():
     model = mlp(3, 4, 2)
     truth = errors(model)().mean().detach()

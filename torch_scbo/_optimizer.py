@@ -36,13 +36,15 @@ class SCBO(Optimizer):
         xⁱ ← c + a ⊙ (xⁱ − c)
 
     `method="paper"` is exactly this, and soon stops moving. The default, `"sustained"`, weighs
-    by the losses' ranks, and restores and adapts the spread.
+    by the losses' ranks, and restores and adapts the spread. `"samplewise"` takes one loss for each
+    sample, finds a consensus for each among the layers' outputs, and fits the weights to them.
 
     Args:
         params: parameters, named parameters or groups. A group may set `lr` and `momentum`.
         num_particles: N, the number of losses a step needs.
-        method: `"sustained"` or `"paper"`.
-        lr, momentum: the sustained method's step scale, and the momentum of its centre.
+        method: `"sustained"`, `"paper"` or `"samplewise"`. The last has no `lam`, `sigma`,
+            `noise`, `init`, `init_spread` or `bounds`, and no `particles`, `ask` or `tell`.
+        lr, momentum: the step's scale and momentum, except for `"paper"`.
         lam, sigma, beta, dt: λ, σ, β and h. The first three default to 300, 100 and weights by
             rank for `"sustained"`, and to 1, 1 and 50 for `"paper"`.
         mu: the first smoothing parameter. Closures read it as `optimizer.mu`.
@@ -145,6 +147,7 @@ class SCBO(Optimizer):
         """Score every particle with `closure`, move the swarm, and return the weighted loss.
 
         The closure takes no argument and returns the loss of the parameters as it finds them.
+        Under `"samplewise"` it returns one for each sample, and the step returns their mean.
         If anything raises, parameters and swarm are left as they were.
         """
         if isinstance(closure, _Told):

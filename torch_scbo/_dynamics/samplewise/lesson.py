@@ -1,7 +1,7 @@
 """What one step's losses say: slopes, and evidence about the spreads."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from ..._host import to_device, to_host
 from ..method import Outcome
 from . import baseline, blocks
 from .blocks import Block
+from .search import Search
 from .spread import Evidence
 from .swarm import Swarm
 
@@ -28,7 +29,7 @@ class Lesson:
         losses: np.ndarray,
         unshifted: Tensor,
         beta: float | None,
-        baselines: Mapping[Key, tuple[float, ...]],
+        search: Search,
     ) -> None:
         self._swarm, self._survey = swarm, swarm.credit.survey
         # Of the mean loss, flat and by the index of the tensor; the stiffness is the penalties'.
@@ -48,13 +49,14 @@ class Lesson:
             self.evidence[key] = Evidence.of(block, own, centre, size, scale, precision)
             by_sample = key in swarm.credit.layers
             found = block.consensus(own if by_sample else own.mean(1, keepdims=True), beta)
+            slopes = found.slopes / (search.unit or 1.0)
             if by_sample:
-                self._learn_layer(block, found.slopes)
+                self._learn_layer(block, slopes)
             elif key.kind == "penalty":
-                self._learn_penalty(block, found.slopes[0] / size)
+                self._learn_penalty(block, slopes[0] / size)
             else:
                 self._learn_weights(
-                    block, found.slopes[0] / size, baselines.get(key, baseline.NONE)
+                    block, slopes[0] / size, search.baselines.get(key, baseline.NONE)
                 )
             weights[block.particles][: len(found.weights)] = found.weights.mean(1)
             betas.append(found.beta)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import random
 import warnings
 from collections.abc import Sequence
@@ -84,9 +85,14 @@ class Samplewise(Method[Search]):
         generator = self._generator("noise", step, self.team.rank * self.team.splits_data)
         swarm = Swarm(credit, state.spreads, self.options.num_particles // 2, chooser, generator)
         losses = scoring.losses(swarm)
+        if not state.unit:
+            largest = self._mean(
+                np.abs(np.nan_to_num(losses, posinf=0, neginf=0)).max(initial=0)[None]
+            )
+            state = dataclasses.replace(state, unit=_power_of_two(largest.item()))
 
         with full_precision(self.layout.device):
-            lesson = Lesson(swarm, losses, centre, self.options.beta, state.baselines)
+            lesson = Lesson(swarm, losses, centre, self.options.beta, state)
             if self.team.size > 1:
                 lesson.average(self._mean)
             state = update.adapt(state, credit, lesson, step)
@@ -143,8 +149,9 @@ class Samplewise(Method[Search]):
             warnings.warn(
                 f"SCBO cannot credit the layers with weights of shape {shapes} by sample: the rows "
                 "of their outputs do not each decide one loss, as with a contrastive loss, sorted "
-                "rows or batch statistics. It trains them in weight space, which is right but "
-                "much slower. If rows can be kept apart, return their losses in the batch's order.",
+                "rows or batch statistics; or the closure differentiates them or changes weights "
+                "in place. It trains them in weight space, which is right but much slower. If rows "
+                "can be kept apart, return their losses in the batch's order.",
                 stacklevel=2,
             )
             self._reported |= lost
@@ -159,10 +166,17 @@ class Samplewise(Method[Search]):
         return _seeds.generator(self.layout.device, self.seed, purpose, now.number, *more)
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
+        if self.team.size == 1:
+            return values
         return to_host(self.team.mean(torch.from_numpy(values).to(self.layout.device)))
 
     def _place(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.layout.device, self.layout.dtype, copy=True)
+
+
+def _power_of_two(value: float) -> float:
+    """The next one up, by which dividing is exact; or 0."""
+    return math.ldexp(1.0, math.frexp(value)[1]) if value else 0.0
 
 
 def _refuse(what: str, cure: str) -> NoReturn:

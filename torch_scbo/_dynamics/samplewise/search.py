@@ -27,6 +27,7 @@ class Search:
     findings: Findings = dataclasses.field(default_factory=dict)
     best: float = math.inf  # of any sample's loss so far
     worst: float = -math.inf
+    unit: float = 0.0  # of loss, in which slopes are held so that their squares fit the dtype
     solved: bool = False  # whether nearly every sample of the last batch had the best loss
 
     def moved_to(self, point: Tensor) -> "Search":
@@ -81,5 +82,6 @@ class Search:
             table("findings", int),
             saved["best"],
             saved["worst"],
+            saved["unit"],
             saved["solved"],
         )
