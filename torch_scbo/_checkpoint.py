@@ -1,6 +1,9 @@
 """A run as plain tensors and numbers, which `torch.load(weights_only=True)` accepts."""
 
+import contextlib
 import dataclasses
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import Tensor
@@ -9,8 +12,9 @@ from . import _checks
 from ._bounds import Limits, bounds_of
 from ._dynamics.registry import METHODS
 from ._evaluation.evaluator import Evaluator, Plan
+from ._host import has_values
 from ._layout import Groups, Layout
-from ._options import Options
+from ._options import Options, check_group
 from ._run import Run
 from ._team import Team
 
@@ -35,29 +39,86 @@ def save(run: Run, groups: Groups) -> dict[str, Any]:
     }
 
 
-def load(run: Run, groups: Groups, saved: dict[str, Any]) -> None:
-    """Put `saved` into `run`. Every refusal comes before the first change."""
+def packed(saved: dict[str, Any], torchs: dict[str, Any]) -> dict[str, Any]:
+    """`saved` beside torch's own entries.
+
+    `torch.distributed.checkpoint` keeps only `state` and `param_groups`, and wants a state for each
+    trained parameter. So the first one's refers to `saved` too, which costs a file no space.
+    """
+    ids = [i for group in torchs["param_groups"] for i in group["params"]]
+    first, *others = (ids[index] for index in saved["trained"])
+    return {**torchs, **saved, "state": {first: {"run": saved}, **{i: {} for i in others}}}
+
+
+def unpacked(entries: dict[str, Any]) -> dict[str, Any]:
+    states = entries.get("state", {}).values()
+    return next((state["run"] for state in states if "run" in state), {}) | entries
+
+
+def read(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], None]:
+    """Check `saved`, and return a function that puts it into `run`."""
     _checks.checkpoint_format(saved.get("format"), FORMAT, "an SCBO")
-    params = _all(groups)
-    try:
-        options = Options(**saved["options"])
-        _check_fit(run, groups, saved, options)
-        layout = Layout([params[i] for i in saved["trained"]])
-        limits: Limits = {
-            None if i < 0 else params[i]: (low.cpu(), high.cpu())
-            for i, (low, high) in saved["limits"].items()
-        }
-        method = type(run.method)(
-            options, layout, bounds_of(limits, layout), run.team, saved["seed"]
+    with _blaming_the_checkpoint():
+        misfit = _misfit(run, groups, saved)
+    if misfit is not None:
+        raise ValueError(
+            f"the checkpoint has {misfit}; build it as it was built when saved, "
+            "or load the model's weights alone"
         )
-        state = method.load(saved["swarm"])
-        size, largest, audited = saved["chunks"]
-        steps, mu = saved["steps"], saved["mu"]
-    except KeyError as missing:
-        raise ValueError(f"the checkpoint is damaged: it lacks {missing}") from missing
-    run.adopt(method, state)
-    run.limits, run.steps, run.mu, run.outcome = limits, steps, mu, None
-    run.evaluator.plan = Plan(run.evaluator.plan.loop_reason, size, largest, list(audited))
+    with _blaming_the_checkpoint():
+        for group in saved["param_groups"]:
+            check_group(dict(group))
+            run.method.check_group(group)
+        _check_finite(saved["swarm"])
+        return _restorer(run, groups, saved)
+
+
+def _restorer(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], None]:
+    params, kind = _all(groups), type(run.method)
+    options = Options.checked(defaults=kind.defaults, **saved["options"])
+    kind.check(options)
+    layout = Layout([params[i] for i in saved["trained"]])
+    limits: Limits = {
+        None if i < 0 else params[i]: (low.cpu(), high.cpu())
+        for i, (low, high) in saved["limits"].items()
+    }
+    if not all((low < high).all() for low, high in limits.values()):
+        raise ValueError("its bounds are no box")
+    seed, steps = (_checks.integer(name, saved[name], at_least=0) for name in ("seed", "steps"))
+    mu = _checks.number("mu", saved["mu"])
+    method = kind(options, layout, bounds_of(limits, layout), run.team, seed)
+    state = method.load(saved["swarm"])
+    size, largest, audited = saved["chunks"]
+    size = None if size is None else _checks.integer("the chunk size", size)
+    plan = Plan(run.evaluator.plan.loop_reason, size, int(largest), list(audited))
+
+    def commit() -> None:
+        run.adopt(method, state)
+        run.limits, run.steps, run.mu, run.outcome = limits, steps, mu, None
+        run.evaluator.plan = plan
+
+    return commit
+
+
+@contextlib.contextmanager
+def _blaming_the_checkpoint() -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, IndexError, AttributeError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"the checkpoint is damaged: {cause}. Load another, or the model's weights alone"
+        ) from error
+
+
+def _check_finite(value: Any, name: str = "swarm") -> None:
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else ((name, v) for v in value):
+            _check_finite(item, key)
+    elif (isinstance(value, float) and math.isnan(value)) or (
+        isinstance(value, Tensor) and has_values(value) and not value.isfinite().all()
+    ):
+        raise ValueError(f"its {name} is not finite")
 
 
 def pickled(run: Run, groups: Groups) -> dict[str, Any]:
@@ -78,7 +139,7 @@ def unpickled(saved: dict[str, Any], groups: Groups) -> Run:
     layout = Layout([params[i] for i in saved["trained"]])
     team = Team(None, "particles", options.num_particles, unit=1)
     run = Run(layout, options, team, evaluator, mu=0, seed=0)
-    load(run, groups, {**saved, "param_groups": groups})
+    _restorer(run, groups, saved)()
     return run
 
 
@@ -100,7 +161,8 @@ def _all(groups: Groups) -> list[Tensor]:
     return [p for group in groups for p in group["params"]]
 
 
-def _check_fit(run: Run, groups: Groups, saved: dict[str, Any], options: Options) -> None:
+def _misfit(run: Run, groups: Groups, saved: dict[str, Any]) -> str | None:
+    options = Options(**saved["options"])
     comparisons = {
         "method": (options.method, run.method.options.method),
         "num_particles": (options.num_particles, run.method.options.num_particles),
@@ -111,7 +173,5 @@ def _check_fit(run: Run, groups: Groups, saved: dict[str, Any], options: Options
     }
     for name, (theirs, ours) in comparisons.items():
         if theirs != ours:
-            raise ValueError(
-                f"the checkpoint has {name} {theirs!r}, but this optimizer has {ours!r}; build it "
-                "as it was built when saved, or load the model's weights alone"
-            )
+            return f"{name} {theirs!r}, but this optimizer has {ours!r}"
+    return None

@@ -114,6 +114,7 @@ class SCBO(Optimizer):
         self._run = Run(
             layout, options, team, evaluator, mu=mu, seed=seed, init=init, bounds=bounds
         )
+        self._look_initialised()
 
     @property
     def mu(self) -> float:
@@ -185,13 +186,30 @@ class SCBO(Optimizer):
     @unsmoothed
     def state_dict(self) -> dict[str, Any]:
         """All that a resumed run needs. With a `process_group`, call it on every rank."""
-        swarm = _checkpoint.save(self._fitted(), self.param_groups)
-        return {**super().state_dict(), **swarm}
+
+        def add_run(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
+            self._run.refit(self.param_groups)
+            return _checkpoint.packed(_checkpoint.save(self._run, self.param_groups), packed)
+
+        # As the first post-hook, it comes after the user's pre-hooks and before their post-hooks.
+        with self.register_state_dict_post_hook(add_run, prepend=True):
+            return super().state_dict()
 
     @unsmoothed
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        _checkpoint.load(self._run, self.param_groups, state_dict)
-        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
+        """Resume a run. A checkpoint that is damaged or does not fit changes nothing."""
+        commits = []
+
+        def read(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
+            saved = _checkpoint.unpacked(packed)
+            commits.append(_checkpoint.read(self._run, self.param_groups, saved))
+            return {"state": {}, "param_groups": saved["param_groups"]}
+
+        with (
+            self.register_load_state_dict_pre_hook(read),
+            self.register_load_state_dict_post_hook(lambda _: commits[0](), prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "run": _checkpoint.pickled(self._run, self.param_groups)}
@@ -205,6 +223,11 @@ class SCBO(Optimizer):
             self._run = _checkpoint.unpickled(state.pop("run"), groups)
             self._method = self._run.method.options.method
         super().__setstate__(state)
+        self._look_initialised()
+
+    def _look_initialised(self) -> None:
+        """`torch.distributed.checkpoint` steps an optimizer whose `state` is empty, to fill it."""
+        self.state.setdefault(self._run.layout.params[0], {})
 
     def _check_group(self, group: dict[str, Any]) -> None:
         check_group(group)
@@ -222,4 +245,7 @@ class SCBO(Optimizer):
             run = self._fitted()
             advance(run, source, self.param_groups)
         assert run.outcome is not None
-        return run.state.consensus.new_full((), run.outcome.loss)
+        loss = run.outcome.loss
+        if abs(loss) > torch.finfo(run.layout.dtype).max:  # as a Python number can be
+            return torch.tensor(loss, dtype=torch.float64, device="cpu")
+        return run.state.consensus.new_full((), loss)

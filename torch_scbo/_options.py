@@ -1,11 +1,15 @@
 """SCBO's options, and the checks that hold under every method."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from . import _checks
 
+_ROUNDING = 1e-6
 _NOISES = ("shared", "independent", "isotropic")
 _WHOLE_SWARM = {
     *("num_particles", "method", "lam", "sigma", "beta", "dt", "mu", "noise", "init"),
@@ -56,5 +60,17 @@ def check_group(group: dict[str, Any]) -> None:
             )
         if name in _OTHER_OPTIMIZERS:
             raise ValueError(f"SCBO has no {name}; remove it, or express it in the closure's loss")
-    group["lr"] = _checks.number("lr", group["lr"])
-    group["momentum"] = _checks.number("momentum", group["momentum"], at_most=0.999)
+    for name in ("lr", "momentum"):
+        value = setting(group, name)
+        if not isinstance(group[name], Tensor):  # a tensor's owner may change it in place
+            group[name] = value
+
+
+def setting(group: dict[str, Any], name: str) -> float:
+    """A group's lr or momentum. A schedule that ends at 0 may miss it by a rounding error."""
+    value = group[name]
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, float) and -_ROUNDING < value < 0:
+        value = 0.0
+    return _checks.number(name, value, at_most=0.999 if name == "momentum" else math.inf)

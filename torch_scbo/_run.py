@@ -13,7 +13,7 @@ from ._dynamics.method import Method, Outcome, State, Step
 from ._dynamics.registry import METHODS
 from ._evaluation.evaluator import Evaluator
 from ._layout import Groups, Layout, trained
-from ._options import Options
+from ._options import Options, setting
 from ._team import Team
 
 
@@ -92,7 +92,8 @@ class Run:
 
     def _now(self, groups: Groups) -> Step:
         owners = [group for group in groups for _ in trained([group])]
-        return Step(self.steps, self.mu, [g["lr"] for g in owners], [g["momentum"] for g in owners])
+        lrs, momenta = ([setting(group, name) for group in owners] for name in ("lr", "momentum"))
+        return Step(self.steps, self.mu, lrs, momenta)
 
     def _commit(self, state: State, outcome: Outcome) -> None:
         self.adopt(self.method, state)

@@ -127,8 +127,11 @@ class Method(abc.ABC, Generic[S]):
                 stacklevel=2,
             )
 
-    def _placed(self, saved: dict[str, Any], name: str, rows: slice = slice(None)) -> Tensor:
-        """A saved tensor with one column for each coordinate, where the parameters are."""
-        if saved[name].shape[-1] != self.layout.dim:
-            raise ValueError(f"the checkpoint is damaged: its {name} has the wrong size")
+    def _placed(
+        self, saved: dict[str, Any], name: str, height: int | None = None, rows: slice = slice(None)
+    ) -> Tensor:
+        """Some `rows` of a saved vector, or matrix of that `height`, where the parameters are."""
+        shape = (self.layout.dim,) if height is None else (height, self.layout.dim)
+        if saved[name].shape != shape:
+            raise ValueError(f"its {name} has shape {tuple(saved[name].shape)}, not {shape}")
         return saved[name][rows].to(self.layout.device, self.layout.dtype, copy=True)

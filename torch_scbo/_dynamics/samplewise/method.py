@@ -123,7 +123,14 @@ class Samplewise(Method[Search]):
     def load(self, saved: dict[str, Any]) -> Search:
         vectors = {name: self._placed(saved, name) for name in ("consensus", "lead")}
         same = {index: index for index in range(len(self.layout.params))}
-        return Search.restored(saved | vectors, self._place, same)
+        search = Search.restored(saved | vectors, self._place, same)
+        for key, fit in search.fits.items():
+            size = sum(self.layout.sizes[index] for index in key.tensors)
+            if {fit.last.numel(), fit.path.numel(), fit.velocity.numel()} != {size}:
+                raise ValueError(f"its slopes for tensors {key.tensors} have the wrong size")
+        if not all(spread.size > 0 for spread in search.spreads.values()):
+            raise ValueError("a spread is not positive")
+        return search
 
     def _survey(self, state: Search, scoring: Scoring, now: Step) -> tuple[Search, Survey, Tensor]:
         for attempt in (state, state.retreated()):

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._host import has_values
 from ..._layout import Layout
 from ..._options import Options
 from ..method import Step
@@ -81,12 +82,16 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         if "offsets" in saved:
             return self._paper().load(saved)
         whole, share = saved["factor"] is not None, self.team.share
+        height, rows = (
+            (self.options.num_particles + 1) // 2,
+            slice(None) if whole else pair_rows(share),
+        )
+        if has_values(saved["spread"]) and (saved["spread"] < 0).any():
+            raise ValueError("its spread is negative")
         return Pairs(
             **{name: self._placed(saved, name) for name in _VECTORS},
-            directions=self._placed(
-                saved, "directions", slice(None) if whole else pair_rows(share)
-            ),
-            factor=self._placed(saved, "factor") if whole else None,
+            directions=self._placed(saved, "directions", height, rows),
+            factor=self._placed(saved, "factor", self.layout.dim) if whole else None,
             share=share,
             num_particles=self.options.num_particles,
             bounds=self.bounds,
