@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -122,3 +123,41 @@ def test_a_block_around_the_step_smooths_the_closure_and_not_the_optimizer(vecto
             return snapshot(optimizer)
 
     assert_same(run(outside=True), run(outside=False))
+
+
+SPECIAL = torch.tensor([-torch.inf, -2.0, 0.0, 0.5, 3.0, torch.inf, torch.nan])
+UNSIGNED = torch.tensor([1, 2, 0, 255, 2, 7, 1], dtype=torch.uint8)
+
+
+@pytest.mark.parametrize("kernel", ["softplus", "sqrt"])
+@pytest.mark.parametrize(
+    "other", [SPECIAL[:, None], UNSIGNED, UNSIGNED > 1], ids=["special", "uint8", "bool"]
+)
+@pytest.mark.parametrize(
+    "function",
+    [
+        torch.minimum,
+        torch.maximum,
+        torch.min,
+        lambda x, y: torch.minimum(y, x),
+        lambda x, y: x.clamp(max=y),
+        lambda x, y: x.clamp(min=y),
+        lambda x, y: x.clamp(y, SPECIAL.flip(0)[:, None, None]),
+        lambda x, y: x.clamp(0, torch.inf),
+        lambda x, y: x.clamp(-torch.inf, torch.inf),
+        lambda x, y: torch.stack(torch.broadcast_tensors(x, y.float())).amax(np.int64(0)),
+        lambda x, y: torch.stack(torch.broadcast_tensors(x, y.float())).min(np.int32(0)).values,
+        lambda x, y: torch.linalg.norm(x[1:5], 1, np.int64(0)),
+        lambda x, y: F.leaky_relu(x) + x.relu() + F.relu6(x),
+    ],
+)
+def test_a_tiny_mu_gives_torch_s_result_on_any_operands(function, other, kernel):
+    exact = function(SPECIAL, other)
+    with smoothing(1e-9, kernel):
+        torch.testing.assert_close(function(SPECIAL, other), exact, equal_nan=True)
+
+
+def test_losses_do_not_wrap_unsigned_operands_around():
+    low, high = torch.tensor([[3], [5]], dtype=torch.uint8)
+    assert S.l1_loss(low, high, reduction="sum") == 2
+    assert S.quantile_loss(high, low, 0.25) == 1.5

@@ -51,8 +51,11 @@ def packed(saved: dict[str, Any], torchs: dict[str, Any]) -> dict[str, Any]:
 
 
 def unpacked(entries: dict[str, Any]) -> dict[str, Any]:
-    states = entries.get("state", {}).values()
-    return next((state["run"] for state in states if "run" in state), {}) | entries
+    if entries.keys() != {"state", "param_groups"}:
+        return entries
+    return (
+        next((state["run"] for state in entries["state"].values() if "run" in state), {}) | entries
+    )
 
 
 def read(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], None]:

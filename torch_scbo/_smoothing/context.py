@@ -111,7 +111,7 @@ def _relu6(s: Any, input: Tensor) -> Tensor:
 
 
 def _maximum(sign: int, s: Any, input: Tensor, other: Tensor) -> Tensor:
-    return sign * functions.smooth_maximum(sign * input, sign * other, **s)
+    return (functions.smooth_maximum if sign > 0 else functions.smooth_minimum)(input, other, **s)
 
 
 def _amax(sign: int, s: Any, input: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
@@ -143,7 +143,7 @@ def _l1_loss(
         reduction = "none" if reduce is False else "sum" if size_average is False else "mean"
     if weight is None:
         return losses.l1_loss(input, target, reduction=reduction, **s)
-    errors = _abs(s, input - target)
+    errors = _abs(s, functions.signed(input) - functions.signed(target))
     return F.l1_loss(errors, torch.zeros_like(errors), reduction=reduction, weight=weight)  # type: ignore[call-arg]
 
 
@@ -170,7 +170,7 @@ def _linalg_norm(
     keepdim: bool = False,
     dtype: Any = None,
 ) -> Any:
-    axes = input.ndim if dim is None else 1 if isinstance(dim, int) else len(dim)
+    axes = input.ndim if dim is None else len(functions.axes(dim))
     return _vector_norm(s, input, ord, dim, keepdim, dtype) if axes == 1 else NotImplemented
 
 

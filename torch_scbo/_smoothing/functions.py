@@ -1,6 +1,8 @@
 """Smoothed forms of the elementary nonsmooth functions."""
 
+import operator
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -8,6 +10,8 @@ from torch import Tensor
 from .. import _checks
 from .kernels import Gap, Kernel, Mu, resolve, softplus_gap
 from .scope import unsmoothed
+
+N = TypeVar("N", bound=Tensor | float)
 
 
 @unsmoothed
@@ -48,7 +52,8 @@ def smooth_maximum(
     if gap is None:
         return torch.maximum(x, y)
     x, y = widen(x), widen(y)
-    upper, lower = torch.where(x < y, y, x), torch.where(x < y, x, y)
+    swapped = (x < y) | y.isnan()
+    upper, lower = torch.where(swapped, y, x), torch.where(swapped, x, y)
     distance = torch.where(upper.isinf(), torch.inf, upper - lower)  # inf − inf is no NaN here
     return _narrow(upper + gap(distance, mu) / 2, dtype)
 
@@ -57,7 +62,7 @@ def smooth_minimum(
     x: Tensor | float, y: Tensor | float, mu: Mu, kernel: Kernel = "softplus"
 ) -> Tensor:
     """The element-wise minimum, smoothed as (x + y − φ(x − y, μ)) / 2."""
-    return -smooth_maximum(-x, -y, mu, kernel)
+    return -smooth_maximum(-signed(x), -signed(y), mu, kernel)
 
 
 @unsmoothed
@@ -84,8 +89,12 @@ def smooth_clamp(
     low, high = (torch.as_tensor(limit, dtype=x.dtype, device=x.device) for limit in (min, max))
     low = torch.minimum(low, high)  # as in torch, max wins when the limits cross
     inside = torch.where(x < low, low, torch.where(x < high, x, high))
-    rounding = gap(_distance(x - low), mu) - gap(_distance(x - high), mu)
-    return _narrow(inside + rounding / 2, exact.dtype)
+    # inf − inf is no NaN here.
+    below, above = (
+        torch.where(x.isinf(), torch.inf, _distance(x - limit)) for limit in (low, high)
+    )
+    rounding = gap(below, mu) - gap(above, mu)
+    return _narrow(torch.where(exact.isnan(), torch.nan, inside + rounding / 2), exact.dtype)
 
 
 @unsmoothed
@@ -102,7 +111,7 @@ def smooth_max(
     For `"softplus"` that is μ logsumexp(x / μ). Other kernels depend on the elements' order,
     by no more than the smoothing itself.
     """
-    dims = (dim,) if isinstance(dim, int) else tuple(dim or range(x.ndim))
+    dims = axes(dim) or tuple(range(x.ndim))
     exact = x.amax(dims, keepdim)
     gap = _gap(mu, kernel, x.dtype)
     if gap is None or x.ndim == 0:
@@ -117,6 +126,20 @@ def smooth_max(
         winners = smooth_maximum(rest[:half], rest[half : 2 * half], mu, kernel)
         rest = torch.cat([winners, rest[2 * half :]])
     return _narrow(rest.reshape(exact.shape), x.dtype)
+
+
+def axes(dim: Any) -> tuple[int, ...]:
+    """The axes that torch reads in `dim`, whatever kind of integer or sequence it is."""
+    if dim is None:
+        return ()
+    return tuple(map(operator.index, dim if isinstance(dim, Sequence) else (dim,)))
+
+
+def signed(x: N) -> N:
+    """`x` in a dtype that can be negated and subtracted without wrapping around."""
+    if isinstance(x, Tensor) and not x.is_signed():
+        return x.long()  # type: ignore[return-value]
+    return x
 
 
 def _gap(mu: Mu, kernel: Kernel, dtype: torch.dtype) -> Gap | None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
 from .. import _checks
-from .functions import smooth_abs, smooth_abs_pow, smooth_relu, widen
+from .functions import signed, smooth_abs, smooth_abs_pow, smooth_relu, widen
 from .kernels import Kernel, Mu, resolve
 
 
@@ -23,7 +23,7 @@ def l1_loss(
 ) -> Tensor:
     """|input − target|, smoothed."""
     _warn_of_broadcast(input, target)
-    return _reduce(smooth_abs(input - target, mu, kernel), reduction)
+    return _reduce(smooth_abs(signed(input) - signed(target), mu, kernel), reduction)
 
 
 def lp_loss(
@@ -37,7 +37,7 @@ def lp_loss(
 ) -> Tensor:
     """|input − target|^p, smoothed. No p-th root is taken."""
     _warn_of_broadcast(input, target)
-    return _reduce(smooth_abs_pow(input - target, p, mu, kernel), reduction)
+    return _reduce(smooth_abs_pow(signed(input) - signed(target), p, mu, kernel), reduction)
 
 
 def hinge_loss(
@@ -69,7 +69,7 @@ def quantile_loss(
     """The pinball loss q e₊ + (1 − q) (−e)₊ of e = target − input, smoothed."""
     quantile = _checks.number("quantile", quantile, at_most=1)
     _warn_of_broadcast(input, target)
-    error = target - input
+    error = signed(target) - signed(input)
     under, over = smooth_relu(error, mu, kernel), smooth_relu(-error, mu, kernel)
     return _reduce(quantile * under + (1 - quantile) * over, reduction)
 
