@@ -120,6 +120,15 @@ VECTORISED = {
     ),
     "unusual attention": (lambda: nn.MultiheadAttention(4, 2, add_bias_kv=True), attends()),
     "sdpa": (lambda: nn.Linear(4, 12), sdpa(is_causal=True, scale=0.3)),
+    "sdpa, causal and masked": (
+        lambda: nn.Linear(4, 12),
+        sdpa(is_causal=True, attn_mask=~PADDING.flip(1)[:, None, None]),
+    ),
+    "attention, a causal hint": (
+        lambda: nn.MultiheadAttention(4, 2),
+        attends(attn_mask=CAUSAL.triu(2), is_causal=True, need_weights=False),
+    ),
+    "weighted l1": (lambda: mlp(4, 4), lambda m: F.l1_loss(m(ROWS), ROWS, weight=ROWS.exp())),
     "sdpa, a blind query": (lambda: nn.Linear(4, 12), sdpa(attn_mask=CAUSAL)),
     "sdpa, grouped": (lambda: nn.Linear(4, 12), sdpa(1, enable_gqa=True)),
     "transformer": (

@@ -46,7 +46,8 @@ def found_slopes(model, loss, steps=1, count=600, **options):
             optimizer.step(lambda: loss(model))
     params = [p for p in model.parameters() if p.requires_grad]
     found = [call.args[2].slopes for call in move.call_args_list]
-    return [sum(f.get(i, 0 * p.flatten()) for f in found) / steps for i, p in enumerate(params)]
+    factor = move.call_args.args[0].unit / steps
+    return [factor * sum(f.get(i, 0 * p.flatten()) for f in found) for i, p in enumerate(params)]
 
 
 def assert_true_slopes(model, loss, tolerance=0.01, reference=None, **options):
@@ -167,6 +168,10 @@ CREDITED = {
     "a penalty on outputs": (
         lambda: mlp(4, 2),
         lambda m: digest(m(ROWS[:1])) + lp_penalty([m[0].bias, m(ROWS[:1])], mu=0.1),
+    ),
+    "weighted l1": (
+        lambda: mlp(4, 4),
+        lambda m: F.l1_loss(m(ROWS), ROWS, weight=ROWS.exp(), reduction="none"),
     ),
     "in place": (lambda: mlp(4, 4, 4), adds_in_place),
     "smoothing": (lambda: mlp(4, 5, 2), smoothed),

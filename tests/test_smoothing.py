@@ -1,3 +1,6 @@
+import ast
+import inspect
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +9,7 @@ from torch import nn
 
 from torch_scbo import SCBO, smoothing
 from torch_scbo import functional as S
+from torch_scbo._modes import DROPPED
 
 from .helpers import assert_same, assert_scores_truly, point, snapshot, train
 
@@ -161,3 +165,29 @@ def test_losses_do_not_wrap_unsigned_operands_around():
     low, high = torch.tensor([[3], [5]], dtype=torch.uint8)
     assert S.l1_loss(low, high, reduction="sum") == 2
     assert S.quantile_loss(high, low, 0.25) == 1.5
+
+
+@pytest.mark.parametrize("mu", [0, 0.3])
+def test_l1_loss_keeps_its_weights_under_any_number_of_modes(mu):
+    x, y, weight = torch.rand(3, 10)
+    truth = (S.smooth_abs(x - y, mu) * weight).sum() / weight.sum()
+    with smoothing(1), smoothing(mu):
+        loss = F.l1_loss(x, y, weight=weight)
+    torch.testing.assert_close(loss, truth)
+
+
+@pytest.mark.parametrize("module", [F, torch.functional])
+def test_torch_hides_no_other_argument_from_modes(module):
+    dropped = set()
+    for function in ast.parse(inspect.getsource(module)).body:
+        for call in ast.walk(function) if isinstance(function, ast.FunctionDef) else ():
+            if isinstance(call, ast.Call) and ast.unparse(call.func) == "handle_torch_function":
+                passed = {
+                    n.id
+                    for v in call.args[2:] + call.keywords
+                    for n in ast.walk(v)
+                    if isinstance(n, ast.Name)
+                }
+                names = {a.arg for a in function.args.args + function.args.kwonlyargs}
+                dropped |= {(function.name, name) for name in names - passed}
+    assert dropped <= {(function.__name__, name) for function, name in DROPPED.items()}

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._host import unobserved
+from .._modes import FunctionMode
 from .results import Reader
 from .rules.dense import dropout
 
@@ -28,11 +29,9 @@ SUBSTITUTES: dict[Any, Callable[..., Any]] = {
 }
 
 
-class Substitute(TorchFunctionMode):
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        return SUBSTITUTES.get(func, func)(*args, **(kwargs or {}))
+class Substitute(FunctionMode):
+    def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        return SUBSTITUTES.get(func, func)(*args, **kwargs)
 
 
 def eager() -> contextlib.AbstractContextManager[Any]:
@@ -73,6 +72,8 @@ class Replay:
             return
         with unobserved():
             for buffer, value in self.buffers.items():
+                if buffer.shape != value.shape:  # observers take their size from the first batch
+                    buffer.resize_(value.shape)
                 buffer.copy_(value)
 
     def seed_python(self) -> None:

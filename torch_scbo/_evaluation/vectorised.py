@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._layout import Layout, overlap
+from .._modes import FunctionMode
 from .._smoothing.scope import unsmoothed
 from . import batching
 from .closure import SUBSTITUTES, CannotVectorise, Replay
@@ -44,7 +45,7 @@ class Allowance:
 ANYTHING = Allowance()
 
 
-class Chunk(TorchFunctionMode, abc.ABC):
+class Chunk(FunctionMode, abc.ABC):
     """Hands each torch call the values of particles `start` to `stop` in place of a parameter."""
 
     def __init__(self, layout: Layout, start: int, stop: int, allowance: Allowance) -> None:
@@ -87,14 +88,12 @@ class Chunk(TorchFunctionMode, abc.ABC):
             raise CannotVectorise(f"{type(failure).__name__} under vmap ({line})") from failure
         return losses
 
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
+    def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if func in METADATA:
-            return func(*args, **(kwargs or {}))
+            return func(*args, **kwargs)
         self.calls += 1
         try:
-            return self._call(SUBSTITUTES.get(func, func), args, kwargs or {})
+            return self._call(SUBSTITUTES.get(func, func), args, kwargs)
         except Exception as error:
             self._failure = self._failure or error
             raise

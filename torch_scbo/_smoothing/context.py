@@ -7,9 +7,9 @@ from typing import Any, Self
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .. import _checks
+from .._modes import FunctionMode
 from . import functions, losses
 from .kernels import Kernel, Mu, resolve
 from .scope import scope, unsmoothed
@@ -40,15 +40,12 @@ class smoothing:
         mode.__exit__(*exception)
 
 
-class _Mode(TorchFunctionMode):
+class _Mode(FunctionMode):
     def __init__(self, options: dict[str, Any]) -> None:
         super().__init__()
         self.options = options
 
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = kwargs or {}
+    def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if func in _RULES and scope.active is self and self.options["mu"] > 0:
             return _smoothed_call(func, args, kwargs, self.options)
         return func(*args, **kwargs)

@@ -26,11 +26,12 @@ def scaled_dot_product_attention(
         return NotImplemented
     if enable_gqa:
         key, value = (t.repeat_interleave(query.size(-3) // t.size(-3), -3) for t in (key, value))
-    if is_causal:
-        shape = query.size(-2), key.size(-2)
-        attn_mask = torch.ones(shape, dtype=torch.bool, device=query.device).tril()
     if attn_mask is not None and attn_mask.dtype == torch.bool:
         attn_mask = _additive(~attn_mask, query)
+    if is_causal:
+        shape = query.size(-2), key.size(-2)
+        future = _additive(torch.ones(shape, dtype=torch.bool, device=query.device).triu(1), query)
+        attn_mask = future if attn_mask is None else attn_mask + future
     return _attend(query, key, value, attn_mask, dropout_p, scale)
 
 
@@ -59,8 +60,12 @@ def multi_head_attention(
         linear(x.transpose(0, 1), weight, bias).unflatten(-1, (heads, -1)).transpose(1, 2)
         for x, weight, bias in zip((query, key, value), in_weight.chunk(3), biases, strict=True)
     )
-    mask = None
-    if (pairs := options.get("attn_mask")) is not None:
+    mask, pairs = None, options.get("attn_mask")
+    # Torch takes the hint for the mask itself, unless it needs the weights or has padding to add.
+    hinted = not options.get("need_weights", True) and options.get("key_padding_mask") is None
+    if options.get("is_causal") and hinted and pairs is not None:
+        pairs = torch.ones(pairs.shape[-2:], dtype=torch.bool, device=q.device).triu(1)
+    if pairs is not None:
         mask = _additive(pairs if pairs.ndim == 2 else pairs.unflatten(0, (batch, heads)), q)
     if (padding := options.get("key_padding_mask")) is not None:
         padding = _additive(padding[:, None, None], q)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..._layout import Layout
+from ..._modes import FunctionMode
 from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
 from ..vectorised import Allowance, Chunk
@@ -84,7 +85,7 @@ class Shifted:
         return torch.addcmul(centre, shift.factors(particles), shift.steps)
 
 
-class Shifter(TorchFunctionMode):
+class Shifter(FunctionMode):
     """Shifts outputs during one call of the closure.
 
     A layer that is credited by sample takes the centre's values of the `pinned` tensors, so that
@@ -100,10 +101,7 @@ class Shifter(TorchFunctionMode):
         self.pinned = {id(shifted.layout.params[i]): self.survey.values[i] for i in pinned}
         self._counts: collections.Counter[Any] = collections.Counter()
 
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = kwargs or {}
+    def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if func in LAYERS:
             return self._layer(func, args, kwargs)
         if func is penalty_sum and self.credit.penalties:

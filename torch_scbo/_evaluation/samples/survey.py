@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ..._host import to_host, unobserved
 from ..._layout import Layout
+from ..._modes import FunctionMode
 from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
 from ..vectorised import METADATA
@@ -61,7 +61,7 @@ def key_of(layer: Layer, layout: Layout) -> Key | None:
     return None if weight is None and bias is None else Key(layer.kind, weight, bias)
 
 
-class Survey(TorchFunctionMode):
+class Survey(FunctionMode):
     """The parameters must hold `centre`. Calls that cannot be shifted are listed as None."""
 
     def __init__(self, layout: Layout, centre: Tensor) -> None:
@@ -74,10 +74,7 @@ class Survey(TorchFunctionMode):
         self.other_uses: set[int] = set()
         self.opaque = False  # whether weights act in a way that no shifted output would show
 
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = kwargs or {}
+    def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if func is penalty_sum:
             return self._penalty(*args)
         if func in LAYERS and (key := key_of(layer := LAYERS[func](*args, **kwargs), self.layout)):
