@@ -14,10 +14,13 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from .._layout import overlap
+from .._modes import FunctionMode
 from .closure import SUBSTITUTES, Replay, eager
 
 # Their schemas do not say that they update the running statistics.
 _BATCH_NORMS = {"aten::native_batch_norm", "aten::cudnn_batch_norm", "aten::miopen_batch_norm"}
+# Under `inference_mode` these arrive whole, and not as the above.
+_HIDDEN_BATCH_NORMS = {"aten::batch_norm", "aten::_batch_norm_impl_index", "aten::instance_norm"}
 
 
 class Probe:
@@ -35,6 +38,8 @@ class Probe:
             self._params.setdefault(p.untyped_storage(), []).append(p)
         self._made: weakref.WeakSet[Any] = weakref.WeakSet()  # storages of this call
         self._derived: weakref.WeakSet[Any] = weakref.WeakSet()  # those that depend on parameters
+        # Tensors laid over a bare storage, which is how a deep copy or a pickle gets its values.
+        self._raw: set[Tensor] = set()
         self._in_python_call = False
 
         replay.replay_python_generators()
@@ -42,6 +47,7 @@ class Probe:
         untouched = random.random(), np.random.random()
         with eager(), _Functions(self), _Operators(self):
             loss = replay(mode)
+        self._raw.clear()
         self.loss = loss.clone()
         self.uses_python_generators = (random.random(), np.random.random()) != untouched
 
@@ -71,6 +77,13 @@ class Probe:
             self._in_python_call = outer
 
     def operator(self, op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        if op._schema.name in _HIDDEN_BATCH_NORMS:
+            with _Operators(self):
+                return op.decompose(*args, **kwargs)
+        if op._schema.name == "aten::set_" and isinstance(
+            args[1], torch.UntypedStorage | torch.TypedStorage
+        ):
+            self._raw.add(args[0])
         inputs = list(_tensors([*args, *kwargs.values()]))
         reads_params = any(map(self._is_parameter, inputs))
         if reads_params and not self._in_python_call:
@@ -95,24 +108,26 @@ class Probe:
         return any(overlap(tensor, p) for p in self._params.get(tensor.untyped_storage(), ()))
 
     def _note_write(self, tensor: Tensor) -> None:
+        if tensor in self._raw and not self._is_parameter(tensor):
+            self._made.add(tensor.untyped_storage())
         if tensor.untyped_storage() in self._made:
             return
         if self._is_parameter(tensor):
             self._obstacle = "it changes a parameter in place"
-        elif not any(_same_elements(tensor, known) for known in self._replay.buffers):
+        elif not any(
+            known is tensor or _same_elements(tensor, known) for known in self._replay.buffers
+        ):
             # Newest first, so that overlapping views are restored in reverse order of writing.
             self._replay.buffers = {tensor: tensor.clone(), **self._replay.buffers}
 
 
-class _Functions(TorchFunctionMode):
+class _Functions(FunctionMode):
     def __init__(self, probe: Probe) -> None:
         super().__init__()
         self.probe = probe
 
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        return self.probe.function(func, args, kwargs or {})
+    def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        return self.probe.function(func, args, kwargs)
 
 
 class _Operators(TorchDispatchMode):
@@ -141,7 +156,7 @@ def _written(op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Sequence[A
     schema = op._schema
     if schema.name in _BATCH_NORMS:
         return args[3:5] if args[5] else ()
-    if not schema.is_mutable or torch.Tag.inplace_view in op.tags:
+    if not schema.is_mutable or (torch.Tag.inplace_view in op.tags and "resize" not in schema.name):
         return ()
     return [
         args[i] if i < len(args) else kwargs.get(argument.name)
