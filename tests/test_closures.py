@@ -1,6 +1,7 @@
 """Closures as people write them."""
 
 import functools
+import linecache
 import random
 import warnings
 
@@ -11,6 +12,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from torch_scbo import SCBO
+from torch_scbo.functional import l1_loss
 
 from .helpers import (
     assert_same,
@@ -241,7 +243,7 @@ def test_a_batch_changed_in_place_is_changed_once_for_every_particle(options):
 
 @pytest.mark.parametrize(
     ("options", "first", "later"),
-    [({}, 4, 1), ({"chunk_size": 4}, 6, 3), ({"vectorize": False}, 10, 10)],
+    [({}, 5, 1), ({"chunk_size": 4}, 7, 3), ({"vectorize": False}, 11, 11)],
 )
 def test_the_closure_runs_as_often_as_documented(options, first, later):
     x, calls = nn.Parameter(torch.ones(2)), []
@@ -258,3 +260,57 @@ def test_chunks_shrink_when_the_batch_grows():
         calls.clear()
         optimizer.step(lambda x=x: calls.append(None) or model(x).mean())
     assert len(calls) == 10
+
+
+@pytest.mark.parametrize("vectorize", [None, False])
+@pytest.mark.parametrize("steady_steps", [0, 3])
+def test_a_closure_that_does_not_repeat_is_named(vectorize, steady_steps):
+    model, batches = mlp(3, 1), iter(torch.randn(999, 4, 3).double())
+    optimizer = SCBO(model.parameters(), 6, vectorize=vectorize)
+    train(optimizer, lambda: model(X).sum(), steady_steps)
+    with pytest.warns(UserWarning, match="different losses for the same parameters") as caught:
+        train(optimizer, lambda: model(next(batches)).abs().sum(), 3)
+    assert len(caught) == 1
+
+
+def converts(model, kept):
+    output = model(X)
+    return output.sum().item()
+
+
+def clamps(model, kept):
+    loss = model(X).sum()
+    return loss + model[0].weight.clamp_(-1, 1).sum()
+
+
+def keeps(model, kept):
+    output = model(X)
+    kept.append(output.sum())
+    return output.mean()
+
+
+@pytest.mark.parametrize("loss", [converts, clamps, keeps])
+def test_the_loop_s_warning_points_at_the_step_and_names_the_cause(loss):
+    model, kept = mlp(3, 1), []
+    with pytest.warns(UserWarning, match="loops over") as caught:
+        SCBO(model.parameters(), 4).step(lambda: loss(model, kept))
+    assert ".step(" in linecache.getline(caught[0].filename, caught[0].lineno)
+    assert f"{__file__}:{loss.__code__.co_firstlineno + 2} " in str(caught[0].message).replace(
+        ". ", " "
+    )
+
+
+@pytest.mark.parametrize(
+    "provoke",
+    [
+        lambda: SCBO([point(1.0)], lam=1, sigma=1),
+        lambda: SCBO([point(1.0)]).step(lambda: 0.0),
+        lambda: SCBO([point(1.0)], 4).tell([1] * 4),
+        lambda: SCBO((m := mlp(3, 1)).parameters(), method="samplewise").step(lambda: m(X).flip(0)),
+        lambda: l1_loss(X, X[0]),
+    ],
+)
+def test_warnings_point_at_the_user_s_line(provoke):
+    with pytest.warns(UserWarning) as caught:
+        provoke()
+    assert [(w.filename, w.lineno) for w in caught] == [(__file__, provoke.__code__.co_firstlineno)]

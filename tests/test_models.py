@@ -175,6 +175,12 @@ LOOPED = {
         lambda: nn.LSTM(4, 3),
         lambda m: digest(m(pack_padded_sequence(SEQUENCES, [5, 3, 2]))[1]),
     ),
+    "padded encoder": (  # only when unwatched does torch's fast path zero the padding
+        lambda: nn.TransformerEncoder(
+            nn.TransformerEncoderLayer(4, 2, 8, batch_first=True), 1
+        ).eval(),
+        on(SEQUENCES.transpose(0, 1), src_key_padding_mask=PADDING),
+    ),
     "max norm": (lambda: nn.Embedding(5, 4, max_norm=0.5), on(torch.tensor([0, 3]))),
     "spectral norm": (lambda: parametrizations.spectral_norm(nn.Linear(4, 3)), on(ROWS)),
     "autograd function": (
@@ -184,6 +190,7 @@ LOOPED = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*nested tensors")
 @pytest.mark.parametrize("name", LOOPED)
 def test_these_loop(name):
     make, loss = LOOPED[name]

@@ -1,6 +1,5 @@
 """The `torch.optim` face of a run."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from . import _checkpoint, _checks, _seeds
+from ._caller import warn
 from ._dynamics.registry import METHODS
 from ._evaluation.evaluator import Evaluator
 from ._layout import Layout, check_parameter, trained
@@ -90,7 +90,7 @@ class SCBO(Optimizer):
         _checks.choice("method", method, METHODS)
         options = Options.checked(method, num_particles, noise, METHODS[method].defaults, **numbers)
         if (concern := METHODS[method].check(options)) is not None:
-            warnings.warn(f"SCBO: {concern}", stacklevel=3)
+            warn(f"SCBO: {concern}")
         _checks.choice("vectorize", vectorize, (None, True, False))
         _checks.choice("shard", shard, ("particles", "data"))
         if chunk_size is not None:

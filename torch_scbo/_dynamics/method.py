@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
@@ -10,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from .._bounds import Bounds
+from .._caller import warn
 from .._evaluation.closure import Replay
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.results import Reader
@@ -120,11 +120,10 @@ class Method(abc.ABC, Generic[S]):
     def _note_tie(self, tied: bool, number: int) -> None:
         self._tied_steps = self._tied_steps + 1 if tied else 0
         if self._tied_steps == self.patience != number + 1 or (tied and number == 0):
-            warnings.warn(
+            warn(
                 "SCBO got the same loss for every particle: either the loss is flat here, or it "
                 "ignores the parameters. Compute it inside the closure, from the parameters that "
-                "the optimizer was given.",
-                stacklevel=2,
+                "the optimizer was given."
             )
 
     def _placed(

@@ -3,16 +3,17 @@
 import contextlib
 import functools
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._host import has_values
+from .._caller import warn
+from .._host import has_values, to_host
 from .._layout import Layout
 from .closure import CannotVectorise, Replay, Substitute, eager
 from .particles import Particles
@@ -43,6 +44,7 @@ class Evaluator:
         self._writes_buffers = False
         self._uses_python_generators = False
         self._needs_substitutes = False
+        self._varies = False  # whether the closure was found not to repeat
 
     @contextlib.contextmanager
     def replaying(
@@ -73,11 +75,11 @@ class Evaluator:
                     "vectorize=True to loop over the particles"
                 ) from obstacle
         losses = self._loop(replay, particles)
-        warnings.warn(
-            f"SCBO loops over the particles, as it cannot vectorise the closure: {reason}. "
-            "The result is the same but slower; vectorize=False silences this.",
-            stacklevel=2,
-        )
+        if not self._varies:
+            warn(
+                f"SCBO loops over the particles, as it cannot vectorise the closure: {reason}. "
+                "The result is the same but slower; vectorize=False silences this."
+            )
         self.plan.loop_reason = reason
         return losses
 
@@ -102,11 +104,23 @@ class Evaluator:
         return self.watch(replay, particles.layout, particles.alone(0))
 
     def _loop(self, replay: Replay, particles: Particles) -> Tensor:
-        losses = [self._probe(replay, particles).loss]
-        losses += [self._one(replay, particles, i) for i in range(1, particles.count)]
+        # Being watched can send torch down another path, so the watched call scores no particle.
+        watched = self._probe(replay, particles).loss
+        losses = [self._one(replay, particles, i) for i in range(particles.count)]
+        if not (self._varies or _same(watched, losses[0])):
+            self._check_repeats(self._one(replay, particles, 0), losses[0])
         dtype = torch.float64 if any(loss.dtype == torch.float64 for loss in losses) else None
         stacked = torch.stack([loss.to(losses[0].device, dtype) for loss in losses])
         return stacked.to(particles.layout.device)
+
+    def _check_repeats(self, again: Tensor, first: Tensor) -> None:
+        if not _same(again, first):
+            warn(
+                "SCBO got different losses for the same parameters, so luck helps to rank the "
+                "particles, which it scores one by one. Fetch the batch outside the closure, and "
+                "reset any state or generator of your own at its start."
+            )
+            self._varies = True
 
     def _one(self, replay: Replay, particles: Particles, index: int) -> Tensor:
         # The loss may be a view of a parameter.
@@ -176,7 +190,7 @@ class Evaluator:
         slack = 0.02 * float(quartiles.diff(dim=0).nan_to_num(0).mean())
 
         def matches(index: int) -> bool:
-            looped = probe.loss if index == 0 else self._one(replay, particles, index)
+            looped = self._one(replay, particles, index)
             close = looped.double().cpu().isclose(losses[index], tolerance, slack, True)
             return bool(close.double().mean() >= 0.98)
 
@@ -193,6 +207,10 @@ def _keep_freed_memory() -> None:
     It keeps twice the largest block that it has seen freed, counting blocks up to 32 MiB.
     """
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return not has_values(a) or np.allclose(to_host(a), to_host(b), 1e-4, 0, equal_nan=True)
 
 
 def _signature(chunk: Chunk) -> int:

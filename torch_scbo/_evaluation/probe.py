@@ -13,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .._caller import line
 from .._layout import overlap
 from .._modes import FunctionMode
 from .closure import SUBSTITUTES, Replay, eager
@@ -37,7 +38,8 @@ class Probe:
         for p in params:
             self._params.setdefault(p.untyped_storage(), []).append(p)
         self._made: weakref.WeakSet[Any] = weakref.WeakSet()  # storages of this call
-        self._derived: weakref.WeakSet[Any] = weakref.WeakSet()  # those that depend on parameters
+        # Those that depend on the parameters, and where each was computed.
+        self._derived: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
         # Tensors laid over a bare storage, which is how a deep copy or a pickle gets its values.
         self._raw: set[Tensor] = set()
         self._in_python_call = False
@@ -56,8 +58,8 @@ class Probe:
         if self._obstacle is None and self._derived:
             torch.clear_autocast_cache()
             gc.collect()
-            if self._derived:
-                return "it keeps a tensor computed from the parameters after it returns"
+            for where in self._derived.values():
+                return f"it keeps a tensor computed from the parameters{where} after it returns"
         return self._obstacle
 
     def function(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -87,7 +89,9 @@ class Probe:
         inputs = list(_tensors([*args, *kwargs.values()]))
         reads_params = any(map(self._is_parameter, inputs))
         if reads_params and not self._in_python_call:
-            self._obstacle = "it reads the parameters from TorchScript or other compiled code"
+            self._obstacle = (
+                f"it reads the parameters from TorchScript or other compiled code{line()}"
+            )
         for tensor in _tensors(_written(op, args, kwargs)):
             self._note_write(tensor)
         result = op(*args, **kwargs)
@@ -99,7 +103,7 @@ class Probe:
             if op is torch.ops.aten.lift_fresh.default or not any(storage is s for s in sources):
                 self._made.add(storage)
             if derived and storage in self._made:
-                self._derived.add(storage)
+                self._derived[storage] = line()
                 self.uses_half_precision |= tensor.dtype in (torch.float16, torch.bfloat16)
                 self.activation_bytes = max(self.activation_bytes, storage.nbytes())
         return result
@@ -113,7 +117,7 @@ class Probe:
         if tensor.untyped_storage() in self._made:
             return
         if self._is_parameter(tensor):
-            self._obstacle = "it changes a parameter in place"
+            self._obstacle = f"it changes a parameter in place{line()}"
         elif not any(
             known is tensor or _same_elements(tensor, known) for known in self._replay.buffers
         ):

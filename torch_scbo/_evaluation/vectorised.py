@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._caller import line
 from .._layout import Layout, overlap
 from .._modes import FunctionMode
 from .._smoothing.scope import unsmoothed
@@ -58,6 +59,7 @@ class Chunk(FunctionMode, abc.ABC):
         self._storages = {p.untyped_storage() for p in layout.params}
         self._values: dict[int, Tensor] = {}
         self._failure: Exception | None = None
+        self._where = ""
 
     @abc.abstractmethod
     def _flat_values(self, index: int) -> Tensor:
@@ -79,13 +81,16 @@ class Chunk(FunctionMode, abc.ABC):
         except Exception as error:
             if self._failure is None and self.allowance is not ANYTHING and _is_deliberate(error):
                 raise
-            self._failure = self._failure or error
+            if self._failure is None:
+                self._failure, self._where = error, line(error)
         # A failure counts even if the closure caught it, and took a path of its own.
-        if isinstance(self._failure, NeedsAudit | CannotVectorise):
+        if isinstance(self._failure, NeedsAudit):
             raise self._failure
+        if isinstance(self._failure, CannotVectorise):
+            raise CannotVectorise(f"{self._failure}{self._where}")
         if (failure := self._failure) is not None:
-            line = str(failure).strip().partition("\n")[0]
-            raise CannotVectorise(f"{type(failure).__name__} under vmap ({line})") from failure
+            kind, text = type(failure).__name__, str(failure).strip().partition("\n")[0]
+            raise CannotVectorise(f"{kind} under vmap{self._where} ({text})") from failure
         return losses
 
     def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -95,7 +100,8 @@ class Chunk(FunctionMode, abc.ABC):
         try:
             return self._call(SUBSTITUTES.get(func, func), args, kwargs)
         except Exception as error:
-            self._failure = self._failure or error
+            if self._failure is None:
+                self._failure, self._where = error, line()
             raise
 
     def _call(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

@@ -1,7 +1,6 @@
 """Smoothed losses and penalties."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
 from .. import _checks
+from .._caller import warn
 from .functions import signed, smooth_abs, smooth_abs_pow, smooth_relu, widen
 from .kernels import Kernel, Mu, resolve
 
@@ -124,8 +124,7 @@ def _reduce(losses: Tensor, reduction: str) -> Tensor:
 
 def _warn_of_broadcast(input: Tensor, target: Tensor) -> None:
     if input.shape != target.shape:
-        warnings.warn(
+        warn(
             f"The target's shape {tuple(target.shape)} is not the input's {tuple(input.shape)}; "
-            "broadcasting them is likely to give a wrong loss. Reshape one to match the other.",
-            stacklevel=3,
+            "broadcasting them is likely to give a wrong loss. Reshape one to match the other."
         )

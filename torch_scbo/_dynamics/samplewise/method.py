@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 import random
-import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ... import _seeds
+from ..._caller import warn
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.results import LossPerSample, Reader
@@ -153,13 +153,12 @@ class Samplewise(Method[Search]):
             shapes = [
                 tuple(self.layout.params[i].shape) for i in sorted(k.tensors[0] for k in lost)
             ]
-            warnings.warn(
+            warn(
                 f"SCBO cannot credit the layers with weights of shape {shapes} by sample: the rows "
                 "of their outputs do not each decide one loss, as with a contrastive loss, sorted "
                 "rows or batch statistics; or the closure differentiates them or changes weights "
                 "in place. It trains them in weight space, which is right but much slower. If rows "
-                "can be kept apart, return their losses in the batch's order.",
-                stacklevel=2,
+                "can be kept apart, return their losses in the batch's order."
             )
             self._reported |= lost
 
