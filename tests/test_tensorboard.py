@@ -57,3 +57,29 @@ def test_a_model_names_the_parameters(tmp_path):
     with SwarmLogger(optimizer, str(tmp_path), model=model):
         optimizer.step(regression(model))
     assert {"spread/0.weight", "spread/0.bias", "spread/param_2"} < set(read(tmp_path)[0])
+
+
+@pytest.mark.parametrize("one_logger", [False, True])
+def test_a_resumed_run_replaces_the_steps_that_it_repeats(tmp_path, one_logger):
+    x = point(1.0, 2.0)
+    optimizer = SCBO([x], 4)
+    with SwarmLogger(optimizer, tmp_path) as logger:
+        kept = train(optimizer, x.sum, 2)
+        saved = optimizer.state_dict()
+        train(optimizer, x.sum, 3)
+        if not one_logger:
+            logger.close()
+        with logger if one_logger else SwarmLogger(optimizer, tmp_path):
+            optimizer.load_state_dict(saved)
+            kept += train(optimizer, x.prod, 2)
+    events = EventAccumulator(str(tmp_path)).Reload().Scalars("loss/weighted")
+    assert [(e.step, pytest.approx(e.value)) for e in events] == list(enumerate(kept, 1))
+
+
+@pytest.mark.parametrize("scale", [1e25, -1e300])
+def test_histograms_count_huge_losses(tmp_path, scale):
+    optimizer = SCBO([point(1.0)], 4)
+    with SwarmLogger(optimizer, tmp_path, histograms=True):
+        optimizer.tell([scale, scale, 2 * scale, 0])
+    (event,) = EventAccumulator(str(tmp_path)).Reload().Histograms("particles/losses")
+    assert sum(event.histogram_value.bucket) == 4

@@ -4,7 +4,9 @@ import math
 import os
 from typing import Any, Self
 
+import numpy as np
 import torch
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
@@ -14,6 +16,8 @@ from ._optimizer import SCBO
 from ._smoothing.scope import unsmoothed
 
 __all__ = ["SwarmLogger"]
+
+_LARGEST_USUAL_BIN = 1e19
 
 
 class SwarmLogger:
@@ -48,6 +52,7 @@ class SwarmLogger:
             if not isinstance(writer, SummaryWriter):
                 writer = SummaryWriter(os.fspath(writer), max_queue=1000)
             self._writer = writer
+        self._last_outcome, self._next_step = optimizer._run.outcome, 0
         self._hook = optimizer.register_step_post_hook(self._after_step)
 
     def close(self) -> None:
@@ -66,10 +71,19 @@ class SwarmLogger:
         self.close()
 
     def _after_step(self, *hook_arguments: Any) -> None:
-        if self._writer is not None and self._optimizer._run.steps % self._every == 0:
+        run = self._optimizer._run
+        if self._writer is None or run.outcome is None or run.outcome is self._last_outcome:
+            return  # the last: a batch was skipped
+        if self._owns_writer and run.steps != self._next_step:
+            # A start or a resume: TensorBoard drops what an earlier run logged from here on.
+            restart = Event(session_log=SessionLog(status=SessionLog.START))
+            self._writer._get_file_writer().add_event(restart, run.steps)
+        self._last_outcome, self._next_step = run.outcome, run.steps + 1
+        if run.steps % self._every == 0:
             self._log(self._writer)
 
     @unsmoothed
+    @np.errstate(over="ignore")
     def _log(self, writer: SummaryWriter) -> None:
         run = self._optimizer._run
         assert run.outcome is not None
@@ -95,10 +109,12 @@ class SwarmLogger:
         writer._get_file_writer().add_summary(Summary(value=values), run.steps)
 
         if self._histograms:
-            writer.add_histogram("particles/losses", losses, run.steps)
-            writer.add_histogram("particles/weights", weights, run.steps)
+            _add_histogram(writer, "particles/losses", losses, run.steps)
+            _add_histogram(writer, "particles/weights", weights, run.steps)
             for name, p in zip(names, run.layout.params, strict=True):
-                writer.add_histogram(f"consensus/{name}", p.detach().double(), run.steps)
+                _add_histogram(
+                    writer, f"consensus/{name}", p.detach().cpu().double().numpy(), run.steps
+                )
 
     def _names(self) -> list[str]:
         names: dict[Tensor, str] = {}
@@ -112,3 +128,12 @@ class SwarmLogger:
         for p in self._optimizer._run.layout.params:
             tags[f"{names[p]}_{len(tags)}" if names[p] in tags else names[p]] = None
         return list(tags)
+
+
+def _add_histogram(writer: SummaryWriter, tag: str, values: np.ndarray, step: int) -> None:
+    bins: Any = "tensorflow"
+    if (largest := np.abs(values).max()) > _LARGEST_USUAL_BIN:
+        edges = np.geomspace(1e-12, largest, 800)
+        edges[-1] = largest
+        bins = np.concatenate([-edges[::-1], [0], edges]).tolist()
+    writer.add_histogram(tag, values, step, bins)
