@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from . import _checkpoint, _checks, _seeds
+from . import _checkpoint, _checks, _seeds, _trainers
 from ._caller import warn
 from ._dynamics.registry import METHODS
 from ._evaluation.evaluator import Evaluator
@@ -61,6 +61,8 @@ class SCBO(Optimizer):
         process_group: a `torch.distributed` group whose ranks share the work.
         shard: what the ranks divide: `"particles"`, on equal batches, or `"data"`.
     """
+
+    _has_stepped = False
 
     @unsmoothed
     def __init__(
@@ -158,7 +160,13 @@ class SCBO(Optimizer):
                 "SCBO.step needs a closure, a function that computes and returns the loss, as in "
                 f"optimizer.step(lambda: loss_fn(model(x), y)); got {type(closure).__name__}"
             )
-        return self._step(Run.step, within(scope.active, closure))
+        if not self._has_stepped:
+            _trainers.warn_of_accumulation()
+            self._has_stepped = True
+        try:
+            return self._step(Run.step, within(scope.active, _trainers.skippable(closure)))
+        except _trainers.SkipBatch:
+            return None  # type: ignore[return-value]
 
     def ask(self) -> Tensor:
         """The particles to score before `tell`."""

@@ -1,0 +1,73 @@
+import lightning
+import pytest
+import torch
+from accelerate import Accelerator
+from torch.utils.data import DataLoader
+
+from torch_scbo import SCBO
+from torch_scbo.tensorboard import SwarmLogger
+
+from .helpers import point
+from .test_tensorboard import read
+
+pytestmark = pytest.mark.filterwarnings("ignore:SCBO loops")
+
+
+class Mean(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.mean = point(0.0)
+        self.scbo = SCBO(self.parameters(), 10, seed=0)
+
+    def training_step(self, y):
+        self.log("one", 1.0, on_step=False, on_epoch=True)
+        return None if y < 0 else (self.mean - y).square().mean()
+
+    def configure_optimizers(self):
+        return self.scbo
+
+
+def fit(model, targets, **options):
+    quiet = {"enable_checkpointing": False, "enable_progress_bar": False, "logger": False}
+    trainer = lightning.Trainer(accelerator="cpu", **quiet, **options)
+    trainer.fit(model, DataLoader(torch.tensor(targets)))
+    return trainer
+
+
+def test_none_skips_a_batch_and_logged_values_are_right(tmp_path):
+    model = Mean()
+    with SwarmLogger(model.scbo, tmp_path):
+        trainer = fit(model, [-1.0, 2, -1, 2], max_epochs=30)
+    assert model.mean.item() == pytest.approx(2, abs=0.1)
+    assert list(read(tmp_path)[0]["loss/best"]) == list(range(1, 61))
+    assert trainer.callback_metrics["one"] == 1
+
+
+def test_none_is_still_a_mistake_in_manual_optimization():
+    class Manual(Mean):
+        def training_step(self, y):
+            self.optimizers().step(lambda: None)
+
+    model = Manual()
+    model.automatic_optimization = False
+    with pytest.raises(TypeError, match="return loss"):
+        fit(model, [1.0], max_epochs=1)
+
+
+def accelerate(count):
+    accelerator, x = Accelerator(cpu=True, gradient_accumulation_steps=count), point(0.0)
+    optimizer = accelerator.prepare(SCBO([x], 4))
+    for _ in range(8):
+        with accelerator.accumulate():
+            optimizer.step(x.sum)
+
+
+@pytest.mark.parametrize(
+    "train",
+    [accelerate, lambda count: fit(Mean(), [1.0] * 8, max_epochs=1, accumulate_grad_batches=count)],
+)
+def test_gradient_accumulation_warns_once(train):
+    train(1)
+    with pytest.warns(UserWarning, match="one batch in 4") as caught:
+        train(4)
+    assert [w.filename for w in caught if "accumulate" in str(w.message)] == [__file__]

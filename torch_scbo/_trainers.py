@@ -1,0 +1,48 @@
+"""What training frameworks expect of an optimizer, read from their frames with no import."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from ._caller import frames, package, warn
+
+_LIGHTNING = ("lightning", "pytorch_lightning")
+
+
+class SkipBatch(Exception):
+    """Ends a step early, with nothing changed."""
+
+
+def skippable(closure: Callable[[], Any]) -> Callable[[], Any]:
+    """In Lightning's automatic optimization, None skips a batch. Elsewhere it is a mistake."""
+
+    def call() -> Any:
+        result = closure()
+        if result is None and any(
+            trainer.lightning_module.automatic_optimization
+            for trainer in _held(_LIGHTNING, "trainer")
+        ):
+            raise SkipBatch
+        return result
+
+    return call
+
+
+def warn_of_accumulation() -> None:
+    """Accumulation calls `step` on one batch in several, and the others leave only gradients."""
+    counts = [trainer.accumulate_grad_batches for trainer in _held(_LIGHTNING, "trainer")]
+    counts += [state.num_steps for state in _held(("accelerate",), "gradient_state")]
+    if (count := max(counts, default=1)) > 1:
+        warn(
+            f"SCBO has no gradients to accumulate, so it sees only one batch in {count}. Turn "
+            f"gradient accumulation off and make the batch {count} times as large; SCBO stores no "
+            "activations, and chunk_size limits its memory."
+        )
+
+
+def _held(packages: tuple[str, ...], attribute: str) -> Iterator[Any]:
+    """That attribute of each object of those packages whose method is running."""
+    for frame in frames():
+        if package(frame) in packages:
+            held = getattr(frame.f_locals.get("self"), "__dict__", {}).get(attribute)
+            if held is not None:
+                yield held
