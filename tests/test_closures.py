@@ -1,9 +1,12 @@
 """Closures as people write them."""
 
+import copy
 import functools
 import linecache
 import random
+import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -314,3 +317,34 @@ def test_warnings_point_at_the_user_s_line(provoke):
     with pytest.warns(UserWarning) as caught:
         provoke()
     assert [(w.filename, w.lineno) for w in caught] == [(__file__, provoke.__code__.co_firstlineno)]
+
+
+@pytest.mark.parametrize("options", [{"vectorize": False}, {"chunk_size": 3}])
+@pytest.mark.parametrize(
+    "draw", [lambda: float(torch.rand(())), random.random, np.random.random, np.random.randn]
+)
+def test_randomness_that_starts_late_is_shared_too(draw, options):
+    x = point(1.0)
+    optimizer = SCBO([x], 8, seed=0, **options)
+    train(optimizer, lambda: x.sum() + 0.5, 2)
+    particles = optimizer.particles[:, 0]
+    optimizer.step(lambda: x.sum() + draw())
+    assert (last_losses(optimizer) - particles).std() < 1e-12
+
+
+@pytest.mark.parametrize("vectorize", [True, False])
+def test_threads_keep_their_own_random_numbers_and_leave_torch_compile_on(vectorize):
+    def run(model):
+        optimizer = SCBO(model.parameters(), 6, seed=0, vectorize=vectorize, chunk_size=2)
+        train(optimizer, lambda: time.sleep(1e-4) or model(X).square().mean(), 8)
+        return optimizer.consensus
+
+    models = [nn.Sequential(mlp(3, 8), nn.Dropout(rate), mlp(8, 1)) for rate in (0.5, 0.2, 0, 0)]
+    alone, before = list(map(run, copy.deepcopy(models))), torch.get_rng_state()
+    with ThreadPoolExecutor(4) as pool:
+        assert_same(list(pool.map(run, models)), alone)
+    assert_same(torch.get_rng_state(), before)
+    assert (
+        torch.compile(lambda x: x + torch.compiler.is_compiling(), backend="eager")(X[0, 0])
+        > X[0, 0]
+    )

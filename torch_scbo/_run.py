@@ -74,7 +74,9 @@ class Run:
         held = layout.read()
         seed = _seeds.derive(method.seed, "closure", self.steps, team.rank * team.splits_data)
         try:
-            with evaluator.replaying(closure, method.reader(), seed, layout.device) as replay:
+            with evaluator.replaying(
+                closure, method.reader(), self.steps, seed, layout.device
+            ) as replay:
                 now = self._now(groups)
                 state, outcome = method.step(self.current(held), evaluator, replay, now)
                 team.check_ddp(evaluator.uses_ddp)

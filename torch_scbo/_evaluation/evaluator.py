@@ -15,7 +15,8 @@ from torch.overrides import TorchFunctionMode
 from .._caller import warn
 from .._host import has_values, to_host
 from .._layout import Layout
-from .closure import CannotVectorise, Replay, Substitute, eager
+from .closure import EAGER, CannotVectorise, Replay, Substitute
+from .generators import Generators
 from .particles import Particles
 from .probe import Probe
 from .results import Reader
@@ -42,27 +43,38 @@ class Evaluator:
         self.uses_ddp = False
         self._allowance: Allowance | None = None  # until the first audit
         self._writes_buffers = False
-        self._uses_python_generators = False
+        self._is_random = False
         self._needs_substitutes = False
         self._varies = False  # whether the closure was found not to repeat
 
     @contextlib.contextmanager
     def replaying(
-        self, closure: Callable[[], Any], read: Reader, seed: int, device: torch.device
+        self, closure: Callable[[], Any], read: Reader, number: int, seed: int, device: torch.device
     ) -> Iterator[Replay]:
         """One step's use of `closure`. If it fails, the closure's buffers get their values back."""
-        replay = Replay(closure, read, seed, device)
-        with replay.forked():
-            if self._uses_python_generators:
-                replay.replay_python_generators()
-            try:
-                yield replay
-            except BaseException:
-                replay.restore_buffers()
-                raise
+        replay = Replay(closure, read, Generators(seed, device), number)
+        try:
+            if self._is_random:
+                replay.generators.borrow()
+            yield replay
+        except BaseException:
+            replay.restore_buffers()
+            raise
+        finally:
+            replay.generators.give_back()
 
     def losses(self, replay: Replay, particles: Particles) -> Tensor:
         """Every particle's loss. The parameters may be left holding anything."""
+        if not self._is_random:
+            untouched = replay.generators.fingerprint()
+            losses = self._score(replay, particles)
+            if self._is_random or replay.generators.fingerprint() == untouched:
+                return losses
+            self._is_random = True  # it has started to draw since it was last watched
+            replay.generators.borrow()
+        return self._score(replay, particles)
+
+    def _score(self, replay: Replay, particles: Particles) -> Tensor:
         if self.vectorize is False or self.plan.loop_reason is not None:
             return self._loop(replay, particles)
         try:
@@ -86,9 +98,9 @@ class Evaluator:
     def call(self, replay: Replay, mode: TorchFunctionMode | None = None) -> Tensor:
         """One ordinary call, with whatever the parameters hold."""
         if self._needs_substitutes:
-            with eager(), Substitute():
+            with EAGER, Substitute():
                 return replay(mode)
-        with contextlib.nullcontext() if mode is None else eager():
+        with contextlib.nullcontext() if mode is None else EAGER:
             return replay(mode)
 
     def watch(self, replay: Replay, layout: Layout, mode: TorchFunctionMode | None) -> Probe:
@@ -97,7 +109,9 @@ class Evaluator:
         self._writes_buffers |= bool(replay.buffers)
         self._needs_substitutes = probe.needs_substitutes
         self.uses_ddp = probe.uses_ddp
-        self._uses_python_generators |= probe.uses_python_generators
+        self._is_random |= probe.is_random
+        if not self._is_random:
+            replay.generators.give_back()
         return probe
 
     def _probe(self, replay: Replay, particles: Particles) -> Probe:
@@ -144,7 +158,7 @@ class Evaluator:
     ) -> tuple[Tensor, Chunk]:
         size = self.chunk_size or self.plan.chunk_size or 2
         parts, first = [], None
-        with eager():
+        with EAGER:
             for start in range(0, particles.count, size):
                 chunk = particles.together(start, min(start + size, particles.count), allowance)
                 parts.append(chunk.losses(replay).clone())

@@ -1,12 +1,10 @@
 """One ordinary call of a closure, watched closely to learn what it does."""
 
 import gc
-import random
 import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
@@ -16,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from .._caller import line
 from .._layout import overlap
 from .._modes import FunctionMode
-from .closure import SUBSTITUTES, Replay, eager
+from .closure import EAGER, SUBSTITUTES, Replay
 
 # Their schemas do not say that they update the running statistics.
 _BATCH_NORMS = {"aten::native_batch_norm", "aten::cudnn_batch_norm", "aten::miopen_batch_norm"}
@@ -44,14 +42,14 @@ class Probe:
         self._raw: set[Tensor] = set()
         self._in_python_call = False
 
-        replay.replay_python_generators()
-        replay.seed_python()
-        untouched = random.random(), np.random.random()
-        with eager(), _Functions(self), _Operators(self):
+        replay.generators.borrow()
+        replay.generators.rewind()
+        untouched = replay.generators.fingerprint()
+        with EAGER, _Functions(self), _Operators(self):
             loss = replay(mode)
         self._raw.clear()
         self.loss = loss.clone()
-        self.uses_python_generators = (random.random(), np.random.random()) != untouched
+        self.is_random = replay.generators.fingerprint() != untouched
 
     def obstacle(self) -> str | None:
         """Why vectorising this closure would go wrong without raising."""
