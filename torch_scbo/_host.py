@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
+
+from . import _private
 
 
 def has_values(tensor: Tensor) -> bool:
-    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+    return not (tensor.is_meta or isinstance(tensor, _private.FakeTensor))
 
 
 def to_host(tensor: Tensor) -> np.ndarray:
@@ -28,9 +29,13 @@ def to_device(values: np.ndarray, like: Tensor) -> Tensor:
     return torch.from_numpy(values).to(like.dtype).to(like.device)
 
 
+def autocasts(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Keep the user's autocast away from the optimizer's own arithmetic."""
-    if torch._C._is_any_autocast_enabled() and device.type != "meta":
+    if autocasts(device):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
 
@@ -38,5 +43,5 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
 @contextlib.contextmanager
 def unobserved() -> Iterator[None]:
     """Hide our own bookkeeping from the modes that watch a closure."""
-    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+    with _private.no_function_modes(), _private.no_dispatch_modes():
         yield

@@ -13,6 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from . import _checks
 from ._optimizer import SCBO
+from ._private import file_writer
 from ._smoothing.scope import unsmoothed
 
 __all__ = ["SwarmLogger"]
@@ -77,7 +78,7 @@ class SwarmLogger:
         if self._owns_writer and run.steps != self._next_step:
             # A start or a resume: TensorBoard drops what an earlier run logged from here on.
             restart = Event(session_log=SessionLog(status=SessionLog.START))
-            self._writer._get_file_writer().add_event(restart, run.steps)
+            file_writer(self._writer).add_event(restart, run.steps)
         self._last_outcome, self._next_step = run.outcome, run.steps + 1
         if run.steps % self._every == 0:
             self._log(self._writer)
@@ -106,7 +107,7 @@ class SwarmLogger:
             scalars[f"spread/{name}"] = math.sqrt(square)
         # One event for all scalars costs a tenth of an `add_scalar` for each.
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
-        writer._get_file_writer().add_summary(Summary(value=values), run.steps)
+        file_writer(writer).add_summary(Summary(value=values), run.steps)
 
         if self._histograms:
             _add_histogram(writer, "particles/losses", losses, run.steps)

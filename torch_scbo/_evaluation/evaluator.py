@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .. import _private
 from .._caller import warn
 from .._host import has_values, to_host
 from .._layout import Layout
@@ -141,6 +142,8 @@ class Evaluator:
         return self.call(replay, particles.alone(index)).clone()
 
     def _vectorised(self, replay: Replay, particles: Particles) -> Tensor:
+        if _private.MISSING:
+            raise CannotVectorise(f"torch {torch.__version__} lacks {_private.MISSING[0]}")
         if particles.obstacle is not None:
             raise CannotVectorise(particles.obstacle)
         if self._allowance is not None:

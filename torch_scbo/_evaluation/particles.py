@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._host import autocasts
 from .._layout import Layout
 from .._swarm import Swarm
 from . import batching
@@ -93,7 +94,7 @@ class _PointChunk(Chunk):
                 for p in (weight, bias)
                 if p is not None
             )
-            and not torch._C._is_any_autocast_enabled()
+            and not autocasts(self.layout.device)
         )
 
     def _mirrored_linear(self, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

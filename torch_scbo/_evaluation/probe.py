@@ -7,19 +7,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from .. import _private
 from .._caller import line
 from .._layout import overlap
 from .._modes import FunctionMode
 from .closure import EAGER, SUBSTITUTES, Replay
+from .vectorised import written
 
 # Their schemas do not say that they update the running statistics.
 _BATCH_NORMS = {"aten::native_batch_norm", "aten::cudnn_batch_norm", "aten::miopen_batch_norm"}
 # Under `inference_mode` these arrive whole, and not as the above.
 _HIDDEN_BATCH_NORMS = {"aten::batch_norm", "aten::_batch_norm_impl_index", "aten::instance_norm"}
+_NORMS = {torch.nn.functional.batch_norm, torch.nn.functional.instance_norm}
 
 
 class Probe:
@@ -62,7 +63,11 @@ class Probe:
 
     def function(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         self.needs_substitutes |= func in SUBSTITUTES and kwargs.get("training", True)
-        self.uses_ddp |= DistributedDataParallel._get_active_ddp_module() is not None
+        self.uses_ddp |= _private.active_ddp_module() is not None
+        if not _private.SEES_OPERATORS:  # torch functions show most writes too
+            statistics = [*args[1:3], *map(kwargs.get, ("running_mean", "running_var"))]
+            for tensor in _tensors(statistics if func in _NORMS else [written(func, args, kwargs)]):
+                self._note_write(tensor)
         outer, self._in_python_call = self._in_python_call, True
         try:
             return SUBSTITUTES.get(func, func)(*args, **kwargs)
@@ -77,12 +82,11 @@ class Probe:
             self._in_python_call = outer
 
     def operator(self, op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        if op._schema.name in _HIDDEN_BATCH_NORMS:
+        name = _private.schema(op).name
+        if name in _HIDDEN_BATCH_NORMS:
             with _Operators(self):
                 return op.decompose(*args, **kwargs)
-        if op._schema.name == "aten::set_" and isinstance(
-            args[1], torch.UntypedStorage | torch.TypedStorage
-        ):
+        if name == "aten::set_" and isinstance(args[1], torch.UntypedStorage | torch.TypedStorage):
             self._raw.add(args[0])
         inputs = list(_tensors([*args, *kwargs.values()]))
         reads_params = any(map(self._is_parameter, inputs))
@@ -132,7 +136,7 @@ class _Functions(FunctionMode):
         return self.probe.function(func, args, kwargs)
 
 
-class _Operators(TorchDispatchMode):
+class _Operators(_private.DispatchMode):
     """Sees below Python, and so inside TorchScript."""
 
     def __init__(self, probe: Probe) -> None:
@@ -142,7 +146,7 @@ class _Operators(TorchDispatchMode):
     def __torch_dispatch__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        with torch._C.DisableTorchFunction():
+        with _private.no_function_modes():
             return self.probe.operator(func, args, kwargs or {})
 
 
@@ -155,7 +159,7 @@ def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
 
 
 def _written(op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Sequence[Any]:
-    schema = op._schema
+    schema = _private.schema(op)
     if schema.name in _BATCH_NORMS:
         return args[3:5] if args[5] else ()
     if not schema.is_mutable or (torch.Tag.inplace_view in op.tags and "resize" not in schema.name):

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._caller import line
 from .._layout import Layout, overlap
 from .._modes import FunctionMode
+from .._private import has_storage
 from .._smoothing.scope import unsmoothed
 from . import batching
 from .closure import SUBSTITUTES, CannotVectorise, Replay
@@ -107,7 +107,7 @@ class Chunk(FunctionMode, abc.ABC):
     def _call(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         args = [self._swap(value) for value in args]
         kwargs = {name: self._swap(value) for name, value in kwargs.items()}
-        target = _written(func, args, kwargs)
+        target = written(func, args, kwargs)
         if isinstance(target, Tensor) and not batching.is_batched(target):
             self.writes = True
             if not self.allowance.writes:
@@ -145,7 +145,7 @@ class Chunk(FunctionMode, abc.ABC):
         if self.largest_input > self.allowance.input_size:
             raise NeedsAudit
         if (
-            torch._C._has_storage(tensor)
+            has_storage(tensor)
             and batching.level() == 1
             and tensor.untyped_storage() in self._storages
             and any(overlap(tensor, p) for p in self.layout.params)
@@ -153,7 +153,7 @@ class Chunk(FunctionMode, abc.ABC):
             raise CannotVectorise("it uses a view or alias of a parameter that was made outside it")
 
 
-def _written(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+def written(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     name = getattr(func, "__name__", "")
     in_place = name.endswith("_") and not name.endswith("__")
     if args and (in_place or name == "__setitem__" or kwargs.get("inplace")):

@@ -3,11 +3,10 @@
 import dataclasses
 from collections.abc import Iterable
 
-import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
-from .. import _checks
+from .. import _checks, _private
 from .._caller import warn
 from .functions import signed, smooth_abs, smooth_abs_pow, smooth_relu, widen
 from .kernels import Kernel, Mu, resolve
@@ -51,7 +50,7 @@ def hinge_loss(
 ) -> Tensor:
     """max(0, margin − target · input) for targets of ±1, smoothed."""
     _warn_of_broadcast(input, target)
-    torch._assert_async(  # no host synchronisation
+    _private.assert_async(  # no host synchronisation
         (target * target == 1).all(), "hinge_loss needs targets of -1 or 1; for 0/1 use 2 * y - 1"
     )
     return _reduce(smooth_relu(margin - target * input, mu, kernel), reduction)

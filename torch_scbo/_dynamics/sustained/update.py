@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..._bounds import confine
 from ..._host import to_device, to_host
+from ..._private import multiply_each
 from ..._team import Total
 from .. import covariance
 from ..ranking import Ranking
@@ -132,7 +133,7 @@ def _adapt(
     growth = np.minimum(growth, trust * growth) + _shape_growth(ranking, curved)
     spread = pairs.spread.clone()
     factors = np.exp(growth - _ANNEALING / (number + 100)).tolist()
-    torch._foreach_mul_(spread.split_with_sizes(blocks), factors)
+    multiply_each(spread.split_with_sizes(blocks), factors)
 
     if factor is not None:
         factor, lengths = _reshaped(factor, _signed_directions(pairs), weighing.mass, trust)

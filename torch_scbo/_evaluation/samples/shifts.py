@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..._layout import Layout
 from ..._modes import FunctionMode
+from ..._private import no_function_modes
 from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
 from ..vectorised import Allowance, Chunk
@@ -138,12 +139,12 @@ class Shifter(FunctionMode):
         if (call := _item(self.credit.penalties, number)) is None:
             return penalty_sum(tensors, penalty)
         shift = self.shifted.outputs.get((Key("penalty", number), 0))
-        with torch._C.DisableTorchFunction():
+        with no_function_modes():
             value = self._shift(call.value.clone(), shift)
         return with_the_rest(value, tensors, penalty, layout)
 
     def _shift(self, output: Tensor, shift: Shift | None) -> Tensor:
-        with torch._C.DisableTorchFunction():
+        with no_function_modes():
             if shift is not None and shift.moves(self.particles):
                 factors = shift.factors(self.particles).to(output.dtype)
                 factors = batching.wrap(factors) if self.batched else factors[0]

@@ -1,0 +1,72 @@
+"""Every private name of torch that the package uses, each with a fallback.
+
+Where a release of torch lacks one that vectorising needs, closures are looped over instead.
+"""
+
+import contextlib
+import pkgutil
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+MISSING: list[str] = []  # of the names that vectorising needs
+
+
+def _find(name: str, fallback: Any, *, needed: bool = True) -> Any:
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        if needed:
+            MISSING.append(name.replace(":", "."))
+        return fallback
+
+
+def _functorch(name: str, fallback: Any = None, *, needed: bool = True) -> Any:
+    return _find(f"torch:_C._functorch.{name}", fallback, needed=needed)
+
+
+is_batched = _functorch("is_batchedtensor", lambda tensor: False)
+vmap_level = _functorch("maybe_current_level", lambda: None)
+get_unwrapped = _functorch("get_unwrapped")
+get_batch_dim = _functorch("maybe_get_bdim")
+add_batch_dim = _functorch("_add_batch_dim")
+enter_vmap = _functorch("_vmap_increment_nesting")
+leave_vmap = _functorch("_vmap_decrement_nesting")
+warn_of_slow_operators = _functorch(
+    "_set_vmap_fallback_warning_enabled", lambda on: None, needed=False
+)
+
+has_storage = _find("torch:_C._has_storage", None)
+no_function_modes = _find("torch:_C.DisableTorchFunction", contextlib.nullcontext)
+no_dispatch_modes = _find("torch:_C._DisableTorchDispatch", contextlib.nullcontext)
+DispatchMode: Any = _find("torch.utils._python_dispatch:TorchDispatchMode", contextlib.nullcontext)
+SEES_OPERATORS = DispatchMode is not contextlib.nullcontext
+
+
+def schema(operator: Any) -> Any:
+    """It comes with the dispatch mode, which alone meets operators."""
+    return operator._schema
+
+
+def _multiply_each(tensors: Sequence[Tensor], factors: Sequence[float]) -> None:
+    for tensor, factor in zip(tensors, factors, strict=True):
+        tensor.mul_(factor)
+
+
+def _assert_now(condition: Tensor, message: str) -> None:
+    if not condition:
+        raise RuntimeError(message)
+
+
+FakeTensor = _find("torch._subclasses:FakeTensor", (), needed=False)
+multiply_each = _find("torch:_foreach_mul_", _multiply_each, needed=False)
+assert_async = _find("torch:_assert_async", _assert_now, needed=False)
+active_ddp_module = _find(
+    "torch.nn.parallel:DistributedDataParallel._get_active_ddp_module", lambda: None, needed=False
+)
+
+
+def file_writer(writer: Any) -> Any:
+    """What takes whole events for a `SummaryWriter`, which opens it when it is built."""
+    return getattr(writer, "_get_file_writer", lambda: writer.file_writer)()
