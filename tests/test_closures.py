@@ -15,6 +15,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from torch_scbo import SCBO
+from torch_scbo._evaluation.rules import RULES
 from torch_scbo.functional import l1_loss
 
 from .helpers import (
@@ -348,3 +349,39 @@ def test_threads_keep_their_own_random_numbers_and_leave_torch_compile_on(vector
         torch.compile(lambda x: x + torch.compiler.is_compiling(), backend="eager")(X[0, 0])
         > X[0, 0]
     )
+
+
+@pytest.mark.parametrize("vectorize", [None, False])
+def test_a_gradient_from_a_skipped_backward_is_refused(vectorize):
+    model, delta = mlp(3, 1), torch.zeros_like(X, requires_grad=True)
+    delta.grad = torch.zeros_like(delta)
+
+    def closure(attack):
+        with torch.enable_grad():
+            model(X + delta).sum().backward()
+        nn.utils.clip_grad_norm_([delta, *model.parameters()], 1)
+        return model(X + (delta.grad.sign() if attack else 0)).sum()
+
+    optimizer = SCBO(model.parameters(), 4, vectorize=vectorize)
+    with warnings.catch_warnings(action="ignore"):
+        optimizer.step(lambda: closure(attack=False))
+    with pytest.raises(RuntimeError, match="skips backward"):
+        optimizer.step(lambda: closure(attack=True))
+
+
+def test_a_fault_that_only_later_values_show_is_found(monkeypatch):
+    monkeypatch.setitem(RULES, torch.sin, lambda x: x.clamp(max=5).sin())
+    x, offset = point(0.0), torch.zeros(())
+    optimizer = SCBO([x], 6, lr=0, seed=0)
+    train(optimizer, lambda: torch.sin(x + offset).sum(), 2)
+    offset += 9
+    with pytest.warns(UserWarning, match="differ from the plain model's"):
+        train(optimizer, lambda: torch.sin(x + offset).sum(), 37)
+
+
+@pytest.mark.parametrize("loss", [torch.abs, torch.square])
+def test_rounding_at_a_loss_of_zero_is_no_fault(loss):
+    x, model = torch.randn(40, 12), nn.Linear(12, 2)
+    y = nn.Linear(12, 2)(x).detach()
+    optimizer = SCBO(model.parameters(), seed=0, vectorize=True)
+    assert train(optimizer, lambda: loss(model(x) - y).mean(), 1200)[-1] < 1e-6

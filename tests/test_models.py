@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -12,8 +13,10 @@ from torch._subclasses import FakeTensorMode
 from torch.nn.utils import parametrizations
 from torch.nn.utils.rnn import pack_padded_sequence
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_scbo import SCBO
+from torch_scbo.functional import lp_penalty
 
 from .helpers import (
     METHODS,
@@ -353,6 +356,49 @@ def test_a_step_stays_on_its_device_and_reads_no_values(options, width, vectoriz
     for _ in range(3):
         loss = optimizer.step(lambda: model(x).abs().mean())
     assert all(t.is_meta for t in (loss, optimizer.particles, optimizer.spread))
+
+
+class NoFloat64(TorchDispatchMode):
+    """Makes the meta device as strict as Apple's MPS."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        assert not (
+            isinstance(result, torch.Tensor) and result.is_meta and result.dtype == torch.float64
+        )
+        return result
+
+
+@pytest.mark.filterwarnings("ignore:SCBO got the same")
+@pytest.mark.parametrize("on_host", [False, True])
+@pytest.mark.parametrize("vectorize", [True, False])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"bounds": (-1, 1), "init": (-1, 1), "beta": 2},
+        {"method": "paper"},
+        {"method": "samplewise"},
+    ],
+    ids=str,
+)
+def test_float64_stays_off_the_device(options, vectorize, on_host):
+    model, x = mlp(4, 4, 1).float().to("meta"), ROWS.float().to("meta")
+    reduce = (
+        (lambda losses: losses)
+        if "samplewise" in options.values()
+        else (lambda losses: losses.mean())
+    )
+
+    def closure():
+        losses = model(x).abs() + lp_penalty(model.parameters(), mu=0.1) + model[0].bias.sum()
+        return reduce(np.ones(6) if on_host else losses)
+
+    with NoFloat64():
+        optimizer = SCBO(model.parameters(), 10, vectorize=vectorize, **options)
+        losses = [optimizer.step(closure) for _ in range(2)]
+        optimizer.load_state_dict(optimizer.state_dict())
+    assert {t.dtype for t in (*losses, optimizer.spread)} == {torch.float32}
 
 
 def test_a_step_runs_on_fake_tensors():

@@ -24,9 +24,13 @@ def package(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__")).partition(".")[0]
 
 
+def is_users(frame: FrameType) -> bool:
+    return package(frame) not in _NOT_THE_USER
+
+
 def warn(message: str) -> None:
     """Warn at the user's line, however many frames of ours or a trainer's lie between."""
-    users = (n for n, frame in enumerate(frames()) if package(frame) not in _NOT_THE_USER)
+    users = (n for n, frame in enumerate(frames()) if is_users(frame))
     warnings.warn(message, stacklevel=next(users, 1))
 
 
@@ -36,6 +40,6 @@ def line(error: BaseException | None = None) -> str:
     if error is not None:
         trace = reversed(list(traceback.walk_tb(error.__traceback__)))
     for frame, number in trace:
-        if package(frame) not in _NOT_THE_USER:
+        if is_users(frame):
             return f" at {frame.f_code.co_filename}:{number}"
     return ""

@@ -180,7 +180,7 @@ class Team:
         ]
         message = torch.tensor([0.0] * count + notes, dtype=torch.float64, device=device)
         if losses is not None:
-            message[self.share.start : self.share.stop] = losses
+            message[self.share.start : self.share.stop] = losses.to(device)
         dist.all_reduce(message, group=self.group)
         *tally, mean, mean_square = (message[count:] / self.size).tolist()
         if doing == _FAILED:  # the caller has its own error to raise

@@ -16,6 +16,7 @@ from .. import _private
 from .._caller import warn
 from .._host import has_values, to_host
 from .._layout import Layout
+from . import audit
 from .closure import EAGER, CannotVectorise, Replay, Substitute
 from .generators import Generators
 from .particles import Particles
@@ -25,6 +26,7 @@ from .vectorised import ANYTHING, Allowance, Chunk, NeedsAudit
 
 # The size of a chunk's largest tensor: within cache on a CPU, enough to fill an accelerator.
 _CHUNK_BYTES = {"cpu": 2**24, "accelerator": 2**28}
+_STEPS_BETWEEN_AUDITS = 37  # a prime, so that a closure with a period cannot dodge them
 
 
 @dataclass
@@ -125,8 +127,9 @@ class Evaluator:
         if not (self._varies or _same(watched, losses[0])):
             self._check_repeats(self._one(replay, particles, 0), losses[0])
         dtype = torch.float64 if any(loss.dtype == torch.float64 for loss in losses) else None
-        stacked = torch.stack([loss.to(losses[0].device, dtype) for loss in losses])
-        return stacked.to(particles.layout.device)
+        if dtype is not None and len({loss.device for loss in losses}) > 1:
+            losses = [loss.cpu() for loss in losses]  # not every device has float64
+        return torch.stack([loss.to(losses[0].device, dtype) for loss in losses])
 
     def _check_repeats(self, again: Tensor, first: Tensor) -> None:
         if not _same(again, first):
@@ -146,6 +149,8 @@ class Evaluator:
             raise CannotVectorise(f"torch {torch.__version__} lacks {_private.MISSING[0]}")
         if particles.obstacle is not None:
             raise CannotVectorise(particles.obstacle)
+        # Values alone can make a rule wrong, so a closure that looks the same is audited too.
+        due = (replay.number + 1) % _STEPS_BETWEEN_AUDITS == 0
         if self._allowance is not None:
             if self._writes_buffers:  # they may be other tensors on every step, such as the batch
                 self._probe(replay, particles)
@@ -153,8 +158,18 @@ class Evaluator:
             with contextlib.suppress(NeedsAudit, CannotVectorise):
                 losses, first = self._chunks(replay, particles, self._allowance)
                 if _signature(first) in self.plan.audited:
-                    return losses
+                    if not due or self._agrees(
+                        replay, particles, losses, self._vetted(replay, particles)
+                    ):
+                        return losses
+                    self.plan.audited.remove(_signature(first))
         return self._audited(replay, particles)
+
+    def _vetted(self, replay: Replay, particles: Particles) -> Probe:
+        probe = self._probe(replay, particles)
+        if (reason := probe.obstacle()) is not None:
+            raise CannotVectorise(reason)
+        return probe
 
     def _chunks(
         self, replay: Replay, particles: Particles, allowance: Allowance
@@ -167,15 +182,11 @@ class Evaluator:
                 parts.append(chunk.losses(replay).clone())
                 first = first or chunk
         assert first is not None
-        return (parts[0] if len(parts) == 1 else torch.cat(parts)).to(
-            particles.layout.device
-        ), first
+        return parts[0] if len(parts) == 1 else torch.cat(parts), first
 
     def _audited(self, replay: Replay, particles: Particles) -> Tensor:
         """Vectorise a closure that is new, or has changed, and check it against the loop."""
-        layout, probe = particles.layout, self._probe(replay, particles)
-        if (reason := probe.obstacle()) is not None:
-            raise CannotVectorise(reason)
+        layout, probe = particles.layout, self._vetted(replay, particles)
         _keep_freed_memory()
         # Weights are read once, so a chunk may hold more of them than of activations.
         particle_bytes = max(probe.activation_bytes, particles.dim * layout.dtype.itemsize // 3 + 1)
@@ -186,35 +197,36 @@ class Evaluator:
         layout.write(torch.full_like(layout.read(), math.nan))
         losses, first = self._chunks(replay, particles, ANYTHING)
         if _signature(first) not in self.plan.audited:
-            if has_values(losses) and not self._agrees(replay, particles, losses, probe):
+            if not self._agrees(replay, particles, losses, probe):
                 raise CannotVectorise(
-                    "its vectorised losses differ from the loop's, as when it reads a NumPy "
-                    "view of a parameter or gives a new result on every call"
+                    "its vectorised losses differ from the plain model's, as when it reads a "
+                    "NumPy view of a parameter or gives a new result on every call"
                 )
             self.plan.audited.append(_signature(first))
         self.plan.largest_input = max(self.plan.largest_input, first.largest_input)
-        writes = first.writes or (self._allowance is not None and self._allowance.writes)
-        self._allowance = Allowance(2 * self.plan.largest_input, writes)
+        before = self._allowance or Allowance(writes=False, copies=False)
+        self._allowance = Allowance(
+            2 * self.plan.largest_input,
+            first.writes or before.writes,
+            first.aliases.written or before.copies,
+        )
         return losses
 
     def _agrees(self, replay: Replay, particles: Particles, losses: Tensor, probe: Probe) -> bool:
+        layout = particles.layout
+
+        def plain(index: int) -> np.ndarray:
+            return to_host(self._one(replay, particles, index))
+
+        def nudged(index: int) -> np.ndarray:
+            mode, point = particles.alone(index), layout.read()
+            signs = torch.arange(layout.dim, device=layout.device).to(point).mul_(2.4).cos_()
+            error = 16 * max(torch.finfo(p.dtype).eps for p in layout.params)
+            layout.write(point.addcmul(point, signs, value=error))
+            return to_host(self.call(replay, mode))
+
         tolerance = 3e-2 if probe.uses_half_precision else 1e-4
-        losses = losses.double().cpu()
-        # An error that is small beside the gaps between particles changes no weight.
-        quartiles = losses.where(losses.isfinite(), math.nan).nanquantile(
-            losses.new_tensor([0.25, 0.75]), dim=0
-        )
-        slack = 0.02 * float(quartiles.diff(dim=0).nan_to_num(0).mean())
-
-        def matches(index: int) -> bool:
-            looped = self._one(replay, particles, index)
-            close = looped.double().cpu().isclose(losses[index], tolerance, slack, True)
-            return bool(close.double().mean() >= 0.98)
-
-        # Rounding can tip a discontinuous loss, so a few misses among many are no fault.
-        spaced = list(range(0, particles.count, math.ceil(particles.count / 12)))
-        ends = {0, spaced[len(spaced) // 2], particles.count - 1}
-        return all(map(matches, ends)) or sum(map(matches, spaced)) >= 0.75 * len(spaced)
+        return not has_values(losses) or audit.agrees(to_host(losses), plain, nudged, tolerance)
 
 
 @functools.cache

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .. import _private
-from .._caller import line
+from .._caller import frames, is_users, line, package, warn
 from .._layout import overlap
 from .._modes import FunctionMode
 from .closure import EAGER, SUBSTITUTES, Replay
@@ -41,7 +41,7 @@ class Probe:
         self._derived: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
         # Tensors laid over a bare storage, which is how a deep copy or a pickle gets its values.
         self._raw: set[Tensor] = set()
-        self._in_python_call = False
+        self._in_python_call = self._skipped_backward = False
 
         replay.generators.borrow()
         replay.generators.rewind()
@@ -68,6 +68,9 @@ class Probe:
             statistics = [*args[1:3], *map(kwargs.get, ("running_mean", "running_var"))]
             for tensor in _tensors(statistics if func in _NORMS else [written(func, args, kwargs)]):
                 self._note_write(tensor)
+        self._skipped_backward |= func in (Tensor.backward, torch.autograd.backward)
+        if self._skipped_backward and func == Tensor.grad.__get__:  # type: ignore[union-attr]
+            _check_gradient_is_unused(func(*args))
         outer, self._in_python_call = self._in_python_call, True
         try:
             return SUBSTITUTES.get(func, func)(*args, **kwargs)
@@ -148,6 +151,24 @@ class _Operators(_private.DispatchMode):
     ) -> Any:
         with _private.no_function_modes():
             return self.probe.operator(func, args, kwargs or {})
+
+
+def _check_gradient_is_unused(gradient: Tensor | None) -> None:
+    """Torch and trainers read gradients to clip or clear them, which changes no loss."""
+    reader = next(
+        frame
+        for frame in frames()
+        if package(frame) != "torch_scbo" and frame.f_globals.get("__name__") != "torch.overrides"
+    )
+    if not is_users(reader):
+        return
+    message = (
+        f"SCBO skips backward(), so the .grad that the closure reads{line()} is not this "
+        "particle's; for a gradient in the loss, use torch.autograd.grad under torch.enable_grad()"
+    )
+    if gradient is not None:
+        raise RuntimeError(message)
+    warn(message)
 
 
 def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:

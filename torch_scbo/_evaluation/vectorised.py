@@ -16,6 +16,7 @@ from .._modes import FunctionMode
 from .._private import has_storage
 from .._smoothing.scope import unsmoothed
 from . import batching
+from .aliases import ALWAYS_SHARE, MAY_SHARE, Aliases, storage
 from .closure import SUBSTITUTES, CannotVectorise, Replay
 from .rules import RULES
 
@@ -31,6 +32,20 @@ METADATA = frozenset(
         )
     }
 )
+_WRITING_OPERATORS = {
+    f"__{name}__"
+    for name in (
+        "setitem",
+        "ipow",
+        "imod",
+        "ifloordiv",
+        "iand",
+        "ior",
+        "ixor",
+        "ilshift",
+        "irshift",
+    )
+}
 
 
 class NeedsAudit(Exception):
@@ -41,6 +56,7 @@ class NeedsAudit(Exception):
 class Allowance:
     input_size: float = math.inf  # chunks were sized for tensors up to this many elements
     writes: bool = True  # whether it may write to a tensor that all particles share
+    copies: bool = True  # whether a reshape always copies, so that writes to it can be followed
 
 
 ANYTHING = Allowance()
@@ -54,6 +70,7 @@ class Chunk(FunctionMode, abc.ABC):
         self.layout, self.start, self.stop = layout, start, stop
         self.allowance = allowance
         self.writes = False
+        self.aliases = Aliases()
         self.largest_input = 0
         self.calls = self.swaps = 0
         self._storages = {p.untyped_storage() for p in layout.params}
@@ -72,7 +89,8 @@ class Chunk(FunctionMode, abc.ABC):
     def losses(self, replay: Replay) -> Tensor:
         def call() -> Tensor:
             with self:
-                return replay(self._mode())
+                loss = replay(self._mode())
+            return self._swap(loss)
 
         if batching.level():
             raise CannotVectorise("the step itself runs inside a torch.func transform")
@@ -108,16 +126,35 @@ class Chunk(FunctionMode, abc.ABC):
         args = [self._swap(value) for value in args]
         kwargs = {name: self._swap(value) for name, value in kwargs.items()}
         target = written(func, args, kwargs)
-        if isinstance(target, Tensor) and not batching.is_batched(target):
+        if isinstance(target, Tensor):
+            self._note_write(target)
+        if batching.level() != 1:  # the rules know nothing of a closure's own torch.func
+            return func(*args, **kwargs)
+        result = RULES[func](*args, **kwargs) if func in RULES else NotImplemented
+        if result is NotImplemented:
+            result = func(*args, **kwargs)
+        if func in MAY_SHARE and batching.is_batched(result):
+            return self._reshaped(func, args[0] if args else kwargs["input"], result)
+        return result
+
+    def _note_write(self, target: Tensor) -> None:
+        if batching.is_batched(target) and batching.level() == 1:
+            self.aliases.note_write(target)
+            if self.aliases.written and not self.allowance.copies:
+                raise NeedsAudit
+        elif not batching.is_batched(target):
             self.writes = True
             if not self.allowance.writes:
                 raise NeedsAudit
-        # The rules know nothing of a closure's own torch.func.
-        if batching.level() == 1 and (rule := RULES.get(func)) is not None:
-            result = rule(*args, **kwargs)
-            if result is not NotImplemented:
+
+    def _reshaped(self, func: Any, source: Tensor, result: Tensor) -> Tensor:
+        if storage(source) is storage(result):
+            if func in ALWAYS_SHARE:
                 return result
-        return func(*args, **kwargs)
+            if self.allowance.copies:
+                result = result.clone()
+        self.aliases.relate(source, result)
+        return result
 
     def _swap(self, value: Any) -> Any:
         if isinstance(value, Tensor):
@@ -126,6 +163,8 @@ class Chunk(FunctionMode, abc.ABC):
                 return self._particles_of(index)
             if not batching.is_batched(value):
                 self._inspect(value)
+            elif self.aliases.is_stale(value):
+                raise CannotVectorise("it writes to a tensor and then reads a reshaped view of it")
         elif type(value) in (list, tuple):
             return type(value)([self._swap(item) for item in value])
         return value
@@ -156,7 +195,7 @@ class Chunk(FunctionMode, abc.ABC):
 def written(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     name = getattr(func, "__name__", "")
     in_place = name.endswith("_") and not name.endswith("__")
-    if args and (in_place or name == "__setitem__" or kwargs.get("inplace")):
+    if args and (in_place or name in _WRITING_OPERATORS or kwargs.get("inplace")):
         return args[0]
     return kwargs.get("out")
 

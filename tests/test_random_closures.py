@@ -1,0 +1,155 @@
+"""Random closures, scored by SCBO and by a plain copy of the model. CASES sets how many."""
+
+import os
+import warnings
+from unittest import mock
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+
+from torch_scbo import SCBO
+from torch_scbo._evaluation import audit
+
+from .helpers import last_losses, losses_one_by_one
+
+B, T, D = 3, 4, 4
+RANDOM = torch.Generator().manual_seed(0)
+X, WEIGHTS = torch.randn(2, B, T, D, dtype=torch.float64, generator=RANDOM)
+CAUSAL = torch.ones(T, T, dtype=torch.bool).triu(1)
+PADDING = torch.arange(T) >= torch.tensor([[4], [2], [3]])
+LABELS = torch.tensor([0, 3, -100] * T)
+
+
+def make_model():
+    return nn.ModuleDict(
+        {
+            "linear": nn.Linear(D, D),
+            "bare": nn.Linear(D, D, bias=False),
+            "conv1d": nn.Conv1d(T, T, 3, padding=1),
+            "conv2d": nn.Conv2d(2, 2, 3, padding=1),
+            "norm": nn.LayerNorm(D),
+            "batch": nn.BatchNorm1d(T),
+            "gru": nn.GRU(D, D, batch_first=True),
+            "lstm": nn.LSTM(D, D),
+            "attention": nn.MultiheadAttention(D, 2, batch_first=True),
+        }
+    ).double()
+
+
+def attend(m, h, **options):
+    return m.attention(h, h, h, **options)[0]
+
+
+def sdpa(h, **options):
+    return F.scaled_dot_product_attention(h[:, None], X[:, None], h[:, None], **options)[:, 0]
+
+
+def images(h):
+    return h.reshape(B, 2, 2, D)
+
+
+# Each gives a new (B, T, D) tensor.
+LAYERS = [
+    lambda m, h: m.linear(h),
+    lambda m, h: m.bare(h.tanh()),
+    lambda m, h: F.linear(input=h, weight=m.linear.weight, bias=m.linear.bias),
+    lambda m, h: F.linear(h, m.bare.weight.T, bias=m.norm.bias),
+    lambda m, h: m.linear(h.reshape(-1, D)).view(B, T, D),
+    lambda m, h: m.conv1d(h),
+    lambda m, h: m.conv2d(images(h)).reshape(B, T, D),
+    lambda m, h: F.conv2d(images(h), weight=m.conv2d.weight, padding="same").reshape(B, T, D),
+    lambda m, h: F.max_pool2d(images(h), 3, stride=1, padding=1).reshape(B, T, D),
+    lambda m, h: F.avg_pool2d(input=images(h), kernel_size=3, stride=1, padding=1).reshape(B, T, D),
+    lambda m, h: m.norm(h),
+    lambda m, h: F.layer_norm(h, [D], weight=m.norm.weight),
+    lambda m, h: m.batch(h),
+    lambda m, h: m.gru(h)[0],
+    lambda m, h: m.lstm(h)[0],
+    lambda m, h: attend(m, h, key_padding_mask=PADDING),
+    lambda m, h: attend(m, h, attn_mask=CAUSAL, is_causal=True, need_weights=False),
+    lambda m, h: sdpa(h, is_causal=True, attn_mask=~PADDING[:, None, None]),
+    lambda m, h: sdpa(h, attn_mask=CAUSAL, scale=0.5),
+    lambda m, h: torch.tanh(input=h),
+    lambda m, h: h.masked_fill(PADDING[..., None], 0),
+    lambda m, h: h @ m.bare.weight,
+    lambda m, h: h + np.float64(np.random.random() > 2),
+]
+# Each may share the memory of its input.
+VIEWS = [
+    lambda h: h,
+    lambda h: h.mT,
+    lambda h: h.data,
+    lambda h: h.contiguous(),
+    lambda h: h.mT.contiguous(),
+    lambda h: h.view(-1),
+    lambda h: h.view(size=(B, -1)),
+    lambda h: h.view_as(X.flatten(1)),
+    lambda h: h.flatten(1),
+    lambda h: torch.flatten(input=h),
+    lambda h: h.mT.reshape(B, -1),
+    lambda h: h.reshape(-1, D),
+    lambda h: h.ravel(),
+    lambda h: h.unflatten(2, (2, 2)),
+    lambda h: h.to(memory_format=torch.contiguous_format),
+]
+WRITES = [
+    lambda h: None,
+    lambda h: h.clamp_(-0.4, 0.4),
+    lambda h: F.relu(h, inplace=True),
+    lambda h: h[1:].mul_(2),
+    lambda h: h.__setitem__(0, 0.3),
+    lambda h: h.__ipow__(2),
+    lambda h: h.masked_fill_(h > 0.5, 0),
+    lambda h: h.tanh_(),
+]
+LOSSES = [
+    lambda h: (h * WEIGHTS).sum(),
+    lambda h: F.l1_loss(h, X, weight=WEIGHTS.exp()),
+    lambda h: F.cross_entropy(h.reshape(-1, D), LABELS),
+    lambda h: F.cross_entropy(target=LABELS, input=h.reshape(-1, D), reduction="sum"),
+    lambda h: F.cross_entropy(h.reshape(-1, D), LABELS, ignore_index=-100, weight=X[0, 0].exp()),
+]
+stages = st.tuples(
+    *(st.integers(0, len(table) - 1) for table in (LAYERS, VIEWS, WRITES)), st.booleans()
+)
+programs = st.tuples(st.lists(stages, min_size=1, max_size=3), st.integers(0, len(LOSSES) - 1))
+
+
+def run(program, model):
+    h = X.clone()
+    for layer, view, write, through_view in program[0]:
+        h = LAYERS[layer](model, h)
+        other = VIEWS[view](h)
+        WRITES[write](other if through_view else h)
+        h = h if through_view else other.reshape(B, T, D)
+    return LOSSES[program[1]](h)
+
+
+@settings(max_examples=int(os.environ.get("CASES", 150)))
+@given(
+    history=st.lists(programs, min_size=1, max_size=2),
+    method=st.sampled_from(["sustained", "paper"]),
+    chunk_size=st.sampled_from([None, 3]),
+)
+def test_every_step_scores_the_plain_model(history, method, chunk_size):
+    torch.manual_seed(0)
+    model = make_model()
+    optimizer = SCBO(model.parameters(), 4, method=method, chunk_size=chunk_size, seed=0)
+    # No audit may come to the rescue: the vectorised losses must be right by themselves.
+    with (
+        warnings.catch_warnings(action="ignore"),
+        mock.patch.object(audit, "agrees", return_value=True),
+    ):
+        for program in [*history, history[-1]]:
+            try:
+                truth = losses_one_by_one(
+                    model, optimizer.particles, lambda m, p=program: run(p, m)
+                )
+            except RuntimeError:  # a view that the layout does not allow
+                return
+            optimizer.step(lambda program=program: run(program, model))
+            torch.testing.assert_close(last_losses(optimizer), truth, rtol=1e-7, atol=1e-7)
