@@ -29,6 +29,14 @@ class Pace:
     coherence: float = 0.0  # a running mean of the squared cosine between successive slopes
 
     @property
+    def warmth(self) -> float:
+        return _COLD * math.exp(min(_WARMING * self.most_progress, -math.log(_COLD)))
+
+    def averaging_rate(self, number: int) -> float:
+        """A cold run may have started from a trained net, which counts as many iterates."""
+        return (_AVERAGING + 1) / (number + (_AVERAGING + 1) / self.warmth)
+
+    @property
     def momentum(self) -> float:
         """Slopes that repeat or reverse each other hold little noise, and momentum pays."""
         return _MOMENTUM * min(1.0, self.coherence / _COHERENT)
@@ -38,8 +46,7 @@ class Pace:
 
         A layer that is `stranded` on a plateau has nothing to lose, and needs no warming up.
         """
-        warmth = _COLD * math.exp(min(_WARMING * self.most_progress, -math.log(_COLD)))
-        warmth = 1.0 if stranded else warmth
+        warmth = 1.0 if stranded else self.warmth
         nominal = _LENGTH / math.sqrt(number + _DELAY) * warmth * self.brake
         return min(nominal * self.boost * noise**_NOISE_POWER, _LONGEST)
 
@@ -62,10 +69,6 @@ class Pace:
 
     def slowed(self) -> "Pace":
         return dataclasses.replace(self, brake=self.brake / 4, boost=1.0)
-
-
-def averaging_rate(number: int) -> float:
-    return (_AVERAGING + 1) / (number + _AVERAGING + 1)
 
 
 def width_factors(units: Mapping[K, int]) -> dict[K, float]:

@@ -24,7 +24,7 @@ from . import fit
 from .fit import Fit
 from .lesson import Lesson
 from .metrics import Covariance, Diagonal, Mean, Metric
-from .pace import averaging_rate, width_factors
+from .pace import width_factors
 from .search import Search
 from .spread import Spread
 
@@ -100,7 +100,7 @@ def move(
         trust=min(1.0, max(now.lrs)),
         number=now.number,
     )
-    rate = averaging_rate(now.number)
+    rate = pace.averaging_rate(now.number)
     consensus = search.consensus.add(_times_lr(lead, layout, now), alpha=rate)
     if has_values(consensus) and not math.isfinite(consensus.sum()):
         raise FloatingPointError(
