@@ -214,6 +214,8 @@ class Evaluator:
 
     def _agrees(self, replay: Replay, particles: Particles, losses: Tensor, probe: Probe) -> bool:
         layout = particles.layout
+        error = 16 * max(torch.finfo(p.dtype).eps for p in layout.params)
+        tolerance, error = (3e-2, 2e-2) if probe.uses_half_precision else (1e-4, error)
 
         def plain(index: int) -> np.ndarray:
             return to_host(self._one(replay, particles, index))
@@ -221,11 +223,9 @@ class Evaluator:
         def nudged(index: int) -> np.ndarray:
             mode, point = particles.alone(index), layout.read()
             signs = torch.arange(layout.dim, device=layout.device).to(point).mul_(2.4).cos_()
-            error = 16 * max(torch.finfo(p.dtype).eps for p in layout.params)
             layout.write(point.addcmul(point, signs, value=error))
             return to_host(self.call(replay, mode))
 
-        tolerance = 3e-2 if probe.uses_half_precision else 1e-4
         return not has_values(losses) or audit.agrees(to_host(losses), plain, nudged, tolerance)
 
 
