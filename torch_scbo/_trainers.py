@@ -31,6 +31,8 @@ def warn_of_accumulation() -> None:
     """Accumulation calls `step` on one batch in several, and the others leave only gradients."""
     counts = [trainer.accumulate_grad_batches for trainer in _held(_LIGHTNING, "trainer")]
     counts += [state.num_steps for state in _held(("accelerate",), "gradient_state")]
+    settings = _held(("transformers",), "args")
+    counts += [getattr(args, "gradient_accumulation_steps", 1) for args in settings]
     if (count := max(counts, default=1)) > 1:
         warn(
             f"SCBO has no gradients to accumulate, so it sees only one batch in {count}. Turn "
