@@ -13,6 +13,8 @@ def main() -> None:
         "to-95": timing.time_to_95,
         "logging": timing.logging,
         "growth": memory.growth,
+        "samplewise-step": timing.samplewise,
+        "samplewise-growth": lambda: memory.growth("samplewise"),
         "endurance": memory.endurance,
     }
     parser = argparse.ArgumentParser(description=__doc__)

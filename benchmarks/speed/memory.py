@@ -28,12 +28,15 @@ def warm_up() -> float:
     return megabytes("VmRSS")
 
 
-def _case(sizes: tuple[int, ...], count: int, samples: int) -> tuple[int, float, float]:
+def _case(
+    sizes: tuple[int, ...], count: int, samples: int, method: str
+) -> tuple[int, float, float]:
     from .timing import interleaved
 
     work = dense(*sizes, samples=samples)
+    work.reduction = "none" if method == "samplewise" else "mean"
     before = warm_up()
-    optimizer = SCBO(work.model.parameters(), count, seed=0)
+    optimizer = SCBO(work.model.parameters(), count, method=method, seed=0)
     time = interleaved({"step": lambda: optimizer.step(work.closure)}, 5)["step"]
     return len(optimizer.consensus), time, megabytes("VmHWM") - before
 
@@ -43,14 +46,22 @@ def _apart(function: Callable[..., Any], *args: Any) -> Any:
         return pool.submit(function, *args).result()
 
 
-def growth() -> str:
+def growth(method: str = "sustained") -> str:
     cases = {
         "base": ((784, 128, 10), 100, 64),
         "10× the particles": ((784, 128, 10), 1000, 64),
         "10× the parameters": ((784, 1280, 10), 100, 64),
         "a batch of 16,384": ((784, 128, 10), 100, 16_384),
     }
-    results = {name: _apart(_case, *case) for name, case in cases.items()}
+    if method == "samplewise":
+        cases = {
+            "base": ((784, 128, 10), 100, 128),
+            "10× the width": ((784, 1280, 10), 100, 128),
+            "100× the width": ((784, 12_800, 10), 100, 128),
+            "10× the batch": ((784, 128, 10), 100, 1280),
+            "10× both": ((784, 1280, 10), 100, 1280),
+        }
+    results = {name: _apart(_case, *case, method) for name, case in cases.items()}
     rows = []
     for name, (dim, time, peak) in results.items():
         count, (_, base_time, base_peak) = cases[name][1], results["base"]

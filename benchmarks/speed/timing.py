@@ -20,7 +20,7 @@ from torch_scbo.tensorboard import SwarmLogger
 from .. import peers
 from ..report import table
 from ..training import methods, run, tasks
-from .workloads import PARTICLES, WORKLOADS, Workload
+from .workloads import PARTICLES, WORKLOADS, Workload, dense
 
 Action = Callable[[], object]
 PEERS = ("CBXpy", "PGPE", "torch-pso", "plain loop")
@@ -46,6 +46,7 @@ def interleaved(actions: dict[str, Action], rounds: int = 7) -> dict[str, float]
 
 def scbo(work: Workload, **options: Any) -> tuple[SCBO, Action]:
     work = copy.deepcopy(work)
+    work.reduction = "none" if options.get("method") == "samplewise" else "mean"
     optimizer = SCBO(work.model.parameters(), seed=0, **options)
     return optimizer, lambda: optimizer.step(work.closure)
 
@@ -122,6 +123,20 @@ def steps(names: Iterable[str]) -> str:
     return (
         f"{table(header, rows)}\n\nGeometric mean of the lead over the fastest peer: {mean:.2f}×."
     )
+
+
+def samplewise() -> str:
+    """A step of each method on 784-128-10, after the first steps' extra checks."""
+    rows, threads = [], torch.get_num_threads()
+    for count in sorted({1, threads}):
+        torch.set_num_threads(count)
+        work = dense(784, 128, 10)
+        actions = {method: scbo(work, method=method)[1] for method in ("sustained", "samplewise")}
+        for action in actions.values():
+            seconds(action, 20)
+        default, ours = interleaved(actions, 31).values()
+        rows.append([count, f"{1e3 * default:.1f}", f"{1e3 * ours:.1f}", f"{ours / default:.2f}"])
+    return table(["threads", "default method, ms", "samplewise, ms", "ratio"], rows)
 
 
 def logging() -> str:

@@ -20,10 +20,11 @@ class Workload:
     x: Tensor
     y: Tensor
     products: Callable[[], list[Product]]  # built on demand, as their operands are large
+    reduction: str = "mean"
 
     def loss(self, forward: Callable[[Tensor], Tensor]) -> Tensor:
         criterion = F.l1_loss if self.y.is_floating_point() else F.cross_entropy
-        return criterion(forward(self.x), self.y)
+        return criterion(forward(self.x), self.y, reduction=self.reduction)
 
     def closure(self) -> Tensor:
         return self.loss(self.model)

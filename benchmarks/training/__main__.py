@@ -41,7 +41,7 @@ def plot(folder: Path) -> None:
     steps = np.arange(SCORE_EVERY, STEPS + 1, SCORE_EVERY)
     for panel, task in zip(panels.flat, TASKS, strict=True):
         for method, runs in curves(task).items():
-            style = {"SCBO": {"linewidth": 2.5, "zorder": 3}, "Adam": {"linestyle": ":"}}
+            style = {"samplewise": {"linewidth": 2.5, "zorder": 3}, "Adam": {"linestyle": ":"}}
             color = f"C{list(METHODS).index(method)}"
             panel.plot(steps, np.median(runs, 0), color, label=method, **style.get(method, {}))
         if make(task, 0).maximize:
@@ -49,7 +49,7 @@ def plot(folder: Path) -> None:
         else:
             panel.set(title=f"{task}: error", yscale="log")
     figure.supxlabel("step")
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "training.png", dpi=80)
 

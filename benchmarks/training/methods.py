@@ -24,29 +24,36 @@ def _grid(**values: list[Any]) -> list[Setting]:
     return [dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())]
 
 
-def _mu(step: int, smooth: bool) -> float:
-    return smooth * FIRST_MU * math.pow(FINAL_MU / FIRST_MU, step / STEPS)
+def _mu(task: Task, step: int, smooth: bool) -> float:
+    return smooth * FIRST_MU * math.pow(FINAL_MU / FIRST_MU, step / task.steps)
 
 
 def _scbo(task: Task, seed: int, smooth: bool = True, **options: Any) -> Iterator[None]:
     params = list(task.model.parameters())
     optimizer = torch_scbo.SCBO(params, seed=seed, **options)
-    for step, (x, y) in enumerate(task.batches(seed)):
-        mu = _mu(step, smooth)
-        optimizer.step(lambda x=x, y=y, mu=mu: task.loss(task.model(x), y, params, mu))
+
+    def closure() -> torch.Tensor:
+        losses = task.loss(task.model(x), y, params, _mu(task, step, smooth))
+        return losses if options.get("method") == "samplewise" else losses.mean()
+
+    for step, (x, y) in enumerate(task.batches(seed)):  # noqa: B007
+        optimizer.step(closure)
         yield
 
 
-def _adam(task: Task, seed: int, lr: float, smooth: bool = False) -> Iterator[None]:
+def _adam(
+    task: Task, seed: int, lr: float, cosine: bool = False, smooth: bool = False
+) -> Iterator[None]:
     params = list(task.model.parameters())
     optimizer = torch.optim.Adam(params, lr)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, task.steps)
     for step, (x, y) in enumerate(task.batches(seed)):
+        optimizer.zero_grad()
         with torch.enable_grad():
-            loss = task.loss(task.model(x), y, params, _mu(step, smooth))
-        if loss.requires_grad:  # an error count has no gradient
-            optimizer.zero_grad()
-            loss.backward()
-            optimizer.step()
+            task.loss(task.model(x), y, params, _mu(task, step, smooth)).mean().backward()
+        optimizer.step()
+        if cosine:
+            scheduler.step()
         yield
 
 
@@ -56,16 +63,17 @@ def _peer(
     now: dict[str, Any] = {}
     objective = peers.flat_objective(
         task.model,
-        lambda forward, params: task.loss(forward(now["x"]), now["y"], params, now["mu"]),
+        lambda forward, params: task.loss(forward(now["x"]), now["y"], params, now["mu"]).mean(),
     )
     advance = peer(objective, parameters_to_vector(task.model.parameters()), **setting)
     for step, (x, y) in enumerate(task.batches(seed)):
-        now.update(x=x, y=y, mu=_mu(step, smooth))
+        now.update(x=x, y=y, mu=_mu(task, step, smooth))
         vector_to_parameters(advance().clone(), task.model.parameters())
         yield
 
 
 METHODS: dict[str, tuple[Callable[..., Iterator[None]], list[Setting]]] = {
+    "samplewise": (_scbo, [{"method": "samplewise"}]),
     "SCBO": (_scbo, [{}]),
     "PGPE": (
         functools.partial(_peer, peers.pgpe),
@@ -81,7 +89,7 @@ METHODS: dict[str, tuple[Callable[..., Iterator[None]], list[Setting]]] = {
         functools.partial(_peer, peers.torch_pso),
         [{"spread": 0.3, "inertia": 0.9}, {"spread": 1.0, "inertia": 0.7}],
     ),
-    "Adam": (_adam, _grid(lr=[0.001, 0.003, 0.01, 0.03])),
+    "Adam": (_adam, _grid(lr=[0.001, 0.003, 0.01, 0.03], cosine=[False, True])),
 }
 
 

@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from torch_scbo.functional import l1_loss, lp_penalty
 
 Batch = tuple[Tensor, Tensor]
-Loss = Callable[[Tensor, Tensor, list[Tensor], float], Tensor]  # output, target, parameters, μ
+# From output, target, parameters and μ to each sample's loss.
+Loss = Callable[[Tensor, Tensor, list[Tensor], float], Tensor]
 
 
 @dataclass
@@ -26,6 +27,7 @@ class Task:
     batch_size: int | None = 128
     smoothed: bool = False  # whether the loss uses μ
     maximize: bool = False
+    steps: int = 1000
 
     def batches(self, seed: int) -> Iterator[Batch]:
         generator = torch.Generator().manual_seed(seed)
@@ -33,9 +35,12 @@ class Task:
         while True:
             if self.batch_size is None:
                 yield x, y
+                continue
+            if len(x) > 10_000:  # shuffling would take as long as a step of Adam
+                rows = torch.randint(len(x), (self.batch_size,), generator=generator)
             else:
                 rows = torch.randperm(len(x), generator=generator)[: self.batch_size]
-                yield x[rows], y[rows]
+            yield x[rows], y[rows]
 
 
 def mlp(*sizes: int, activation: Callable[[], nn.Module] = nn.ReLU) -> nn.Sequential:
@@ -47,7 +52,15 @@ def mlp(*sizes: int, activation: Callable[[], nn.Module] = nn.ReLU) -> nn.Sequen
 
 class Sign(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
-        return x.sign()
+        return with_surrogate(x.sign(), x, F.hardtanh)
+
+
+def with_surrogate(exact: Tensor, x: Tensor, surrogate: Callable[[Tensor], Tensor]) -> Tensor:
+    """`exact`, with the gradient of `surrogate(x)` for a method that takes gradients."""
+    if not x.requires_grad:
+        return exact
+    soft = surrogate(x)
+    return exact.detach() + (soft - soft.detach())
 
 
 def _split(x: Tensor, y: Tensor) -> tuple[Batch, Batch]:
@@ -61,20 +74,26 @@ def _images(name: str) -> Batch:
     return torch.tensor(x / white, dtype=torch.float32), torch.tensor(y)
 
 
-def _cross_entropy(output: Tensor, y: Tensor, params: list[Tensor], mu: float) -> Tensor:
-    return F.cross_entropy(output, y)
+def cross_entropy(output: Tensor, y: Tensor, params: list[Tensor], mu: float) -> Tensor:
+    return F.cross_entropy(output, y, reduction="none")
 
 
-def _error_count(output: Tensor, y: Tensor, params: list[Tensor], mu: float) -> Tensor:
-    return (output.argmax(-1) != y).float().sum()
+def error_count(output: Tensor, y: Tensor, params: list[Tensor], mu: float) -> Tensor:
+    if output.requires_grad:  # the usual surrogate
+        return cross_entropy(output, y, params, mu)
+    return len(y) * (output.argmax(-1) != y).float()  # so that the mean is the count
 
 
 def _l1(output: Tensor, y: Tensor, params: list[Tensor], mu: float) -> Tensor:
-    return l1_loss(output, y, mu=mu)
+    return l1_loss(output, y, mu=mu, reduction="none")
 
 
-def _classification(name: str, model: nn.Module, loss: Loss = _cross_entropy) -> Task:
-    train, (x, y) = _split(*_images(name))
+def _classification(name: str, model: nn.Module, loss: Loss = cross_entropy) -> Task:
+    return classification(*_split(*_images(name)), model, loss)
+
+
+def classification(train: Batch, test: Batch, model: nn.Module, loss: Loss) -> Task:
+    x, y = test
 
     def accuracy(model: nn.Module) -> float:
         return 100 * (model(x).argmax(-1) == y).float().mean().item()
@@ -113,7 +132,7 @@ def sparse() -> Task:
     y[:15] += 10 * torch.randn(15, 1)
 
     def loss(output: Tensor, y: Tensor, params: list[Tensor], mu: float) -> Tensor:
-        return l1_loss(output, y, mu=mu) + 0.05 * lp_penalty(params, p=0.5, mu=mu)
+        return l1_loss(output, y, mu=mu, reduction="none") + 0.05 * lp_penalty(params, p=0.5, mu=mu)
 
     def error(model: nn.Module) -> float:
         """The relative error, or at least 1 when the weights above 0.01 are not the true ones."""
@@ -146,7 +165,7 @@ TASKS: dict[str, Callable[[], Task]] = {
     "sparse": sparse,
     "digits": lambda: _classification("digits", mlp(64, 32, 10)),
     "sign": lambda: _classification("digits", mlp(64, 32, 10, activation=Sign)),
-    "errors": lambda: _classification("digits", mlp(64, 32, 10), _error_count),
+    "errors": lambda: _classification("digits", mlp(64, 32, 10), error_count),
     "friedman": friedman,
     "teacher": teacher,
     "diabetes": diabetes,

@@ -1,0 +1,82 @@
+"""Test accuracy and seconds on Fashion-MNIST, from scratch and from a trained net."""
+
+import dataclasses
+import itertools
+import json
+import statistics
+import time
+from typing import Any
+
+from ..report import RESULTS, table
+from ..training.methods import METHODS, Setting
+from ..training.run import TUNING_SEED
+from ..training.tasks import Task, error_count
+from . import rival
+from .tasks import TASKS, make
+
+SEEDS = range(3)
+CONTENDERS = ("samplewise", "Adam", "polystep", "SCBO")  # polystep needs the first one's time
+_STORE = RESULTS / "fashion.json"
+
+
+def train(task: Task, method: str, seed: int, setting: Setting) -> tuple[float, float]:
+    """The final score, and the seconds of training."""
+    start = time.perf_counter()
+    for _ in itertools.islice(METHODS[method][0](task, seed, **setting), task.steps):
+        pass
+    seconds = time.perf_counter() - start
+    return task.score(task.model), seconds
+
+
+def _load() -> dict[str, Any]:
+    return json.loads(_STORE.read_text()) if _STORE.exists() else {}
+
+
+def measure(name: str, method: str) -> None:
+    setting: Setting = {}
+    if method == "polystep":
+        budget = statistics.median(_load()[name]["samplewise"]["seconds"])
+        runs = [rival.train(make(name, seed), seed, budget) for seed in SEEDS]
+    else:
+        setting, *others = grid = METHODS[method][1]
+        if others:
+            setting = max(
+                grid, key=lambda s: train(make(name, TUNING_SEED), method, TUNING_SEED, s)
+            )
+        runs = [train(make(name, seed), method, seed, setting) for seed in SEEDS]
+    scores, seconds = ([round(value, 2) for value in column] for column in zip(*runs, strict=True))
+    results = _load()
+    results.setdefault(name, {})[method] = {
+        "setting": setting,
+        "scores": scores,
+        "seconds": seconds,
+    }
+    _STORE.write_text(json.dumps(results) + "\n")
+
+
+def scores() -> str:
+    def cell(result: dict[str, Any] | None) -> str:
+        if result is None:
+            return "not run"
+        score, seconds = (statistics.median(result[column]) for column in ("scores", "seconds"))
+        return f"{score:.1f} ({seconds:.0f} s)"
+
+    results = _load()
+    rows = [[name, *(cell(results.get(name, {}).get(m)) for m in CONTENDERS)] for name in TASKS]
+    return table(["", *CONTENDERS[:-1], "default method"], rows)
+
+
+def fine_tuning() -> str:
+    """Nets that Adam has trained go on for 1,000 steps on the error count."""
+    rows = []
+    for name, seed in itertools.product(("784-128-10", "5,000 steps"), SEEDS):
+        task = make(name, seed)
+        start, _ = train(task, "Adam", seed, _load()[name]["Adam"]["setting"])
+        task = dataclasses.replace(task, loss=error_count)
+        steps = METHODS["samplewise"][0](task, len(SEEDS) + seed, method="samplewise")
+        steps = itertools.islice(steps, 1000)
+        curve = [task.score(task.model) for n, _ in enumerate(steps, 1) if n <= 20 or n % 10 == 0]
+        rows.append(
+            [f"{task.steps:,}", seed, *(f"{s:.2f}" for s in (start, min(curve), curve[-1]))]
+        )
+    return table(["Adam's steps", "seed", "start", "lowest", "end"], rows)
