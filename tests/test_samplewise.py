@@ -198,6 +198,16 @@ def test_a_solved_problem_stops_growing():
     assert norms[1] < 1.2 * norms[0]
 
 
+def test_a_long_stretch_of_ties_moves_nothing(monkeypatch):
+    monkeypatch.setattr("torch_scbo._dynamics.samplewise.fit._RATE", 0.9)  # as if far longer
+    model = mlp(3, 1, dtype=torch.float32)
+    optimizer = Samplewise(model.parameters(), 10, momentum=0)
+    optimizer.step(errors(model, X.float()))
+    with pytest.warns(UserWarning, match="same loss"):
+        train(optimizer, lambda: 0 * errors(model, X.float())() + 1e3, 120)
+    assert flat(model).abs().max() < 1
+
+
 def test_the_model_is_never_differentiated():
     class NoGradient(torch.autograd.Function):
         @staticmethod

@@ -13,6 +13,7 @@ from .metrics import Metric
 _PATH_MEMORY = 0.98
 _GUESS_MEMORY = 0.997
 _REFRESH = 8  # steps between measurements
+_LEAST_SQUARE = 1e-30
 _RATE = 0.02  # of the running mean square slope
 
 
@@ -76,7 +77,8 @@ def step(
     # A few weights may pass through 0 on their way, and must not slow down there.
     size = max(fit.norm, fit.guess * _GUESS_MEMORY**fit.count, fit.largest / slope.numel() ** 2)
     mean_square = fit.mean_square + max(1 / (fit.count + 1), _RATE) * (square - fit.mean_square)
-    rate = length * size / (math.sqrt(mean_square) or math.inf)
+    # Over thousands of ties the mean square fades, and the rate must not overflow.
+    rate = length * size / math.sqrt(max(mean_square, _LEAST_SQUARE)) if mean_square else 0.0
     velocity = now.lerp(fit.velocity, momentum) if momentum else now
     change = metric.unwhiten(velocity).mul_(-rate)
     path = fit.path.lerp(now, 1 - _PATH_MEMORY)
