@@ -1,8 +1,11 @@
+import tempfile
+
 import lightning
 import pytest
 import torch
 from accelerate import Accelerator
 from torch.utils.data import DataLoader
+from transformers import Trainer, TrainingArguments
 
 from torch_scbo import SCBO
 from torch_scbo.tensorboard import SwarmLogger
@@ -62,10 +65,27 @@ def accelerate(count):
             optimizer.step(x.sum)
 
 
-@pytest.mark.parametrize(
-    "train",
-    [accelerate, lambda count: fit(Mean(), [1.0] * 8, max_epochs=1, accumulate_grad_batches=count)],
-)
+def transformers(count):
+    class Idle(Trainer):
+        def training_step(self, model, inputs, num_items_in_batch=None):
+            return torch.zeros(())
+
+    model = torch.nn.Linear(1, 1)
+    optimizer = SCBO(model.parameters(), 4)
+    optimizer.register_step_pre_hook(lambda self, args, kwargs: ((self, model.bias.sum), {}))
+    with tempfile.TemporaryDirectory() as folder:
+        options = TrainingArguments(
+            folder, max_steps=2, use_cpu=True, report_to="none", gradient_accumulation_steps=count
+        )
+        data = [{"input": torch.ones(1)}] * 64
+        Idle(model, options, train_dataset=data, optimizers=(optimizer, None)).train()
+
+
+def automatic_lightning(count):
+    fit(Mean(), [1.0] * 8, max_epochs=1, accumulate_grad_batches=count)
+
+
+@pytest.mark.parametrize("train", [accelerate, transformers, automatic_lightning])
 def test_gradient_accumulation_warns_once(train):
     train(1)
     with pytest.warns(UserWarning, match="one batch in 4") as caught:
