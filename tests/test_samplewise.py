@@ -467,3 +467,25 @@ def test_it_trains_inside_other_contexts(context):
         losses = train(optimizer, errors(model, X.float()), 80)
     assert losses[-1] < losses[0] / 2
     train(optimizer, errors(model, X.float()), 1)
+
+
+def test_losses_that_watching_would_change_are_reported():
+    layer = nn.TransformerEncoderLayer(8, 2, 16, 0.0, batch_first=True)
+    model, x = nn.TransformerEncoder(layer, 1).eval(), torch.randn(3, 5, 8)
+    padding = torch.arange(5) >= torch.tensor([[3], [2], [5]])
+
+    def step(mask):
+        optimizer = SCBO(model.parameters(), 8, method="samplewise")
+        optimizer.step(lambda: model(x, src_key_padding_mask=padding)[..., 0].square() * mask)
+
+    step(~padding)
+    with pytest.warns(UserWarning, match="other losses than the plain model"):
+        step(1)
+
+
+def test_a_buffer_that_is_first_written_mid_run_is_written_once_a_step():
+    model, calls = nn.Linear(4, 1), torch.zeros(())
+    optimizer, x = SCBO(model.parameters(), 8, method="samplewise"), torch.randn(6, 4)
+    for step in range(6):
+        optimizer.step(lambda step=step: model(x).abs() + (calls.add_(1) if step > 2 else 0))
+    assert calls == 3

@@ -4,8 +4,27 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from torch import Tensor
 
+from .._host import has_values, to_host
+from .probe import Probe
+
+NOISE = 1e-4  # the most that two equal calls may differ, as on a GPU
 _SAMPLE = 12  # particles
+
+
+def repeats(again: Tensor, first: Tensor) -> bool:
+    return not has_values(again) or not moved(to_host(again), to_host(first), NOISE).any()
+
+
+def tolerance(probe: Probe) -> float:
+    """How far two ways of computing the probed closure may differ."""
+    return 3e-2 if probe.uses_half_precision else NOISE
+
+
+def moved(losses: np.ndarray, expected: np.ndarray, tolerance: float) -> np.ndarray:
+    typical = abs(np.nan_to_num(expected, posinf=0, neginf=0)).mean()
+    return ~np.isclose(losses, expected, tolerance, tolerance * typical, equal_nan=True)
 
 
 def agrees(

@@ -15,6 +15,8 @@ from .generators import Generators
 from .results import Reader
 from .rules.dense import dropout
 
+_STEPS_BETWEEN_AUDITS = 37  # a prime, so that a closure with a period cannot dodge them
+
 
 class CannotVectorise(Exception):
     """One call cannot stand for all particles; the message says why."""
@@ -27,6 +29,13 @@ SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     torch.autograd.backward: lambda *args, **kwargs: None,
     torch.nn.functional.dropout: dropout,
 }
+
+
+def needs_substitute(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
+    """Whether torch's own function would do something else."""
+    if func is torch.nn.functional.dropout:
+        return kwargs["training"] and not (args[0].is_cpu and args[0].is_contiguous())
+    return func in SUBSTITUTES
 
 
 class Substitute(FunctionMode):
@@ -70,6 +79,7 @@ class Replay:
     ) -> None:
         self._closure, self._read = closure, read
         self.generators, self.number = generators, number
+        self.watched = False  # whether `buffers` is complete
         self.buffers: dict[Tensor, Tensor] = {}  # what the closure writes to, and its old value
 
     def __call__(self, mode: TorchFunctionMode | None = None) -> Tensor:
@@ -78,6 +88,11 @@ class Replay:
         with mode or contextlib.nullcontext():
             result = self._closure()
         return self._read(result)
+
+    @property
+    def is_audited(self) -> bool:
+        """Whether the plain model is due to be compared, though the closure looks the same."""
+        return (self.number + 1) % _STEPS_BETWEEN_AUDITS == 0
 
     def restore_buffers(self) -> None:
         if not self.buffers:

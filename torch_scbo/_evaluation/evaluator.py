@@ -26,7 +26,6 @@ from .vectorised import ANYTHING, Allowance, Chunk, NeedsAudit
 
 # The size of a chunk's largest tensor: within cache on a CPU, enough to fill an accelerator.
 _CHUNK_BYTES = {"cpu": 2**24, "accelerator": 2**28}
-_STEPS_BETWEEN_AUDITS = 37  # a prime, so that a closure with a period cannot dodge them
 
 
 @dataclass
@@ -46,6 +45,7 @@ class Evaluator:
         self.uses_ddp = False
         self._allowance: Allowance | None = None  # until the first audit
         self._writes_buffers = False
+        self._writes = True  # anything in place, until a probe has seen otherwise
         self._is_random = False
         self._needs_substitutes = False
         self._varies = False  # whether the closure was found not to repeat
@@ -106,10 +106,15 @@ class Evaluator:
         with contextlib.nullcontext() if mode is None else EAGER:
             return replay(mode)
 
-    def watch(self, replay: Replay, layout: Layout, mode: TorchFunctionMode | None) -> Probe:
+    def watch(
+        self, replay: Replay, layout: Layout, mode: TorchFunctionMode | None, deep: bool = False
+    ) -> Probe:
         """One ordinary call, from which later calls learn what to replay."""
-        probe = Probe(replay, layout.params, mode)
-        self._writes_buffers |= bool(replay.buffers)
+        deep = deep or self._writes or self._writes_buffers or replay.is_audited
+        probe = Probe(replay, layout.params, mode, deep)
+        replay.watched = True
+        self._writes = probe.writes
+        self._writes_buffers |= deep and bool(replay.buffers)
         self._needs_substitutes = probe.needs_substitutes
         self.uses_ddp = probe.uses_ddp
         self._is_random |= probe.is_random
@@ -118,13 +123,13 @@ class Evaluator:
         return probe
 
     def _probe(self, replay: Replay, particles: Particles) -> Probe:
-        return self.watch(replay, particles.layout, particles.alone(0))
+        return self.watch(replay, particles.layout, particles.alone(0), deep=True)
 
     def _loop(self, replay: Replay, particles: Particles) -> Tensor:
         # Being watched can send torch down another path, so the watched call scores no particle.
         watched = self._probe(replay, particles).loss
         losses = [self._one(replay, particles, i) for i in range(particles.count)]
-        if not (self._varies or _same(watched, losses[0])):
+        if not (self._varies or audit.repeats(watched, losses[0])):
             self._check_repeats(self._one(replay, particles, 0), losses[0])
         dtype = torch.float64 if any(loss.dtype == torch.float64 for loss in losses) else None
         if dtype is not None and len({loss.device for loss in losses}) > 1:
@@ -132,7 +137,7 @@ class Evaluator:
         return torch.stack([loss.to(losses[0].device, dtype) for loss in losses])
 
     def _check_repeats(self, again: Tensor, first: Tensor) -> None:
-        if not _same(again, first):
+        if not audit.repeats(again, first):
             warn(
                 "SCBO got different losses for the same parameters, so luck helps to rank the "
                 "particles, which it scores one by one. Fetch the batch outside the closure, and "
@@ -149,21 +154,26 @@ class Evaluator:
             raise CannotVectorise(f"torch {torch.__version__} lacks {_private.MISSING[0]}")
         if particles.obstacle is not None:
             raise CannotVectorise(particles.obstacle)
-        # Values alone can make a rule wrong, so a closure that looks the same is audited too.
-        due = (replay.number + 1) % _STEPS_BETWEEN_AUDITS == 0
         if self._allowance is not None:
-            if self._writes_buffers:  # they may be other tensors on every step, such as the batch
+            # Buffers may be other tensors on every step, such as the batch.
+            if self._writes_buffers and not replay.watched:
                 self._probe(replay, particles)
             # Whatever went wrong, the audit meets it again and can tell whose fault it is.
             with contextlib.suppress(NeedsAudit, CannotVectorise):
-                losses, first = self._chunks(replay, particles, self._allowance)
-                if _signature(first) in self.plan.audited:
-                    if not due or self._agrees(
-                        replay, particles, losses, self._vetted(replay, particles)
-                    ):
-                        return losses
-                    self.plan.audited.remove(_signature(first))
+                return self._as_before(replay, particles, self._allowance)
         return self._audited(replay, particles)
+
+    def _as_before(self, replay: Replay, particles: Particles, allowance: Allowance) -> Tensor:
+        losses, first = self._chunks(replay, particles, allowance)
+        if _signature(first) not in self.plan.audited:
+            raise NeedsAudit
+        # Values alone can make a rule wrong, so a closure that looks the same is audited too.
+        if replay.is_audited and not self._agrees(
+            replay, particles, losses, self._vetted(replay, particles)
+        ):
+            self.plan.audited.remove(_signature(first))
+            raise NeedsAudit
+        return losses
 
     def _vetted(self, replay: Replay, particles: Particles) -> Probe:
         probe = self._probe(replay, particles)
@@ -215,7 +225,7 @@ class Evaluator:
     def _agrees(self, replay: Replay, particles: Particles, losses: Tensor, probe: Probe) -> bool:
         layout = particles.layout
         error = 16 * max(torch.finfo(p.dtype).eps for p in layout.params)
-        tolerance, error = (3e-2, 2e-2) if probe.uses_half_precision else (1e-4, error)
+        error, tolerance = 2e-2 if probe.uses_half_precision else error, audit.tolerance(probe)
 
         def plain(index: int) -> np.ndarray:
             return to_host(self._one(replay, particles, index))
@@ -236,10 +246,6 @@ def _keep_freed_memory() -> None:
     It keeps twice the largest block that it has seen freed, counting blocks up to 32 MiB.
     """
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
-
-def _same(a: Tensor, b: Tensor) -> bool:
-    return not has_values(a) or np.allclose(to_host(a), to_host(b), 1e-4, 0, equal_nan=True)
 
 
 def _signature(chunk: Chunk) -> int:

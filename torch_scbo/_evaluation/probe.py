@@ -1,5 +1,6 @@
 """One ordinary call of a closure, watched closely to learn what it does."""
 
+import contextlib
 import gc
 import weakref
 from collections.abc import Iterator, Sequence
@@ -10,10 +11,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .. import _private
-from .._caller import frames, is_users, line, package, warn
+from .._caller import line
 from .._layout import overlap
 from .._modes import FunctionMode
-from .closure import EAGER, SUBSTITUTES, Replay
+from . import gradients
+from .closure import EAGER, SUBSTITUTES, Replay, needs_substitute
 from .vectorised import written
 
 # Their schemas do not say that they update the running statistics.
@@ -24,12 +26,17 @@ _NORMS = {torch.nn.functional.batch_norm, torch.nn.functional.instance_norm}
 
 
 class Probe:
-    """Calls `replay` once, and adds the tensors that it writes in place to `replay.buffers`."""
+    """Calls `replay` once, and adds the tensors that it writes in place to `replay.buffers`.
+
+    One that is not `deep` costs less. It sees torch's functions but not the operators below them,
+    and takes every tensor that is written for a buffer.
+    """
 
     def __init__(
-        self, replay: Replay, params: Sequence[Tensor], mode: TorchFunctionMode | None
+        self, replay: Replay, params: Sequence[Tensor], mode: TorchFunctionMode | None, deep: bool
     ) -> None:
-        self.needs_substitutes = self.uses_ddp = self.uses_half_precision = False
+        self.needs_substitutes = self.uses_ddp = self.uses_half_precision = self.writes = False
+        self._deep = deep and _private.SEES_OPERATORS
         self.activation_bytes = 0  # of the largest tensor computed from the parameters
         self._obstacle: str | None = None
         self._replay = replay
@@ -46,7 +53,7 @@ class Probe:
         replay.generators.borrow()
         replay.generators.rewind()
         untouched = replay.generators.fingerprint()
-        with EAGER, _Functions(self), _Operators(self):
+        with EAGER, _Functions(self), _Operators(self) if self._deep else contextlib.nullcontext():
             loss = replay(mode)
         self._raw.clear()
         self.loss = loss.clone()
@@ -62,15 +69,15 @@ class Probe:
         return self._obstacle
 
     def function(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        self.needs_substitutes |= func in SUBSTITUTES and kwargs.get("training", True)
+        self.needs_substitutes |= needs_substitute(func, args, kwargs)
         self.uses_ddp |= _private.active_ddp_module() is not None
-        if not _private.SEES_OPERATORS:  # torch functions show most writes too
-            statistics = [*args[1:3], *map(kwargs.get, ("running_mean", "running_var"))]
-            for tensor in _tensors(statistics if func in _NORMS else [written(func, args, kwargs)]):
+        for tensor in _tensors(_written_by_function(func, args, kwargs)):
+            self.writes = True
+            if not self._deep:
                 self._note_write(tensor)
         self._skipped_backward |= func in (Tensor.backward, torch.autograd.backward)
         if self._skipped_backward and func == Tensor.grad.__get__:  # type: ignore[union-attr]
-            _check_gradient_is_unused(func(*args))
+            gradients.check_unused(func(*args))
         outer, self._in_python_call = self._in_python_call, True
         try:
             return SUBSTITUTES.get(func, func)(*args, **kwargs)
@@ -97,7 +104,7 @@ class Probe:
             self._obstacle = (
                 f"it reads the parameters from TorchScript or other compiled code{line()}"
             )
-        for tensor in _tensors(_written(op, args, kwargs)):
+        for tensor in _tensors(_written_by_operator(op, args, kwargs)):
             self._note_write(tensor)
         result = op(*args, **kwargs)
 
@@ -153,24 +160,6 @@ class _Operators(_private.DispatchMode):
             return self.probe.operator(func, args, kwargs or {})
 
 
-def _check_gradient_is_unused(gradient: Tensor | None) -> None:
-    """Torch and trainers read gradients to clip or clear them, which changes no loss."""
-    reader = next(
-        frame
-        for frame in frames()
-        if package(frame) != "torch_scbo" and frame.f_globals.get("__name__") != "torch.overrides"
-    )
-    if not is_users(reader):
-        return
-    message = (
-        f"SCBO skips backward(), so the .grad that the closure reads{line()} is not this "
-        "particle's; for a gradient in the loss, use torch.autograd.grad under torch.enable_grad()"
-    )
-    if gradient is not None:
-        raise RuntimeError(message)
-    warn(message)
-
-
 def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
     for value in values:
         if isinstance(value, list | tuple):
@@ -179,7 +168,13 @@ def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
             yield value
 
 
-def _written(op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Sequence[Any]:
+def _written_by_function(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Sequence[Any]:
+    if func in _NORMS:
+        return [*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var")]
+    return [written(func, args, kwargs)]
+
+
+def _written_by_operator(op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Sequence[Any]:
     schema = _private.schema(op)
     if schema.name in _BATCH_NORMS:
         return args[3:5] if args[5] else ()

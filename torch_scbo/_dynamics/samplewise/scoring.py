@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from ... import _seeds
+from ..._caller import warn
+from ..._evaluation import audit
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
+from ..._evaluation.probe import Probe
 from ..._evaluation.samples.credit import Credit, Findings
 from ..._evaluation.samples.survey import Key, Survey
 from ..._evaluation.samples.trial import Trial
@@ -21,6 +24,7 @@ from ..._team import Team
 from .swarm import Swarm
 
 T = TypeVar("T")
+_TIPPED = 0.05  # the share of discontinuous losses that rounding may change
 
 
 @dataclasses.dataclass
@@ -35,7 +39,8 @@ class Scoring:
         """How the closure uses the parameters at `centre`, and its losses, if all are finite."""
         layout, survey = self.layout, Survey(self.layout, centre)
         layout.write(centre)
-        losses = self._together(lambda: self.evaluator.watch(self.replay, layout, survey).loss)
+        probe = self._together(lambda: self.evaluator.watch(self.replay, layout, survey))
+        losses = probe.loss
         if not has_values(centre):
             return survey, losses
         survey.opaque |= not all(map(torch.equal, layout.params, survey.values))
@@ -43,6 +48,8 @@ class Scoring:
             return None
         if self.team.splits_swarm:
             self.team.check_same_losses(lambda: losses, layout.device)
+        if not self.replay.number or self.replay.is_audited:
+            self._together(lambda: self._compare_with_plain_model(probe, centre))
         return survey, losses
 
     def credit(
@@ -92,6 +99,22 @@ class Scoring:
         if team.splits_swarm:
             return to_host(team.total(torch.from_numpy(table).to(self.layout.device)))
         return table
+
+    def _compare_with_plain_model(self, watched: Probe, centre: Tensor) -> None:
+        """Every other call runs under a mode, and that can send torch down another path."""
+
+        def plain() -> Tensor:
+            self.layout.write(centre)
+            return self.evaluator.call(self.replay).clone()
+
+        first = plain()
+        differ = audit.moved(to_host(watched.loss), to_host(first), audit.tolerance(watched))
+        if differ.mean() > _TIPPED and audit.repeats(plain(), first):
+            warn(
+                'SCBO trains on other losses than the plain model gives: method="samplewise" must '
+                "watch the closure, and torch then leaves its inference-only paths, as for padded "
+                "tokens in a TransformerEncoder. Call model.train(), or mask those outputs."
+            )
 
     def _check_ranks_agree(self, *structure: object) -> None:
         device = self.layout.device

@@ -11,12 +11,12 @@ from torch.overrides import TorchFunctionMode
 
 from ... import _seeds
 from ..._host import to_host
+from ..audit import NOISE, moved
 from .credit import Credit, Findings
 from .shifts import Shift, Shifted, Shifter
 from .survey import Key
 
 _ROUNDING = 16  # in units of the losses' precision
-_NOISE = 1e-4  # the most that two equal calls may differ, as on a GPU
 
 
 @dataclasses.dataclass
@@ -44,13 +44,13 @@ class Trial:
     def findings(self) -> Findings:
         """The credit's findings, and what testing each layer and tensor on its own adds."""
         expected, again = self._unshifted(), self._unshifted()
-        if _moved(again, expected, _NOISE).any():
+        if moved(again, expected, NOISE).any():
             raise RuntimeError(
                 'the closure gives other losses on each call, so method="samplewise" cannot tell '
                 "what a shift did. Fetch the batch outside it, and reset any state or generator of "
                 "your own at its start; the global generators are replayed for you"
             )
-        tolerance = _NOISE if _moved(again, expected, 0).any() else self._rounding()
+        tolerance = NOISE if moved(again, expected, 0).any() else self._rounding()
         leaks = functools.partial(self._leaks, expected, tolerance)
         found, nobody = dict(self.credit.findings), np.zeros(self.credit.samples, bool)
         if leaks((), nobody, self._unread):
@@ -71,7 +71,7 @@ class Trial:
         mask: np.ndarray,
         decoys: Collection[int],
     ) -> bool:
-        return bool(_moved(self._losses(layers, mask, decoys), expected, tolerance)[~mask].any())
+        return bool(moved(self._losses(layers, mask, decoys), expected, tolerance)[~mask].any())
 
     def _unshifted(self) -> np.ndarray:
         return self._losses((), np.zeros(self.credit.samples, bool), ())
@@ -105,7 +105,3 @@ class Trial:
         return to_host(
             self.call(Shifter(Shifted(self.credit, range(1), outputs), range(1), decoys))
         )
-
-
-def _moved(losses: np.ndarray, expected: np.ndarray, tolerance: float) -> np.ndarray:
-    return ~np.isclose(losses, expected, tolerance, tolerance * abs(expected).mean(), True)
