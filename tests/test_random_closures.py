@@ -1,5 +1,6 @@
 """Random closures, scored by SCBO and by a plain copy of the model. CASES sets how many."""
 
+import copy
 import os
 import warnings
 from unittest import mock
@@ -13,9 +14,11 @@ from torch import nn
 
 from torch_scbo import SCBO
 from torch_scbo._evaluation import audit
+from torch_scbo._evaluation.evaluator import Evaluator
 
 from .helpers import last_losses, losses_one_by_one
 
+CASES = int(os.environ.get("CASES", 150))
 B, T, D = 3, 4, 4
 RANDOM = torch.Generator().manual_seed(0)
 X, WEIGHTS = torch.randn(2, B, T, D, dtype=torch.float64, generator=RANDOM)
@@ -48,6 +51,11 @@ def sdpa(h, **options):
     return F.scaled_dot_product_attention(h[:, None], X[:, None], h[:, None], **options)[:, 0]
 
 
+def after_seeding(h):
+    torch.manual_seed(1)
+    return h
+
+
 def images(h):
     return h.reshape(B, 2, 2, D)
 
@@ -76,6 +84,8 @@ LAYERS = [
     lambda m, h: torch.tanh(input=h),
     lambda m, h: h.masked_fill(PADDING[..., None], 0),
     lambda m, h: h @ m.bare.weight,
+    lambda m, h: F.dropout(after_seeding(h).contiguous(), 0.3),
+    lambda m, h: after_seeding(h) + torch.rand(D),
     lambda m, h: h + np.float64(np.random.random() > 2),
 ]
 # Each may share the memory of its input.
@@ -120,16 +130,20 @@ programs = st.tuples(st.lists(stages, min_size=1, max_size=3), st.integers(0, le
 
 
 def run(program, model):
+    return LOSSES[program[1]](output(program, model))
+
+
+def output(program, model):
     h = X.clone()
     for layer, view, write, through_view in program[0]:
         h = LAYERS[layer](model, h)
         other = VIEWS[view](h)
         WRITES[write](other if through_view else h)
         h = h if through_view else other.reshape(B, T, D)
-    return LOSSES[program[1]](h)
+    return h
 
 
-@settings(max_examples=int(os.environ.get("CASES", 150)))
+@settings(max_examples=CASES)
 @given(
     history=st.lists(programs, min_size=1, max_size=2),
     method=st.sampled_from(["sustained", "paper"]),
@@ -153,3 +167,32 @@ def test_every_step_scores_the_plain_model(history, method, chunk_size):
                 return
             optimizer.step(lambda program=program: run(program, model))
             torch.testing.assert_close(last_losses(optimizer), truth, rtol=1e-7, atol=1e-7)
+
+
+@settings(max_examples=CASES // 5)
+@given(history=st.lists(programs, min_size=1, max_size=2), chunk_size=st.sampled_from([None, 3]))
+def test_shifted_particles_score_as_they_do_one_by_one(history, chunk_size):
+    torch.manual_seed(0)
+    model, together = make_model(), Evaluator.losses
+    optimizer = SCBO(model.parameters(), 8, method="samplewise", chunk_size=chunk_size, seed=0)
+
+    def compared(evaluator, replay, particles):
+        losses = together(evaluator, replay, particles)
+        truth = [evaluator.call(replay, particles.alone(i)) for i in range(particles.count)]
+        torch.testing.assert_close(losses, torch.stack(truth), rtol=1e-7, atol=1e-7)
+        return losses
+
+    with (
+        warnings.catch_warnings(action="ignore"),
+        mock.patch.object(audit, "agrees", return_value=True),
+        mock.patch.object(Evaluator, "losses", compared),
+    ):
+        for program in [*history, history[-1]]:
+            try:
+                with torch.no_grad():
+                    truth = (output(program, copy.deepcopy(model)) * WEIGHTS).mean()
+            except RuntimeError:  # a view that the layout does not allow
+                return
+            optimizer.param_groups[0]["lr"] = 0  # so that the step reports the model's own loss
+            loss = optimizer.step(lambda program=program: output(program, model) * WEIGHTS)
+            torch.testing.assert_close(loss, truth)
