@@ -114,22 +114,27 @@ class Shifter(FunctionMode):
         return func(*args, **kwargs)
 
     def _layer(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
-        key = key_of(LAYERS[func](*args, **kwargs), self.shifted.layout)
+        key = key_of(layer := LAYERS[func](*args, **kwargs), self.shifted.layout)
         if key is None or key not in self.credit.layers:
             return func(*args, **kwargs)
         number, calls = self._next(key), self.credit.layers[key]
         if number < len(calls) and calls[number] is None:
             return func(*args, **kwargs)
+        # A shift may steer the closure another way, into calls that the survey has not seen.
+        call, shift = (
+            _item(self.survey.layers[key], number),
+            self.shifted.outputs.get((key, number)),
+        )
+        if call is not None and call.is_repeated_by(layer):
+            return self._shift(call.output.clone(), shift)
         pin = self.pinned.get
         output = func(
             *args[:1],
             *(pin(id(value), value) for value in args[1:]),
             **{name: v if name == "input" else pin(id(v), v) for name, v in kwargs.items()},
         )
-        # A shift may steer the closure another way, into calls that the survey has not seen.
-        call = _item(self.survey.layers[key], number)
         known = call is not None and call.shape == output.shape
-        return self._shift(output, self.shifted.outputs.get((key, number)) if known else None)
+        return self._shift(output, shift if known else None)
 
     def _penalty(self, tensors: list[Tensor], penalty: Penalty) -> Tensor:
         layout = self.shifted.layout

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.nn import Parameter
 
-from ..._host import to_host, unobserved
+from ..._host import has_values, to_host, unobserved
 from ..._layout import Layout
 from ..._modes import FunctionMode
 from ..._smoothing.losses import Penalty, penalty_sum
@@ -40,6 +41,21 @@ class Call:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.output.shape)
+
+    def is_repeated_by(self, other: Layer) -> bool:
+        """Whether its output would be this one, as a first layer's is for every particle."""
+        mine, input = self.layer, other.input
+        with unobserved():
+            return (
+                other.kind == "linear"
+                and mine.weight is other.weight
+                and mine.bias is other.bias
+                and all(isinstance(p, Parameter | None) for p in (other.weight, other.bias))
+                and not batching.is_batched(input)
+                and input.dtype == mine.input.dtype
+                and has_values(input)
+                and torch.equal(input, mine.input)
+            )
 
     @functools.cached_property
     def moments(self) -> list[float]:
