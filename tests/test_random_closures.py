@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 import torch
 import torch.nn.functional as F
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch import nn
 
@@ -171,6 +171,7 @@ def test_every_step_scores_the_plain_model(history, method, chunk_size):
 
 @settings(max_examples=CASES // 5)
 @given(history=st.lists(programs, min_size=1, max_size=2), chunk_size=st.sampled_from([None, 3]))
+@example(history=[([(15, 8, 1, False), (0, 0, 0, False)], 0)], chunk_size=None)
 def test_shifted_particles_score_as_they_do_one_by_one(history, chunk_size):
     torch.manual_seed(0)
     model, together = make_model(), Evaluator.losses

@@ -54,6 +54,9 @@ def multi_head_attention(
     unusual = [bias_k, bias_v, options.get("static_k"), options.get("static_v")]
     if in_weight is None or add_zero_attn or query.ndim != 3 or any(t is not None for t in unusual):
         return NotImplemented
+    given = query, key, value, in_weight, in_bias, out_weight, out_bias, *options.values()
+    if not any(isinstance(t, Tensor) and is_batched(t) for t in given):
+        return NotImplemented  # a shared result must have torch's own layout
     length, batch = query.shape[:2]
     biases = (None,) * 3 if in_bias is None else in_bias.chunk(3)
     q, k, v = (
