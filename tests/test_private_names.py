@@ -4,6 +4,11 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
+
+from torch_scbo import SCBO
+
+from .helpers import train
 
 ROOT = Path(__file__).parents[1]
 
@@ -20,3 +25,12 @@ def test_they_stand_in_one_module():
     files = (ROOT / "torch_scbo").rglob("*.py")
     private = re.compile(r"\btorch(\.\w+)*\._[a-zA-Z]")
     assert [f.name for f in files if private.search(f.read_text("utf-8"))] == ["_private.py"]
+
+
+def test_steps_use_up_no_references_to_none():
+    x = torch.nn.Parameter(torch.ones(2))
+    optimizer, counts = SCBO([x], 4), []
+    for _ in range(2):
+        train(optimizer, x.sum, 300)
+        counts.append(sys.getrefcount(None))
+    assert counts[1] > counts[0] - 300

@@ -4,7 +4,9 @@ Where a release of torch lacks one that vectorising needs, closures are looped o
 """
 
 import contextlib
+import ctypes
 import pkgutil
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -65,6 +67,16 @@ assert_async = _find("torch:_assert_async", _assert_now, needed=False)
 active_ddp_module = _find(
     "torch.nn.parallel:DistributedDataParallel._get_active_ddp_module", lambda: None, needed=False
 )
+
+
+def repay_references() -> None:
+    """Torch 2.6 drops three references to None in each `set_stance` block.
+
+    Before Python 3.12 that aborts the process after some thousand steps. Spare ones do no harm.
+    """
+    if sys.version_info < (3, 12):
+        for _ in range(3):
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(None))
 
 
 def file_writer(writer: Any) -> Any:

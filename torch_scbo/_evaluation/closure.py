@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from .._host import unobserved
 from .._modes import FunctionMode
+from .._private import repay_references
 from .generators import Generators
 from .results import Reader
 from .rules.dense import dropout
@@ -55,6 +56,7 @@ class _Eager:
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
+                repay_references()
                 self._stance.enter_context(torch.compiler.set_stance("force_eager"))
             self._users += 1
 
