@@ -1,5 +1,7 @@
+import contextlib
 import copy
 import itertools
+from unittest import mock
 
 import torch
 from torch import nn
@@ -8,6 +10,17 @@ from torch.nn.utils import parameters_to_vector
 from torch_scbo import SCBO
 
 METHODS = ["sustained", "paper"]
+
+
+@contextlib.contextmanager
+def as_if_large():
+    """Small models take the paths of large ones: outer products, and weights built on demand."""
+    limits = {"COVARIANCE_DIM": 0, "_LARGE_MATRIX": 4, "_NARROWEST": 2}
+    with (
+        mock.patch.multiple("torch_scbo._dynamics.sustained.pairs", **limits),
+        mock.patch("torch_scbo._evaluation.particles._SMALL", 0),
+    ):
+        yield
 
 
 def mlp(*sizes, dtype=torch.float64):

@@ -20,6 +20,8 @@ CASES = {
     "covariance": (4, {"bounds": (-1, 1)}),
     "pairs": (40, {}),
     "pairs from a box": (40, {"init": (-1, 1), "bounds": (-2, 2)}),
+    "outer products": (44, {}),
+    "too many to share": (6000, {"bounds": (-2, 2)}),
     "paper": (4, {"method": "paper"}),
     "independent": (4, {"method": "paper", "noise": "independent"}),
 }
@@ -31,7 +33,9 @@ class Run:
         width, options = CASES[case]
         torch.manual_seed(seed)
         dropout = nn.Dropout(0.1 if shard == "particles" else 0)
-        self.forward = self.model = nn.Sequential(mlp(3, width, 2), dropout)
+        self.forward = self.model = nn.Sequential(
+            mlp(3, *[width] * (1 + (case == "outer products")), 2), dropout
+        )
         self.x = X
         if group is not None:
             options = {**options, "process_group": group, "shard": shard}

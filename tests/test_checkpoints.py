@@ -37,7 +37,8 @@ def test_version_1_checkpoints_open_whole(name):
     torch.testing.assert_close(run.outcome(), saved["outcome"])
     assert (saved["optimizer"]["format"], saved["scheduler"]["format"]) == (1, 1)
     again = run.optimizer.state_dict()
-    assert_same(again["swarm"], saved["optimizer"]["swarm"])
+    swarm = saved["optimizer"]["swarm"]
+    assert_same({name: again["swarm"][name] for name in swarm}, swarm)
     assert again["options"] == saved["optimizer"]["options"]
     run.train(1)
     assert run.optimizer.state_dict()["steps"] == 6
@@ -79,7 +80,7 @@ def test_a_checkpoint_is_not_changed_by_later_steps():
         (lambda: SCBO(mlp(3, 4).parameters(), 8).state_dict(), "num_particles 8"),
         (lambda: SCBO(mlp(3, 4).parameters(), 6, method="paper").state_dict(), "method 'paper'"),
         (lambda: SCBO([{"params": [p]} for p in mlp(3, 4).parameters()], 6).state_dict(), "group"),
-        (lambda: {**SCBO(mlp(3, 4).parameters(), 6).state_dict(), "format": 2}, "upgrade"),
+        (lambda: {**SCBO(mlp(3, 4).parameters(), 6).state_dict(), "format": 3}, "upgrade"),
         (lambda: {**SCBO(mlp(3, 4).parameters(), 6).state_dict(), "swarm": {}}, "damaged"),
         (lambda: torch.optim.Adam(mlp(3, 4).parameters()).state_dict(), "no format version"),
     ],

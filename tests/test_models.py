@@ -20,6 +20,7 @@ from torch_scbo.functional import lp_penalty
 
 from .helpers import (
     METHODS,
+    as_if_large,
     assert_same,
     assert_scores_truly,
     flat,
@@ -152,6 +153,14 @@ def test_these_vectorise(name, options, monkeypatch):
         monkeypatch.setattr("torch_scbo._evaluation.particles._SMALL", 0)
     make, loss = VECTORISED[name]
     assert_scores_truly(make().double(), loss, vectorize=True, **options)
+
+
+@pytest.mark.parametrize("name", VECTORISED)
+@pytest.mark.parametrize("chunk_size", [None, 3])
+def test_these_vectorise_with_outer_products(name, chunk_size):
+    make, loss = VECTORISED[name]
+    with as_if_large():
+        assert_scores_truly(make().double(), loss, vectorize=True, chunk_size=chunk_size)
 
 
 def test_large_float32_layers_take_their_fast_paths_truly():
@@ -340,7 +349,7 @@ def test_unsupported_parameters_are_refused(params, message):
 
 
 @pytest.mark.parametrize("vectorize", [True, False])
-@pytest.mark.parametrize("width", [4, 40])
+@pytest.mark.parametrize("width", [4, 40, 130])
 @pytest.mark.parametrize(
     "options",
     [{}, {"bounds": (-1, 1), "init": (-1, 1)}, {"method": "paper", "noise": "isotropic"}],
@@ -348,7 +357,7 @@ def test_unsupported_parameters_are_refused(params, message):
 )
 def test_a_step_stays_on_its_device_and_reads_no_values(options, width, vectorize):
     """Meta tensors refuse to be read, and to be mixed with CPU tensors."""
-    model, x = mlp(4, width, 1).to("meta"), ROWS.to("meta")
+    model, x = mlp(4, width, 8).to("meta"), ROWS.to("meta")
     groups = [{"params": model[0].parameters(), "lr": 1}, {"params": model[2].parameters()}]
     if "method" not in options:
         groups[0]["lr"] = 0.5

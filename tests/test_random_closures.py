@@ -1,5 +1,6 @@
 """Random closures, scored by SCBO and by a plain copy of the model. CASES sets how many."""
 
+import contextlib
 import copy
 import os
 import warnings
@@ -16,7 +17,7 @@ from torch_scbo import SCBO
 from torch_scbo._evaluation import audit
 from torch_scbo._evaluation.evaluator import Evaluator
 
-from .helpers import last_losses, losses_one_by_one
+from .helpers import as_if_large, last_losses, losses_one_by_one
 
 CASES = int(os.environ.get("CASES", 150))
 B, T, D = 3, 4, 4
@@ -148,16 +149,18 @@ def output(program, model):
     history=st.lists(programs, min_size=1, max_size=2),
     method=st.sampled_from(["sustained", "paper"]),
     chunk_size=st.sampled_from([None, 3]),
+    size=st.sampled_from([contextlib.nullcontext, as_if_large]),
 )
-def test_every_step_scores_the_plain_model(history, method, chunk_size):
+def test_every_step_scores_the_plain_model(history, method, chunk_size, size):
     torch.manual_seed(0)
     model = make_model()
-    optimizer = SCBO(model.parameters(), 4, method=method, chunk_size=chunk_size, seed=0)
     # No audit may come to the rescue: the vectorised losses must be right by themselves.
     with (
         warnings.catch_warnings(action="ignore"),
         mock.patch.object(audit, "agrees", return_value=True),
+        size(),
     ):
+        optimizer = SCBO(model.parameters(), 4, method=method, chunk_size=chunk_size, seed=0)
         for program in [*history, history[-1]]:
             try:
                 truth = losses_one_by_one(

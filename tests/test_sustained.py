@@ -1,7 +1,11 @@
 """The default method must need no tuning, whatever the scales."""
 
+import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
+from scipy.optimize import nnls
+from sklearn.datasets import load_digits
 from torch import nn
 
 from torch_scbo import SCBO
@@ -100,3 +104,137 @@ def test_a_handful_of_particles_still_converges(count):
     x = zeros(5)
     train(SCBO([x], count, seed=0), lambda: (x - 1).square().sum(), 1000)
     assert (x - 1).abs().max() < 0.05
+
+
+def steps_to(optimizer, x, losses, truth, most):
+    for step in range(most):
+        optimizer.tell(losses(optimizer.ask()))
+        if (x - truth).abs().max() < 1e-4:
+            return step
+    pytest.fail(f"{(x - truth).abs().max():.1g} from the optimum after {most} steps")
+
+
+@pytest.mark.parametrize("dim", [30, 100, 300])
+def test_active_bounds_cost_few_steps(dim):
+    target = 2 * torch.rand(dim, dtype=torch.float64) - 0.5
+
+    def run(bounds, most):
+        x = nn.Parameter(torch.full_like(target, 0.5))
+        truth = target.clamp(*bounds) if bounds else target
+        optimizer = SCBO([x], bounds=bounds, seed=0)
+        return steps_to(optimizer, x, lambda p: (p - target).square().sum(1), truth, most)
+
+    run((0, 1), most=4 * run(None, 500))
+
+
+@pytest.mark.parametrize("dim", [30, 100, 300])
+def test_non_negative_least_squares(dim):
+    a, b = (torch.randn(2 * dim, size, dtype=torch.float64) for size in (dim, 1))
+
+    def run(bounds, truth, most):
+        x = nn.Parameter(torch.zeros_like(a[0]))
+        optimizer = SCBO([x], bounds=bounds, seed=0)
+        return steps_to(optimizer, x, lambda p: (a @ p.T - b).square().sum(0), truth, most)
+
+    free = run(None, torch.linalg.lstsq(a, b).solution[:, 0], 1500)
+    run((0, None), torch.from_numpy(nnls(a.numpy(), b.numpy()[:, 0])[0]), 4 * free)
+
+
+@pytest.mark.filterwarnings("ignore:SCBO got the same loss")
+def test_no_rounded_variable_freezes():
+    target = torch.tensor([3, 7, -2, 5, 0.3, 0.7, -1.2, 2.2])
+
+    def losses(p):
+        return (torch.cat([p[..., :4].round(), p[..., 4:]], -1) - target).square().sum(-1)
+
+    for seed in range(50):
+        optimizer = SCBO([x := zeros(8)], bounds=(-10, 10), seed=seed)
+        assert any(
+            optimizer.tell(losses(optimizer.ask())) and losses(x) < 1e-3 for _ in range(2000)
+        )
+
+
+def test_a_covariance_finds_each_tensor_s_scale_too():
+    scale = torch.tensor([1e-3, 1e3], dtype=torch.float64).repeat_interleave(50)
+    truth = scale * torch.randn(100)
+    optimizer = SCBO([zeros(50).double().detach().requires_grad_() for _ in range(2)], seed=0)
+    for _ in range(700):
+        optimizer.tell(((optimizer.ask() - truth) / scale).square().mean(1))
+    assert ((optimizer.consensus - truth) / scale).abs().max() < 0.01
+
+
+def test_a_loss_that_falls_by_many_orders_is_followed_to_its_minimum():
+    x, truth = zeros(20), torch.linspace(-20, 20, 20)
+    train(SCBO([x], seed=0), lambda: (x - truth).cosh().sum(), 600)
+    assert (x - truth).abs().max() < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:SCBO got the same loss")
+@pytest.mark.parametrize("hidden", [False, True])
+def test_separable_classes_do_not_inflate_the_weights(hidden):
+    x = torch.randn(2256, 8)
+    y = (x[:, 0] + x[:, 1] > 0).long()
+    layers = [nn.Linear(8, 16), nn.ReLU(), nn.Linear(16, 2)] if hidden else [nn.Linear(8, 2)]
+    model = nn.Sequential(*layers)
+    train(SCBO(model.parameters(), seed=0), lambda: F.cross_entropy(model(x[:256]), y[:256]), 800)
+    assert F.cross_entropy(model(x[:256]), y[:256]) < 0.01
+    assert F.cross_entropy(model(x[256:]), y[256:]) < 0.5
+
+
+@pytest.fixture(scope="module")
+def digits():
+    x, y = load_digits(return_X_y=True)
+    order = np.random.RandomState(0).permutation(len(y))
+    return torch.tensor(x[order] / 16).float(), torch.tensor(y[order])
+
+
+def count_errors(model, x, y, batch, steps):
+    optimizer = SCBO(model.parameters(), seed=0)
+    for _ in range(steps):
+        rows = torch.randint(1300, (batch,))
+        optimizer.step(lambda rows=rows: (model(x[rows]).argmax(1) != y[rows]).sum())
+
+
+def test_fine_tuning_on_small_batches_does_no_harm(digits):
+    (x, y), model = digits, nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+    adam = torch.optim.Adam(model.parameters(), 1e-2)
+    for _ in range(150):
+        adam.zero_grad()
+        F.cross_entropy(model(x[:1300]), y[:1300]).backward()
+        adam.step()
+    before = (model(x[1300:]).argmax(1) == y[1300:]).float().mean()
+    count_errors(model, x, y, batch=16, steps=600)
+    assert (model(x[1300:]).argmax(1) == y[1300:]).float().mean() > before - 0.015
+
+
+def test_an_error_count_loses_no_class(digits):
+    (x, y), model = digits, nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+    count_errors(model, x, y, batch=128, steps=600)
+    right = model(x).argmax(1) == y
+    assert all(right[y == digit].float().mean() > 0.7 for digit in range(10))
+
+
+def test_a_matrix_s_offsets_are_outer_products_of_the_stated_spread():
+    weight, bias = nn.Parameter(torch.randn(40, 50).double()), zeros(40)
+    optimizer = SCBO([weight, bias], 21, seed=0)
+    train(optimizer, lambda: (weight.sum(1) + bias).square().sum(), 10)
+    offsets = optimizer.particles - optimizer.consensus
+    ranks = torch.linalg.matrix_rank(offsets[:, :2000].view(21, 40, 50), atol=1e-10)
+    assert ranks.tolist() == [1] * 20 + [0]
+    torch.testing.assert_close(optimizer.spread, offsets.square().sum(1).mean().sqrt())
+
+
+def test_outer_products_reach_a_matrix_of_full_rank():
+    truth, weight = torch.randn(32, 32) + 1, nn.Parameter(torch.zeros(32, 32))
+    train(SCBO([weight], seed=0), lambda: (weight - truth).square().sum(), 1000)
+    assert (weight - truth).abs().max() < 1e-3
+
+
+def test_a_matrix_s_offsets_avoid_its_inputs_dominant_direction():
+    dominant, model = F.normalize(torch.randn(64) + 1, dim=0), nn.Linear(64, 32, bias=False)
+    optimizer = SCBO(model.parameters(), seed=0)
+    for _ in range(300):
+        x = torch.randn(64, 64) + 10 * dominant
+        optimizer.step(lambda x=x: (model(x) - x[:, :32]).square().mean())
+    offsets = (optimizer.particles - optimizer.consensus).view(-1, 64)
+    assert (offsets @ dominant).square().mean() < 0.25 * offsets.square().mean()

@@ -18,15 +18,18 @@ from ._options import Options, check_group
 from ._run import Run
 from ._team import Team
 
-FORMAT = 1
+FORMAT = 2
 
 
 def save(run: Run, groups: Groups) -> dict[str, Any]:
+    return {"format": FORMAT, "swarm": run.method.save(run.state), **_settings(run, groups)}
+
+
+def _settings(run: Run, groups: Groups) -> dict[str, Any]:
     params = _all(groups)
     index = {p: i for i, p in enumerate(params)}
     plan = run.evaluator.plan
     return {
-        "format": FORMAT,
         "options": dataclasses.asdict(run.method.options),
         "seed": run.method.seed,
         "steps": run.steps,
@@ -34,7 +37,6 @@ def save(run: Run, groups: Groups) -> dict[str, Any]:
         "shapes": [list(p.shape) for p in params],
         "trained": [index[p] for p in run.layout.params],
         "limits": {-1 if p is None else index[p]: list(b) for p, b in run.limits.items()},
-        "swarm": run.method.save(run.state),
         "chunks": [plan.chunk_size, plan.largest_input, list(plan.audited)],
     }
 
@@ -90,7 +92,7 @@ def _restorer(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], N
     seed, steps = (_checks.integer(name, saved[name], at_least=0) for name in ("seed", "steps"))
     mu = _checks.number("mu", saved["mu"])
     method = kind(options, layout, bounds_of(limits, layout), run.team, seed)
-    state = method.load(saved["swarm"])
+    state = method.load(method.upgraded(saved["swarm"]) if saved["format"] == 1 else saved["swarm"])
     size, largest, audited = saved["chunks"]
     size = None if size is None else _checks.integer("the chunk size", size)
     plan = Plan(run.evaluator.plan.loop_reason, size, int(largest), list(audited))
@@ -128,9 +130,11 @@ def pickled(run: Run, groups: Groups) -> dict[str, Any]:
     """The checkpoint and the evaluation's settings, so that a pickle names no private class."""
     if run.team.group is not None:
         raise TypeError("a process group cannot be copied or pickled; save state_dict() instead")
-    evaluator = run.evaluator
-    settings = [evaluator.vectorize, evaluator.chunk_size, evaluator.plan.loop_reason]
-    return {**save(run, groups), "evaluation": settings}
+    return {**save(run, groups), "evaluation": _evaluation(run.evaluator)}
+
+
+def _evaluation(evaluator: Evaluator) -> list[Any]:
+    return [evaluator.vectorize, evaluator.chunk_size, evaluator.plan.loop_reason]
 
 
 def unpickled(saved: dict[str, Any], groups: Groups) -> Run:
@@ -157,7 +161,11 @@ def from_pickled_objects(run: Run, groups: Groups) -> dict[str, Any]:
     run.method = METHODS[options.method](
         options, old["layout"], old["bounds"], run.team, old["seed"]
     )
-    return pickled(run, groups)
+    fields = vars(run.state)  # of `Pairs`, or of a `Cloud` around its `Swarm`
+    fields = fields if "directions" in fields else fields | vars(fields["swarm"])
+    swarm = {name: v for name, v in fields.items() if isinstance(v, Tensor) or name == "factor"}
+    evaluation = _evaluation(run.evaluator)
+    return {"format": 1, "swarm": swarm, "evaluation": evaluation, **_settings(run, groups)}
 
 
 def _all(groups: Groups) -> list[Tensor]:

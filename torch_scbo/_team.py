@@ -147,11 +147,15 @@ class Team:
                 'drift apart; pass process_group=torch.distributed.group.WORLD and shard="data"'
             )
 
+    def meet_to_save(self, device: torch.device) -> None:
+        if self.splits_swarm:
+            self._meet(_CHECKPOINT, device)
+
     def all_rows(self, rows: Tensor, per_row: int) -> Tensor:
         """Every rank's rows of the swarm, on the CPU, for a checkpoint."""
         if not self.splits_swarm:
             return rows
-        self._meet(_CHECKPOINT, rows.device)
+        self.meet_to_save(rows.device)
         parts = []
         for rank, share in enumerate(self.shares):
             shape = -(-len(share) // per_row), rows.shape[1]

@@ -111,6 +111,10 @@ class Method(abc.ABC, Generic[S]):
     def load(self, saved: dict[str, Any]) -> S:
         """The inverse of `save`."""
 
+    def upgraded(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """What `save` gives, from what it gave under checkpoint format 1."""
+        return saved
+
     def _fingerprint(self, step: Step) -> float:
         """A number on which the ranks agree, unless one was changed alone."""
         if self.team.size == 1:
@@ -127,10 +131,14 @@ class Method(abc.ABC, Generic[S]):
             )
 
     def _placed(
-        self, saved: dict[str, Any], name: str, height: int | None = None, rows: slice = slice(None)
+        self,
+        saved: dict[str, Any],
+        name: str,
+        shape: tuple[int, ...] = (),
+        rows: slice = slice(None),
     ) -> Tensor:
-        """Some `rows` of a saved vector, or matrix of that `height`, where the parameters are."""
-        shape = (self.layout.dim,) if height is None else (height, self.layout.dim)
+        """Some `rows` of a saved tensor, by default of d values, where the parameters are."""
+        shape = shape or (self.layout.dim,)
         if saved[name].shape != shape:
             raise ValueError(f"its {name} has shape {tuple(saved[name].shape)}, not {shape}")
         return saved[name][rows].to(self.layout.device, self.layout.dtype, copy=True)

@@ -129,9 +129,8 @@ class Paper(ScalarMethod[Cloud]):
 
     def load(self, saved: dict[str, Any]) -> Cloud:
         share = self.team.share
-        offsets = self._placed(
-            saved, "offsets", self.options.num_particles, slice(share.start, share.stop)
-        )
+        shape = self.options.num_particles, self.layout.dim
+        offsets = self._placed(saved, "offsets", shape, slice(share.start, share.stop))
         origin, scale, centre = (self._placed(saved, k) for k in ("origin", "scale", "consensus"))
         return Cloud(Swarm(origin, scale, offsets, len(share), bounds=self.bounds), centre)
 

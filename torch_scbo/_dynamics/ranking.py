@@ -13,6 +13,7 @@ UNIT_BETA = math.sqrt(12)  # 1 / the standard deviation of the ranks
 class Ranking:
     ranks: np.ndarray  # in (0, 1); ties share their mean rank, and losses not finite come last
     finite: np.ndarray
+    ordered: np.ndarray  # the finite losses
 
     @classmethod
     def of(cls, losses: np.ndarray) -> "Ranking":
@@ -20,7 +21,7 @@ class Ranking:
         losses = np.where(finite, losses, np.inf)
         ordered = np.sort(losses)
         doubled = ordered.searchsorted(losses) + ordered.searchsorted(losses, "right")
-        return cls(doubled / (2 * len(losses)), finite)
+        return cls(doubled / (2 * len(losses)), finite, ordered[: finite.sum()])
 
     def weights(self, beta: float = UNIT_BETA) -> np.ndarray:
         """softmax(−β · rank), through logsumexp, over the finite losses."""
@@ -38,3 +39,8 @@ class Ranking:
         ties = np.count_nonzero((odd == 0) & self.finite[1::2]) / len(odd)
         common = float(even @ even)
         return float(ties), common / (common + float(odd @ odd) + 1e-12)
+
+    def merit_of_pairs(self) -> np.ndarray:
+        """How much better than usual each mirrored pair ranks, on both sides together."""
+        ranks = (self.ranks[:-1:2] + self.ranks[1::2]) / 2
+        return ranks.sum() / len(ranks) - ranks

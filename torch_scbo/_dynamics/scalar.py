@@ -15,7 +15,7 @@ from .._evaluation.evaluator import Evaluator
 from .._evaluation.particles import Points
 from .._evaluation.results import Reader, one_loss
 from .._host import full_precision, to_host
-from .._swarm import Swarm
+from .._swarm import Positions
 from .._team import Total
 from . import consensus
 from .method import Method, Outcome, State, Step
@@ -27,7 +27,7 @@ _RELATIVE_SPREAD = 0.5
 
 class Swarming(State, Protocol):
     @property
-    def swarm(self) -> Swarm: ...
+    def swarm(self) -> Positions: ...
 
     def square_distances(self, total: Total) -> Tensor:
         """Σᵢ (xⁱ − consensus)², per coordinate."""

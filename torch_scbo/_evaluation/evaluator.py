@@ -198,13 +198,10 @@ class Evaluator:
         """Vectorise a closure that is new, or has changed, and check it against the loop."""
         layout, probe = particles.layout, self._vetted(replay, particles)
         _keep_freed_memory()
-        # Weights are read once, so a chunk may hold more of them than of activations.
-        particle_bytes = max(probe.activation_bytes, particles.dim * layout.dtype.itemsize // 3 + 1)
-        size = _chunk_size(particle_bytes, particles.count, layout.device)
-        self.plan.chunk_size = min(size, self.plan.chunk_size or size)
-
         # A read that escapes the swap now spoils the loss rather than going unnoticed.
         layout.write(torch.full_like(layout.read(), math.nan))
+        size = self._fitting_size(replay, particles, probe)
+        self.plan.chunk_size = min(size, self.plan.chunk_size or size)
         losses, first = self._chunks(replay, particles, ANYTHING)
         if _signature(first) not in self.plan.audited:
             if not self._agrees(replay, particles, losses, probe):
@@ -221,6 +218,20 @@ class Evaluator:
             first.aliases.written or before.copies,
         )
         return losses
+
+    def _fitting_size(self, replay: Replay, particles: Particles, probe: Probe) -> int:
+        def size(weights: int) -> int:
+            # Weights are read once, so a chunk may hold more of them than of activations.
+            needed = max(probe.activation_bytes, weights * layout.dtype.itemsize // 3 + 1)
+            return _chunk_size(needed, particles.count, layout.device)
+
+        layout = particles.layout
+        if self.chunk_size or size(particles.dim) == size(0):
+            return size(particles.dim)
+        pilot = particles.together(0, 1, ANYTHING)  # it shows which weights need building
+        with EAGER:
+            pilot.losses(replay)
+        return size(pilot.weights)
 
     def _agrees(self, replay: Replay, particles: Particles, losses: Tensor, probe: Probe) -> bool:
         layout = particles.layout

@@ -11,9 +11,10 @@ from torch.overrides import TorchFunctionMode
 
 from .._host import autocasts
 from .._layout import Layout
-from .._swarm import Swarm
+from .._mirrored import Mirrored, Part
+from .._swarm import Positions
 from . import batching
-from .rules import mirrored_linear
+from .rules import dense
 from .vectorised import Allowance, Chunk
 
 _SMALL = 2**16  # elements, below which the count of operations matters more than their size
@@ -43,7 +44,7 @@ class Particles(Protocol):
 @dataclasses.dataclass(frozen=True)
 class Points:
     layout: Layout
-    swarm: Swarm
+    swarm: Positions
     obstacle = None
 
     @property
@@ -58,7 +59,8 @@ class Points:
         self.layout.write(self.swarm.points(index, index + 1)[0])
 
     def together(self, start: int, stop: int, allowance: Allowance) -> Chunk:
-        return _PointChunk(self, start, stop, allowance)
+        paired = isinstance(self.swarm, Mirrored) and self.swarm.bounds is None
+        return (_PairChunk if paired else _PointChunk)(self, start, stop, allowance)
 
 
 class _PointChunk(Chunk):
@@ -75,35 +77,61 @@ class _PointChunk(Chunk):
             return self.swarm.points(self.start, self.stop, columns)
         return self._points[:, columns]
 
+
+class _PairChunk(_PointChunk):
+    """Spares linear layers and embeddings the building of each particle's weights."""
+
+    swarm: Mirrored
+
     def _call(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        if func is F.linear and not kwargs and batching.level() == 1 and self._can_mirror(*args):
-            return self._mirrored_linear(*args)
-        return super()._call(func, args, kwargs)
+        result = NotImplemented
+        if self._points is None and batching.level() == 1:
+            if func is F.linear:
+                result = self._linear(*args, **kwargs)
+            elif func is F.embedding:
+                result = self._embedding(*args, **kwargs)
+        return super()._call(func, args, kwargs) if result is NotImplemented else result
 
-    def _can_mirror(self, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> bool:
-        return (
-            self.swarm.mirrored
-            and self._points is None
-            and self.swarm.bounds is None
-            and id(x) not in self.layout.index
-            and not batching.is_batched(x)
-            and x.layout == torch.strided
-            and weight.ndim == 2
-            and all(
-                id(p) in self.layout.index and p.dtype == x.dtype == self.layout.dtype
-                for p in (weight, bias)
-                if p is not None
-            )
-            and not autocasts(self.layout.device)
-        )
+    def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Any:
+        alike = all(t is None or t.dtype == self.layout.dtype for t in (input, weight, bias))
+        ordinary = input.layout == torch.strided and not input.is_nested and input.numel()
+        if not (alike and ordinary and (part := self._matrix(weight))):
+            return NotImplemented
+        if autocasts(self.layout.device) or (bias is not None and bias.shape != weight.shape[:1]):
+            return NotImplemented
+        input = self._swap(input)
+        if part.right is not None:
+            return dense.rank_one_linear(input, self._rank_one(part), self._swap(bias))
+        if batching.is_batched(input) or not (bias is None or id(bias) in self.layout.index):
+            return NotImplemented
+        halves = None if bias is None else self._halves(bias)
+        pairs = dense.mirrored_linear(input, self._halves(weight), halves)
+        return batching.wrap(self._mine(pairs))
 
-    def _mirrored_linear(self, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-        def halves(p: Tensor) -> tuple[Tensor, Tensor]:
-            self.swaps += 1
-            columns, swarm = self.layout.columns[self.layout.index[id(p)]], self.swarm
-            offsets = swarm.offsets[self.start // 2 : (self.stop + 1) // 2, columns]
-            return swarm.origin[columns], offsets * swarm.scale[columns]
+    def _embedding(self, input: Tensor, weight: Tensor, **options: Any) -> Any:
+        part = self._matrix(weight)
+        usual = options.get("max_norm") is None and weight.dtype == self.layout.dtype
+        if not (usual and part and part.right) or batching.is_batched(input) or input.is_nested:
+            return NotImplemented
+        return dense.rank_one_embedding(self._swap(input), self._rank_one(part))
 
-        self._inspect(x)
-        pairs = mirrored_linear(x, halves(weight), None if bias is None else halves(bias))
-        return batching.wrap(pairs.narrow(0, self.start % 2, self.stop - self.start))
+    def _matrix(self, weight: Tensor) -> Part | None:
+        index = self.layout.index.get(id(weight))
+        return None if index is None or weight.ndim != 2 else self.swarm.form.parts[index]
+
+    def _halves(self, p: Tensor) -> dense.Halves:
+        self.swaps += 1
+        columns, left, _ = self.swarm.form.parts[self.layout.index[id(p)]]
+        return self.swarm.origin[columns], self.swarm.factor(left, self.start, self.stop)
+
+    def _rank_one(self, part: Part) -> dense.RankOne:
+        assert part.right is not None
+        self.swaps += 1
+        left, right = (self.swarm.factor(s, self.start, self.stop) for s in (part.left, part.right))
+        lefts, rights = (torch.stack(s, 1).flatten(0, 1) for s in ((left, -left), (right, right)))
+        centre = self.swarm.origin[part.columns].view(left.shape[1], -1)
+        return centre, self._mine(lefts), self._mine(rights)
+
+    def _mine(self, pairs: Tensor) -> Tensor:
+        """A chunk may start or end in the middle of a pair."""
+        return pairs.narrow(0, self.start % 2, self.stop - self.start)

@@ -72,6 +72,7 @@ class Chunk(FunctionMode, abc.ABC):
         self.writes = False
         self.aliases = Aliases()
         self.largest_input = 0
+        self.weights = 0  # how many were built for each particle
         self.calls = self.swaps = 0
         self._storages = {p.untyped_storage() for p in layout.params}
         self._values: dict[int, Tensor] = {}
@@ -174,6 +175,7 @@ class Chunk(FunctionMode, abc.ABC):
         if index not in self._values:
             shape, dtype, _ = self.layout.traits[index]
             flat = self._flat_values(index).to(dtype)
+            self.weights += flat.shape[-1] * (flat.ndim == 2)
             values = flat.view(flat.shape[:-1] + shape)
             self._values[index] = batching.wrap(values) if flat.ndim == 2 else values
         self.swaps += batching.is_batched(self._values[index])

@@ -1,5 +1,6 @@
 """The sustained method, as a run sees it."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -7,17 +8,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import _checks, _seeds
 from ..._host import has_values
 from ..._layout import Layout
+from ..._mirrored import Form
 from ..._options import Options
 from ..method import Step
 from ..paper import Cloud, Paper
 from ..ranking import Ranking
 from ..scalar import ScalarMethod
 from . import pairs, update
-from .pairs import Pairs, pair_rows
+from .pairs import Pairs, is_shaped, pair_rows
+from .progress import Progress
 
-_VECTORS = ("consensus", "spread", "signs", "velocity", "path", "ceiling")
+_TENSORS = (
+    *("consensus", "velocity", "path", "spread", "peak", "ceiling", "signs", "directions"),
+    *("factor", "damped", "damping", "squeeze"),
+)
 
 
 class Sustained(ScalarMethod[Pairs | Cloud]):
@@ -49,9 +56,9 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         """Parameters that stay keep their spread."""
         if isinstance(old, Cloud):
             return self._paper().successor(old, old_layout)
-        spread = self._first_spread()
+        spread, olds = self._first_spread(), old.spreads()
         for before, now in self.layout.kept_from(old_layout).items():
-            spread[self.layout.columns[now]] = old.spread[old_layout.columns[before]]
+            spread[self.layout.columns[now]] = olds[before]
         return self._around(self._centre(), spread)
 
     def move(self, state: Pairs | Cloud, weights: np.ndarray, ranking: Ranking, now: Step) -> Pairs:
@@ -59,40 +66,62 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             return self._take_over(
                 state, self._paper().move(state, weights, ranking, now).consensus
             )
-        return update.step(
-            state,
-            weights,
-            ranking,
-            **self._dynamics(state.consensus, now),
-            lrs=now.lrs,
-            momenta=now.momenta,
-            sizes=self.layout.sizes,
-            number=now.number,
-        )
+        turn = _seeds.derive(self.seed, "turn", now.number)
+        return update.step(state, weights, ranking, now, turn, **self._dynamics(state.signs, now))
 
     def save(self, state: Pairs | Cloud) -> dict[str, Any]:
         if isinstance(state, Cloud):
             return self._paper().save(state)
-        tensors = {name: getattr(state, name) for name in (*_VECTORS, "directions", "factor")}
-        if state.factor is None:
-            tensors["directions"] = self.team.all_rows(state.directions, per_row=2)
-        return tensors
+        saved = {name: getattr(state, name) for name in _TENSORS}
+        if not is_shaped(state.form):
+            saved["directions"] = self.team.all_rows(state.directions, per_row=2)
+        elif state.factor is None:  # so that a program does not break once its model grows
+            self.team.meet_to_save(self.layout.device)
+        return saved | {
+            "progress": dataclasses.asdict(state.progress),
+            "widths": [*state.form.widths],
+        }
+
+    def upgraded(self, saved: dict[str, Any]) -> dict[str, Any]:
+        if "offsets" in saved:
+            return saved
+        spread = saved["spread"]
+        return saved | {
+            "peak": pairs.first_peak(spread),
+            "damped": spread[:0],
+            "damping": spread[:0],
+            "squeeze": None if self.bounds is None else torch.ones_like(spread),
+            "progress": dataclasses.asdict(Progress()),
+            "widths": [0] * len(self.layout.sizes),
+        }
 
     def load(self, saved: dict[str, Any]) -> Pairs | Cloud:
         if "offsets" in saved:
             return self._paper().load(saved)
-        whole, share = saved["factor"] is not None, self.team.share
-        height, rows = (
-            (self.options.num_particles + 1) // 2,
-            slice(None) if whole else pair_rows(share),
-        )
-        if has_values(saved["spread"]) and (saved["spread"] < 0).any():
+        form, dim = Form(tuple(self.layout.sizes), tuple(saved["widths"])), self.layout.dim
+        height, count = sum(form.heights), (self.options.num_particles + 1) // 2
+        shapes = {
+            **dict.fromkeys(("consensus", "velocity", "path"), (dim,)),
+            **dict.fromkeys(("spread", "peak", "ceiling"), (height,)),
+            "signs": (form.numbers,),
+            "damped": (sum(form.widths),),
+            "damping": (len(form.matrices),),
+        }
+        tensors = {name: self._placed(saved, name, shape) for name, shape in shapes.items()}
+        if has_values(saved["spread"]) and any((saved[k] < 0).any() for k in ("spread", "peak")):
             raise ValueError("its spread is negative")
+        progress = Progress(**saved["progress"])
+        for name in ("age", "gain", "noise"):
+            _checks.number(name, saved["progress"][name])
+        rows = slice(None) if is_shaped(form) else pair_rows(self.team.share)
         return Pairs(
-            **{name: self._placed(saved, name) for name in _VECTORS},
-            directions=self._placed(saved, "directions", height, rows),
-            factor=self._placed(saved, "factor", self.layout.dim) if whole else None,
-            share=share,
+            **tensors,
+            directions=self._placed(saved, "directions", (count, form.numbers), rows),
+            factor=None if saved["factor"] is None else self._placed(saved, "factor", (dim, dim)),
+            squeeze=None if self.bounds is None else self._placed(saved, "squeeze"),
+            progress=progress,
+            form=form,
+            share=self.team.share,
             num_particles=self.options.num_particles,
             bounds=self.bounds,
         )
@@ -102,16 +131,29 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
 
     def _around(self, centre: Tensor, spread: Tensor) -> Pairs:
         share, count = self.team.share, self.options.num_particles
-        held = range(count) if len(centre) <= pairs.COVARIANCE_DIM else share
+        form = self._form(spread)
+        held = range(count)[pair_rows(range(count) if is_shaped(form) else share)]
         return pairs.start(
             centre,
-            spread,
-            self._normal(centre, range(count)[pair_rows(held)]),
+            form.firsts(spread),
+            self._normal(centre.new_empty(form.numbers), held),
+            form=form,
             share=share,
             num_particles=count,
             bounds=self.bounds,
             total=self.team.total,
         )
+
+    def _form(self, spread: Tensor) -> Form:
+        """An outer product knows no walls, and has one spread for each row."""
+
+        def width(p: Tensor, part: Tensor) -> int:
+            width = 0 if self.bounds else pairs.matrix_width(p.shape)
+            rows = part.view(-1, width or 1)
+            return width if not has_values(rows) or (rows == rows[:, :1]).all() else 0
+
+        sizes = tuple(self.layout.sizes)
+        return Form(sizes, tuple(map(width, self.layout.params, spread.split_with_sizes(sizes))))
 
     def _take_over(self, first: Cloud, consensus: Tensor) -> Pairs:
         """Pairs with the consensus and the spread of the user's first particles."""

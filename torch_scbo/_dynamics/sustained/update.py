@@ -1,78 +1,78 @@
 """One step of the mirrored pairs, in four stages.
 
 1. weights: each pair's preference for one of its sides, from the consensus weights;
-2. drift: the centre moves towards the consensus, with momentum if asked;
+2. drift: the centre moves towards the consensus, as far as the run's progress warrants;
 3. noise: the shared multiplier a scales every offset; restoring the spread leaves its signs;
-4. adaptation: the spread widens or narrows, and in few dimensions it learns a covariance.
+4. adaptation: the spread widens or narrows, and the swarm learns its shape.
 """
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._bounds import confine
+from ..._bounds import Bounds
 from ..._host import to_device, to_host
 from ..._private import multiply_each
 from ..._team import Total
-from .. import covariance
+from ..method import Step
 from ..ranking import Ranking
-from .pairs import Pairs, pair_rows
+from . import shape
+from .pairs import COOLING, Pairs, is_shaped, pair_rows
+from .progress import Evidence, Progress
 
 _GAIN = 2.0  # the centre's move, in moves of the consensus, at lr = 1
 _PATH_MEMORY = 0.9
-_ANNEALING = 0.15  # with no evidence either way, the spread falls as step^−0.15
+_STRICTNESS = 3.5  # the peak follows the spread at this power of the warmth
 # Even shares beyond which the spread is plainly wrong.
 _LINEAR, _CURVED, _CURVED_WITH_COVARIANCE = 0.002, 0.8, 0.6
 
 # How far one step may change the logarithm of the spread, for each kind of evidence.
 _PATH_RATE = 0.04
 _FULL_RANK_RATE = 0.08  # on top, where the pairs span every direction
-_TENSOR_RATE = 0.03
-_PLATEAU_RATE = 0.05
+_TENSOR_RATE, _TENSOR_NOISE, _SHARED = 0.015, 2.0, 3.0
+_PLATEAU_RATE, _LINEAR_RATE = 0.6, 0.05
 _CURVATURE_RATE = 0.5
-_COVARIANCE_RATE = 1.5
+_WALL_RATE, _USUAL_PRESSURE = 0.3, 0.15
 
 
 def step(
     pairs: Pairs,
     weights: np.ndarray,
     ranking: Ranking,
-    normal: Tensor,
+    now: Step,
+    turn: int,
     *,
+    normal: Tensor,
     lam: float,
     sigma: float,
     dt: float,
-    lrs: Sequence[float],
-    momenta: Sequence[float],
-    sizes: Sequence[int],
-    number: int,
     total: Total,
 ) -> Pairs:
-    """Step `number`, from all N weights and the d shared standard normal numbers.
-
-    `lrs`, `momenta` and `sizes` have one entry for each tensor.
-    """
-    weighing = _weigh(pairs, weights, gain=_GAIN * -math.expm1(-lam * dt))
-    drift = _drift(
-        pairs, weighing.preference, _each(lrs, sizes, normal), _each(momenta, sizes, normal), total
-    )
-    signs = _noise(pairs.signs, normal, sigma * dt**0.5)
+    """From all N weights, the shared standard `normal` numbers, and a random integer `turn`."""
+    weighing = _weigh(weights, gain=_GAIN * -math.expm1(-lam * dt))
+    drift = _drift(pairs, weighing, now, total)
+    signs, directions = _noise(pairs, normal, sigma * dt**0.5, turn, now.number)
     # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
-    trust = min(1.0, max(lrs))
-    adapted = _adapt(pairs, weighing, drift, ranking, sizes, trust, number)
+    adapted = _adapt(pairs, weighing, drift, ranking, trust=min(1.0, max(now.lrs)))
     return dataclasses.replace(
-        adapted, consensus=drift.centre, velocity=drift.velocity, signs=signs
+        pairs,
+        consensus=drift.centre,
+        velocity=drift.velocity,
+        signs=signs,
+        directions=directions,
+        **adapted,
     )
 
 
 class _Weighing(NamedTuple):
     preference: np.ndarray  # for each pair, how far to move along its direction
     mass: np.ndarray  # the weight of both its sides
+    unit: float  # gives the sum of the preferred directions unit variance
 
 
 class _Drift(NamedTuple):
@@ -81,121 +81,175 @@ class _Drift(NamedTuple):
     direction: Tensor  # the way to the consensus, in the frame of the pairs' directions
 
 
-def _weigh(pairs: Pairs, weights: np.ndarray, gain: float) -> _Weighing:
-    if pairs.factor is not None and pairs.bounds is not None:
-        weights = _favour_inside(weights, pairs)
+def _weigh(weights: np.ndarray, gain: float) -> _Weighing:
     plus, minus = weights[:-1:2], weights[1::2]
-    return _Weighing((plus - minus) * gain, plus + minus)
+    preference = (plus - minus) * gain
+    return _Weighing(preference, plus + minus, 1 / (math.sqrt(preference @ preference) or 1))
 
 
-def _drift(
-    pairs: Pairs, preference: np.ndarray, lr: float | Tensor, momentum: float | Tensor, total: Total
-) -> _Drift:
-    if pairs.factor is None:
-        mine = to_device(preference[pair_rows(pairs.share)], pairs.spread)
-        direction = total(mine @ pairs.directions[: len(mine)]).mul_(pairs.signs)
-        velocity = direction * pairs.spread
-    else:
-        direction = to_device(preference, pairs.spread) @ _signed_directions(pairs)
-        velocity = (pairs.factor @ direction) * pairs.spread
+def _drift(pairs: Pairs, weighing: _Weighing, now: Step, total: Total) -> _Drift:
+    direction = _direction(pairs, weighing.preference, total)
+    velocity = _move(pairs, direction)
+    lr, momentum = (_each(values, pairs.form.sizes, velocity) for values in (now.lrs, now.momenta))
     if isinstance(momentum, Tensor) or momentum:
         velocity.lerp_(pairs.velocity, momentum)
     free = pairs.consensus + (velocity * lr if isinstance(lr, Tensor) or lr != 1 else velocity)
     if pairs.bounds is None:
         return _Drift(free, velocity, direction)
-    centre = confine(free, pairs.bounds)
-    unhindered = centre == free  # pushing against a wall is no progress
-    return _Drift(centre, velocity * unhindered, direction * unhindered)
+    centre = free.clamp(*pairs.bounds)
+    return _Drift(centre, velocity * (centre == free), direction)
 
 
-def _noise(signs: Tensor, normal: Tensor, strength: float) -> Tensor:
-    """Of the shared multiplier e^(−λh) (1 − σ √h w), restoring the spread leaves the sign."""
-    return signs.copysign(signs.addcmul(signs, normal, value=-strength))
+def _direction(pairs: Pairs, preference: np.ndarray, total: Total) -> Tensor:
+    whole = is_shaped(pairs.form)
+    mine = to_device(preference if whole else preference[pair_rows(pairs.share)], pairs.spread)
+    summed = mine @ pairs.directions[: len(mine)]
+    summed = (summed if whole else total(summed)).mul_(pairs.signs)
+    if not pairs.form.matrices:
+        return summed
+    direction, signed = torch.empty_like(pairs.consensus), pairs.signed[: len(mine)]
+    for columns, left, right in pairs.form.parts:
+        if right is None:
+            direction[columns] = summed[left]
+        else:
+            lefts = signed[:, left].T * mine
+            torch.mm(lefts, signed[:, right], out=direction[columns].view(len(lefts), -1))
+    return direction
+
+
+def _move(pairs: Pairs, direction: Tensor) -> Tensor:
+    """From the directions' frame to the parameters'."""
+    reach = _capped(pairs.spread, pairs.peak * pairs.progress.warmth, pairs)
+    if pairs.squeeze is not None:
+        reach *= pairs.squeeze
+    if not pairs.form.matrices:
+        return reach.mul_(direction if pairs.factor is None else pairs.factor @ direction)
+    move = torch.empty_like(direction)
+    for columns, left, _ in pairs.form.parts:
+        shape = left.stop - left.start, -1
+        torch.mul(direction[columns].view(shape), reach[left, None], out=move[columns].view(shape))
+    for index, (columns, left, _) in enumerate(pairs.form.matrices):
+        pairs.damp_(move[columns].view(left.stop - left.start, -1), index)
+    return move
+
+
+def _noise(
+    pairs: Pairs, normal: Tensor, strength: float, turn: int, number: int
+) -> tuple[Tensor, Tensor]:
+    """Of the shared multiplier e^(−λh) (1 − σ √h w), restoring the spread leaves the sign.
+
+    Signs leave each offset's size alone, and the shape is learnt from how those sizes vary. So now
+    and then the coordinates also pass their directions on.
+    """
+    signs = pairs.signs.copysign(pairs.signs.addcmul(pairs.signs, normal, value=-strength))
+    if (number + 1) % shape.steps_between_turns(pairs) == 0 and is_shaped(pairs.form):
+        return signs, pairs.directions.roll(turn % len(signs), 1)
+    return signs, pairs.directions
 
 
 def _adapt(
-    pairs: Pairs,
-    weighing: _Weighing,
-    drift: _Drift,
-    ranking: Ranking,
-    sizes: Sequence[int],
-    trust: float,
-    number: int,
-) -> Pairs:
-    """The pairs with their new evolution path, spread and covariance factor."""
-    preference, direction, factor = weighing.preference, drift.direction, pairs.factor
-    unit = 1 / (math.sqrt(preference @ preference) or 1)  # gives `direction` unit variance
+    pairs: Pairs, weighing: _Weighing, drift: _Drift, ranking: Ranking, trust: float
+) -> dict[str, Any]:
+    """The fields that change."""
+    direction, unit, fields = drift.direction, weighing.unit, {}
+    if pairs.bounds is not None:
+        fields["squeeze"], direction = _at_walls(pairs, pairs.bounds, direction, unit * trust)
     path = (pairs.path * _PATH_MEMORY).add_(direction, alpha=unit * math.sqrt(1 - _PATH_MEMORY**2))
 
-    blocks = sizes if factor is None else [len(direction)]  # a covariance mixes the tensors
-    growth = _path_growth(direction, unit, pairs.path, blocks, len(preference))
-    curved = _CURVED if factor is None else _CURVED_WITH_COVARIANCE
-    growth = np.minimum(growth, trust * growth) + _shape_growth(ranking, curved)
-    spread = pairs.spread.clone()
-    factors = np.exp(growth - _ANNEALING / (number + 100)).tolist()
-    multiply_each(spread.split_with_sizes(blocks), factors)
-
-    if factor is not None:
-        factor, lengths = _reshaped(factor, _signed_directions(pairs), weighing.mass, trust)
+    ties, even = ranking.of_pairs()
+    mixed = pairs.factor is not None  # a covariance mixes the tensors
+    sizes, heights = [[len(path)]] * 2 if mixed else (pairs.form.sizes, pairs.form.heights)
+    count = len(weighing.preference)
+    narrowest, *dots = to_host(
+        torch.stack([pairs.narrowest(), *_dots(direction, pairs.path, sizes)])
+    )
+    cosine, growth = _path_growth(np.array(dots), unit, sizes, count)
+    growth = np.minimum(growth, trust * growth) + _swarm_growth(pairs, ties, even)
+    merit = ranking.merit_of_pairs()
+    if is_shaped(pairs.form):
+        spread = shape.scale_growth(pairs, merit, trust).exp_().mul_(pairs.spread)
+    else:
+        spread = pairs.spread.clone()
+    multiply_each(spread.split_with_sizes(heights), np.exp(growth).tolist())
+    if mixed:
+        fields["factor"], lengths = shape.stretched(pairs, weighing.mass, trust)
         spread *= lengths
-    limits = torch.finfo(spread.dtype)
-    floor = drift.centre.abs().mul_(limits.eps).add_(limits.tiny**0.5)  # below, particles coincide
-    spread.clamp_(floor, pairs.ceiling)
-    return dataclasses.replace(pairs, spread=spread, path=path, factor=factor)
+    if pairs.form.matrices:
+        fields["damped"], fields["damping"] = shape.damped(pairs, merit, trust)
+
+    scores = cosine * math.sqrt(len(path)), math.sqrt(min(count, len(path)))
+    progress = pairs.progress.after(Evidence(ranking.ordered, *scores, float(narrowest)), trust)
+    fields["spread"], fields["peak"] = _limited(spread, pairs, progress, ties, drift.centre)
+    return {**fields, "path": path, "progress": progress}
 
 
-def _signed_directions(pairs: Pairs) -> Tensor:
-    return pairs.directions[: pairs.num_particles // 2] * pairs.signs
-
-
-def _favour_inside(weights: np.ndarray, pairs: Pairs) -> np.ndarray:
-    """Clamping makes overshooting a wall free, and a covariance would learn to do just that."""
-    free = dataclasses.replace(pairs, share=range(pairs.num_particles), bounds=None).swarm.points()
-    overshoot = to_host(((free - confine(free, pairs.bounds)) / pairs.spread).square().sum(1))
-    weights = weights * np.exp(-overshoot.clip(max=100))
-    return weights / weights.sum()
-
-
-def _reshaped(
-    factor: Tensor, directions: Tensor, weights: np.ndarray, trust: float
+def _at_walls(
+    pairs: Pairs, bounds: Bounds, direction: Tensor, unit: float
 ) -> tuple[Tensor, Tensor]:
-    """Stretch along the pairs with more than their share of weight; give unit rows and lengths."""
-    rate = trust * min(0.75, _COVARIANCE_RATE * len(weights) / (len(factor) + 2) ** 2)
-    surplus = to_device(rate * (weights - weights.mean()), factor)
-    factor = covariance.stretch(factor, (directions.T * surplus) @ directions)
-    lengths = torch.linalg.vector_norm(factor, dim=1)
-    return factor.div_(lengths.unsqueeze(1)), lengths
+    """The next squeeze, and the direction of the coordinates that no wall is near.
+
+    A slope against a wall never fades, and would drown the other coordinates' as they do.
+    """
+    assert pairs.squeeze is not None
+    near, centre = pairs.spread * pairs.squeeze, pairs.consensus
+    side = (bounds[1] - centre < near).to(centre) - (centre - bounds[0] < near).to(centre)
+    pressure = side * (direction if pairs.factor is None else pairs.factor @ direction)
+    growth = pressure.mul_(-unit * _WALL_RATE).add_(_WALL_RATE * _USUAL_PRESSURE)
+    return growth.exp_().mul_(pairs.squeeze).clamp_(1e-12, 1), direction * (side == 0)
+
+
+def _dots(direction: Tensor, path: Tensor, sizes: Sequence[int]) -> list[Tensor]:
+    parts = zip(direction.split_with_sizes(sizes), path.split_with_sizes(sizes), strict=True)
+    return [direction.dot(direction), path.dot(path), *(a.dot(b) for a, b in parts)]
 
 
 def _path_growth(
-    direction: Tensor, unit: float, path: Tensor, sizes: Sequence[int], pairs: int
-) -> np.ndarray:
-    """Per tensor: widen while moves agree with the recent path, and narrow when they turn back."""
-    parts = zip(direction.split_with_sizes(sizes), path.split_with_sizes(sizes), strict=True)
-    dots = to_host(
-        torch.stack([direction.dot(direction), path.dot(path), *(a.dot(b) for a, b in parts)])
-    )
-    cosine = dots[2:].sum() / (math.sqrt(dots[0] * dots[1]) or 1)
+    dots: np.ndarray, unit: float, sizes: Sequence[int], pairs: int
+) -> tuple[float, np.ndarray]:
+    """The move's cosine with the recent path, and by that each tensor's widening or narrowing."""
+    cosine = float(dots[2:].sum()) / (math.sqrt(dots[0] * dots[1]) or 1)
     # With few pairs in many dimensions, even a steady gradient gives a small cosine.
-    covered = min(1.0, pairs / len(direction))
-    # A tensor goes its own way only on evidence beyond twice its score's unit noise.
+    covered = min(1.0, pairs / sum(sizes))
+    # A tensor goes its own way only if its score is beyond noise, and the others' do not share it.
     scores = unit * dots[2:] / np.sqrt(sizes)
-    scores -= scores.sum() / len(scores)
-    evidence = np.copysign((abs(scores) - 2).clip(0, 5), scores)
-    return (
-        cosine * (_PATH_RATE / math.sqrt(covered) + _FULL_RANK_RATE * covered)
-        + _TENSOR_RATE * evidence
+    others = (unit * (dots[2:].sum() - dots[2:])) / np.sqrt(sum(sizes) - np.array(sizes) + 1e-9)
+    shared = _SHARED * (others * np.sign(scores)).clip(min=0)
+    evidence = np.copysign((abs(scores) - shared - _TENSOR_NOISE).clip(0, 10), scores) * (
+        len(sizes) > 1
     )
+    rate = _PATH_RATE / math.sqrt(covered) + _FULL_RANK_RATE * covered
+    return cosine, cosine * rate + _TENSOR_RATE * evidence
 
 
-def _shape_growth(ranking: Ranking, curved: float) -> float:
+def _swarm_growth(pairs: Pairs, ties: float, even: float) -> float:
     """Widen on a plateau or a plain slope, and narrow when curvature drowns the slope."""
-    ties, even = ranking.of_pairs()
-    pairs = len(ranking.ranks) // 2
-    # A few pairs look linear or curved by chance, so the limits leave room for that.
-    linear = even < _LINEAR and pairs >= 4
-    excess = max(0.0, even - max(curved, 0.5 + 0.7 / math.sqrt(pairs)))
-    return _PLATEAU_RATE * (ties * (1 - even) + linear) - _CURVATURE_RATE * excess
+    # A few pairs look linear or curved by chance, so the limits leave room for that. Offsets of
+    # one length look linear around a round minimum too, but there the moves turn back.
+    count = pairs.num_particles // 2
+    linear = even < _LINEAR and count >= 4 and pairs.progress.agreement >= 0
+    curved = max(
+        _CURVED if pairs.factor is None else _CURVED_WITH_COVARIANCE, 0.5 + 0.7 / count**0.5
+    )
+    widening = _PLATEAU_RATE * ties * (1 - even) + _LINEAR_RATE * linear
+    return widening - _CURVATURE_RATE * max(0, even - curved)
+
+
+def _limited(
+    spread: Tensor, pairs: Pairs, progress: Progress, ties: float, centre: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The spread and its peak. Only progress or a true plateau lets the peak rise."""
+    cooling = progress.warmth**COOLING
+    freedom = max(progress.warmth**_STRICTNESS * progress.left, ties**8 * progress.left**0.5)
+    excess = (spread / pairs.peak).div_(cooling).nan_to_num_(1).clamp_(min=1)
+    peak = excess.pow_(freedom).mul_(pairs.peak).minimum(pairs.ceiling * 1e3)
+    limits = torch.finfo(spread.dtype)
+    # Below the floor, particles would coincide.
+    floor = pairs.form.firsts(centre).abs().mul_(limits.eps).add_(limits.tiny**0.5)
+    return _capped(spread, peak * cooling, pairs).clamp_(floor, pairs.ceiling), peak
+
+
+def _capped(spread: Tensor, cap: Tensor, pairs: Pairs) -> Tensor:
+    return spread * pairs.in_step((cap / spread).nan_to_num_(1).clamp_(max=1))
 
 
 def _each(values: Sequence[float], sizes: Sequence[int], like: Tensor) -> float | Tensor:

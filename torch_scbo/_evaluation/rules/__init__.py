@@ -13,9 +13,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import attention, dense, images, recurrent
-from .dense import mirrored_linear
-
-__all__ = ["RULES", "mirrored_linear"]
 
 RULES: dict[Any, Callable[..., Any]] = {
     F.linear: dense.linear,

@@ -14,6 +14,7 @@ from ..._host import has_values
 from ..batching import is_batched, unwrap, wrap
 
 Halves = tuple[Tensor, Tensor]  # a flat parameter's centre, and one offset from it for each pair
+RankOne = tuple[Tensor, Tensor, Tensor]  # a matrix, and each particle's u and v
 
 
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -42,6 +43,32 @@ def mirrored_linear(input: Tensor, weight: Halves, bias: Halves | None) -> Tenso
     torch.add(centre, offsets, out=output[:, 0])
     torch.sub(centre, offsets, out=output[:, 1])
     return _samples_first(output.flatten(0, 1), input)
+
+
+def rank_one_linear(input: Tensor, weight: RankOne, bias: Tensor | None) -> Tensor:
+    """(W + u vᵀ)x as Wx + u (vᵀx), so that no particle needs weights of its own."""
+    centre, lefts, rights = weight
+    if is_batched(input):
+        samples = unwrap(input).reshape(len(lefts), -1, input.shape[-1]).mT
+        projections = torch.bmm(rights.unsqueeze(1), samples)
+        output = torch.bmm(centre.expand(len(lefts), -1, -1), samples)
+    else:
+        samples = input.reshape(-1, input.shape[-1]).T
+        projections, output = (rights @ samples).unsqueeze(1), centre @ samples
+    lefts = lefts.unsqueeze(2)
+    if bias is not None:  # it is the weight of an input that is always 1
+        biases = unwrap(bias) if is_batched(bias) else bias.expand(len(lefts), -1)
+        lefts = torch.cat([lefts, biases.unsqueeze(2)], 2)
+        projections = F.pad(projections, (0, 0, 0, 1), value=1.0)
+    add = output.baddbmm_ if is_batched(input) else output.baddbmm
+    return wrap(_samples_first(add(lefts, projections), input))
+
+
+def rank_one_embedding(indices: Tensor, weight: RankOne) -> Tensor:
+    centre, lefts, rights = weight
+    flat = indices.reshape(-1)
+    rows = torch.addcmul(F.embedding(flat, centre), lefts[:, flat, None], rights.unsqueeze(1))
+    return wrap(rows.view(len(rows), *indices.shape, centre.shape[1]))
 
 
 def _samples_first(output: Tensor, input: Tensor) -> Tensor:

@@ -1,0 +1,73 @@
+"""How much a run has earned: progress buys it time, and with none its steps shorten as 1 / age."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+_PATIENCE, _HEAD_START = 10.0, 30.0  # steps; so the first is a quarter of a full one
+_STRAIGHT_PATIENCE = 150.0  # on top, while the path is a straight line
+_GAIN_UNIT = 2.4
+_AGREEING, _AGREEMENT_GAIN = 0.7, 0.3  # the first is three deviations of pure noise
+_SETBACK = 3.0  # how far the level may rise, in units of its noise, before the record follows
+_PLENTY_LEFT = 0.4  # of the highest level
+_CONVERGING = 0.02  # of a spread's peak
+
+
+class Evidence(NamedTuple):
+    losses: np.ndarray  # the finite ones, in order
+    score: float  # of the move along the evolution path; standard normal on pure noise
+    full_score: float  # what a steady slope gives
+    narrowest: float  # of the spreads, as a share of its peak
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """A step's level is the mean of the middle half of its losses."""
+
+    count: int = 0
+    age: float = 0.0  # steps, each counted by its lr
+    gain: float = 0.0  # the sum of all evidence of progress
+    last: float = 0.0  # level
+    level: float = 0.0  # running means of the level, of its change in a step, and of the score
+    noise: float = 0.0
+    agreement: float = 0.0
+    record: float = 0.0  # of the running level
+    highest: float = 0.0  # level from which the moves led steadily down
+    left: float = 1.0  # falls to 0 as the loss saturates
+    warmth: float = _PATIENCE / (_PATIENCE + _HEAD_START)  # the share of a full step that is due
+
+    def after(self, seen: Evidence, trust: float) -> "Progress":
+        quarter = len(seen.losses) // 4
+        middle = seen.losses[quarter : len(seen.losses) - quarter]
+        last = float((middle.clip(-1e300, 1e300) / len(middle)).sum())
+        level = self.level + max(0.1, 1 / (self.count + 1)) * (last - self.level)
+        change = abs(last - self.last) if self.count else 0.0
+        noise = self.noise + max(0.05, 1 / max(1, self.count)) * (change - self.noise)
+        agreement = self.agreement + 0.1 * (seen.score - self.agreement)
+
+        old_record = self.record if self.count > 2 else level  # the first few are too noisy
+        record = max(min(old_record, level), level - _SETBACK * noise)
+        gain = self.gain + min(1.0, max(0.0, old_record - level) / (noise or math.inf))
+        gain += trust * _AGREEMENT_GAIN * max(0.0, agreement - _AGREEING)
+
+        highest = max(self.highest, last) if agreement > _AGREEING / 2 else self.highest
+        left = _left(last, highest, seen.narrowest) if record >= 0 else 1.0
+        earned = _PATIENCE * (1 + (gain * left / _GAIN_UNIT) ** 3)
+        earned += _STRAIGHT_PATIENCE * (max(0.0, agreement) / seen.full_score) ** 4
+        age = self.age + trust
+        warmth = earned / (earned + age + _HEAD_START)
+        return Progress(
+            self.count + 1, age, gain, last, level, noise, agreement, record, highest, left, warmth
+        )
+
+
+def _left(level: float, highest: float, narrowest: float) -> float:
+    """A positive loss that nears 0 while the swarm stays wide is saturating.
+
+    So does cross-entropy on separable classes, where more progress only inflates the weights.
+    Around a true minimum the swarm narrows as the loss falls.
+    """
+    plenty = _PLENTY_LEFT * highest * min(1.0, narrowest / _CONVERGING) ** 2
+    return level / plenty if 0 <= level < plenty else 1.0
