@@ -20,7 +20,7 @@ CASES = {
     "covariance": (4, {"bounds": (-1, 1)}),
     "pairs": (40, {}),
     "pairs from a box": (40, {"init": (-1, 1), "bounds": (-2, 2)}),
-    "outer products": (44, {}),
+    "outer products": (44, {"weight_decay": 0.1, "maximize": True}),
     "too many to share": (6000, {"bounds": (-2, 2)}),
     "paper": (4, {"method": "paper"}),
     "independent": (4, {"method": "paper", "noise": "independent"}),

@@ -161,9 +161,7 @@ def test_bad_options_are_refused_at_construction(options, message):
         SCBO([point(1.0, 2.0)], **options)
 
 
-@pytest.mark.parametrize(
-    ("option", "message"), [("sigma", "whole swarm"), ("weight_decay", "no weight_decay")]
-)
+@pytest.mark.parametrize(("option", "message"), [("sigma", "whole swarm"), ("betas", "no betas")])
 def test_other_group_options_are_refused(option, message):
     with pytest.raises(ValueError, match=message):
         SCBO([{"params": [point(1.0)], option: 0.1}])

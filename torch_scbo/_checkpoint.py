@@ -10,11 +10,12 @@ from torch import Tensor
 
 from . import _checks
 from ._bounds import Limits, bounds_of
+from ._dynamics.method import Start
 from ._dynamics.registry import METHODS
 from ._evaluation.evaluator import Evaluator, Plan
 from ._host import has_values
 from ._layout import Groups, Layout
-from ._options import Options, check_group
+from ._options import ADDED_SETTINGS, Options, check_group, maximizes
 from ._run import Run
 from ._team import Team
 
@@ -71,9 +72,11 @@ def read(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], None]:
             "or load the model's weights alone"
         )
     with _blaming_the_checkpoint():
-        for group in saved["param_groups"]:
-            check_group(dict(group))
+        settings = [ADDED_SETTINGS | group for group in saved["param_groups"]]
+        for group in settings:
+            check_group(group)
             run.method.check_group(group)
+        maximizes(settings)
         _check_finite(saved["swarm"])
         return _restorer(run, groups, saved)
 
@@ -134,18 +137,18 @@ def pickled(run: Run, groups: Groups) -> dict[str, Any]:
 
 
 def _evaluation(evaluator: Evaluator) -> list[Any]:
-    return [evaluator.vectorize, evaluator.chunk_size, evaluator.plan.loop_reason]
+    return [evaluator.vectorize, evaluator.chunk_size, evaluator.plan.loop_reason, evaluator.catch]
 
 
 def unpickled(saved: dict[str, Any], groups: Groups) -> Run:
     _checks.checkpoint_format(saved.get("format"), FORMAT, "an SCBO")
     options, params = Options(**saved["options"]), _all(groups)
-    vectorize, chunk_size, loop_reason = saved["evaluation"]
-    evaluator = Evaluator(vectorize, chunk_size)
+    vectorize, chunk_size, loop_reason, catch = saved["evaluation"]
+    evaluator = Evaluator(vectorize, chunk_size, catch)
     evaluator.plan.loop_reason = loop_reason
     layout = Layout([params[i] for i in saved["trained"]])
     team = Team(None, "particles", options.num_particles, unit=1)
-    run = Run(layout, options, team, evaluator, mu=0, seed=0)
+    run = Run(layout, options, team, evaluator, Start(), mu=0, seed=0)
     _restorer(run, groups, saved)()
     return run
 

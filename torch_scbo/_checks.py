@@ -44,3 +44,20 @@ def checkpoint_format(found: Any, newest: int, owner: str) -> None:
             f"the checkpoint has format {found}, and this release reads up to {newest}; "
             "upgrade torch_scbo"
         )
+
+
+def exception_types(name: str, value: Any) -> tuple[type[Exception], ...]:
+    types = tuple(value) if isinstance(value, tuple | list | set) else (value,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in types):
+        raise TypeError(f"{name} must be exception types, such as (ValueError,); got {value!r}")
+    return types
+
+
+def positive_vector(name: str, value: Any, dim: int) -> torch.Tensor:
+    vector = torch.as_tensor(value, dtype=None if torch.is_tensor(value) else torch.float64)
+    if vector.shape != (dim,) or not ((vector > 0) & vector.isfinite()).all():
+        raise ValueError(
+            f"{name} must be a number, or {dim} finite numbers above 0, one for each trained "
+            f"coordinate; got {vector}"
+        )
+    return vector.detach()

@@ -1,19 +1,22 @@
 """The `torch.optim` face of a run."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from . import _checkpoint, _checks, _seeds, _trainers
 from ._caller import warn
+from ._dynamics.method import Start
 from ._dynamics.registry import METHODS
 from ._evaluation.evaluator import Evaluator
 from ._layout import Layout, check_parameter, trained
-from ._options import Options, check_group
+from ._options import ADDED_SETTINGS, SMALL_LR, SMALL_LR_ADVICE, Options, check_group, maximizes
 from ._run import Run
 from ._smoothing.scope import scope, unsmoothed, within
 from ._team import Team
@@ -40,18 +43,22 @@ class SCBO(Optimizer):
     sample, finds a consensus for each among the layers' outputs, and fits the weights to them.
 
     Args:
-        params: parameters, named parameters or groups. A group may set `lr` and `momentum`.
+        params: parameters, named parameters or groups. A group may set `lr`, `momentum` and
+            `weight_decay`.
         num_particles: N, the number of losses a step needs.
         method: `"sustained"`, `"paper"` or `"samplewise"`. The last has no `lam`, `sigma`,
             `noise`, `init`, `init_spread` or `bounds`, and no `particles`, `ask` or `tell`.
-        lr, momentum: the step's scale and momentum, except for `"paper"`.
+        lr, momentum: the step's scale and momentum, except for `"paper"`. The natural `lr` is 1.
+        weight_decay: adds `weight_decay / 2 · ‖θ‖²` to the objective, but not to reported losses.
+        maximize: seek the closure's highest value. Reported values keep its sign.
+        catch: exception types that mark one particle as failed, rather than end the step.
         lam, sigma, beta, dt: λ, σ, β and h. The first three default to 300, 100 and weights by
             rank for `"sustained"`, and to 1, 1 and 50 for `"paper"`.
         mu: the first smoothing parameter. Closures read it as `optimizer.mu`.
         noise: for `"paper"`: `"shared"`, `"independent"` or `"isotropic"`.
         init: `None` for particles around the parameters, `(low, high)` for a uniform box, or
             the `(N, d)` particles themselves.
-        init_spread: the first standard deviation of each coordinate when `init` is `None`.
+        init_spread: the first standard deviation when `init` is `None`, as a number or `(d,)`.
             By default it is half the root mean square of each tensor.
         bounds: `(low, high)`, each a number or `(d,)`. The closure sees no point outside.
         seed: seeds the swarm and the closure's random numbers. `None` draws one from torch.
@@ -62,7 +69,7 @@ class SCBO(Optimizer):
         shard: what the ranks divide: `"particles"`, on equal batches, or `"data"`.
     """
 
-    _has_stepped = False
+    _has_stepped = _has_warned_of_lr = False
 
     @unsmoothed
     def __init__(
@@ -73,6 +80,9 @@ class SCBO(Optimizer):
         method: str = "sustained",
         lr: float = 1.0,
         momentum: float = 0.0,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+        catch: type[Exception] | Sequence[type[Exception]] = (),
         lam: float | None = None,
         sigma: float | None = None,
         beta: float | None = None,
@@ -80,7 +90,7 @@ class SCBO(Optimizer):
         mu: float = 0.1,
         noise: str = "shared",
         init: tuple[Any, Any] | Tensor | None = None,
-        init_spread: float | None = None,
+        init_spread: float | Sequence[float] | np.ndarray | Tensor | None = None,
         bounds: tuple[Any, Any] | None = None,
         seed: int | None = None,
         vectorize: bool | None = None,
@@ -88,7 +98,9 @@ class SCBO(Optimizer):
         process_group: Any = None,
         shard: str = "particles",
     ) -> None:
-        numbers = {"lam": lam, "sigma": sigma, "beta": beta, "dt": dt, "init_spread": init_spread}
+        spreads: Any = init_spread if _holds_several(init_spread) else None
+        numbers: dict[str, Any] = {"lam": lam, "sigma": sigma, "beta": beta, "dt": dt}
+        numbers["init_spread"] = init_spread if spreads is None else None
         _checks.choice("method", method, METHODS)
         options = Options.checked(method, num_particles, noise, METHODS[method].defaults, **numbers)
         if (concern := METHODS[method].check(options)) is not None:
@@ -106,16 +118,18 @@ class SCBO(Optimizer):
                 "init already sets the first spread; give init or init_spread, not both"
             )
         self._method = method
-        super().__init__(params, {"lr": lr, "momentum": momentum})
+        settings = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}
+        super().__init__(params, {**settings, "maximize": maximize})
         layout = Layout(trained(self.param_groups))
+        if spreads is not None:
+            spreads = _checks.positive_vector("init_spread", spreads, layout.dim)
         team = Team(process_group, shard, options.num_particles, METHODS[method].unit)
         mu = _checks.number("mu", mu)
         setup = _seeds.derive(0, repr(options), team.splits_data, *layout.sizes)
         seed = team.join(self.param_groups, setup, _seeds.resolve(seed) % 2**63, layout.device)
-        evaluator = Evaluator(vectorize, chunk_size)
-        self._run = Run(
-            layout, options, team, evaluator, mu=mu, seed=seed, init=init, bounds=bounds
-        )
+        evaluator = Evaluator(vectorize, chunk_size, _checks.exception_types("catch", catch))
+        start = Start(init, spreads)
+        self._run = Run(layout, options, team, evaluator, start, mu=mu, seed=seed, bounds=bounds)
         self._look_initialised()
 
     @property
@@ -173,7 +187,7 @@ class SCBO(Optimizer):
         return self.particles
 
     def tell(self, losses: Any) -> Tensor:
-        """Make a step from one loss for each row of `ask()`, and return the weighted loss."""
+        """Make a step from a loss for each row of `ask()`, or None where it failed."""
         return self.step(_Told(losses))  # type: ignore[arg-type]
 
     @unsmoothed
@@ -185,6 +199,8 @@ class SCBO(Optimizer):
             for p in self.param_groups[-1]["params"]:
                 if p.requires_grad:
                     check_parameter(p)
+            maximizes(self.param_groups)
+            self._warn_of_small_lr(float(self.param_groups[-1]["lr"]))
             if hasattr(self, "_run"):
                 self._fitted()
         except BaseException:
@@ -225,6 +241,8 @@ class SCBO(Optimizer):
     @unsmoothed
     def __setstate__(self, state: dict[str, Any]) -> None:
         state, groups = dict(state), state["param_groups"]
+        for settings in (*groups, state.get("defaults", {})):
+            settings.update(ADDED_SETTINGS | settings)
         if "_run" in state:
             state["run"] = _checkpoint.from_pickled_objects(state.pop("_run"), groups)
         if "run" in state:  # absent when torch's `load_state_dict` calls
@@ -236,6 +254,12 @@ class SCBO(Optimizer):
     def _look_initialised(self) -> None:
         """`torch.distributed.checkpoint` steps an optimizer whose `state` is empty, to fill it."""
         self.state.setdefault(self._run.layout.params[0], {})
+
+    def _warn_of_small_lr(self, lr: float) -> None:
+        """Only a new group is judged, so that a scheduler may warm up from any rate."""
+        if 0 < lr < SMALL_LR and not self._has_warned_of_lr:
+            warn(SMALL_LR_ADVICE.format(lr))
+            self._has_warned_of_lr = True
 
     def _check_group(self, group: dict[str, Any]) -> None:
         check_group(group)
@@ -257,3 +281,7 @@ class SCBO(Optimizer):
         if abs(loss) > torch.finfo(run.layout.dtype).max:  # as a Python number can be
             return torch.tensor(loss, dtype=torch.float64, device="cpu")
         return run.state.consensus.new_full((), loss)
+
+
+def _holds_several(value: Any) -> bool:
+    return isinstance(value, list | tuple) or math.prod(getattr(value, "shape", ())) != 1

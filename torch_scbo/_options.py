@@ -1,7 +1,7 @@
 """SCBO's options, and the checks that hold under every method."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +14,16 @@ _NOISES = ("shared", "independent", "isotropic")
 _WHOLE_SWARM = {
     *("num_particles", "method", "lam", "sigma", "beta", "dt", "mu", "noise", "init"),
     *("init_spread", "bounds", "seed", "vectorize", "chunk_size", "process_group", "shard"),
+    "catch",
 }
-_OTHER_OPTIMIZERS = {"weight_decay", "maximize", "betas", "eps", "nesterov", "dampening"}
+_OTHER_OPTIMIZERS = {"betas", "eps", "nesterov", "dampening"}
+_NUMBERS = ("lr", "momentum", "weight_decay")
+ADDED_SETTINGS = {"weight_decay": 0.0, "maximize": False}  # format 1's groups lack them
+SMALL_LR = 0.05
+SMALL_LR_ADVICE = (
+    "SCBO's lr multiplies a step that adapts by itself, so its natural value is 1, and at {:g} it "
+    "would learn next to nothing; leave lr out, or pass lr=1"
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,11 @@ class Options:
                 numbers[name] = defaults.get(name)
             else:
                 numbers[name] = _checks.number(name, value, positive=name not in ("sigma", "beta"))
+        if isinstance(num_particles, float) and 0 < num_particles < 1:
+            advice = SMALL_LR_ADVICE.format(num_particles)
+            raise TypeError(
+                f"the second argument is num_particles, and must be an integer. {advice}"
+            )
         count = _checks.integer("num_particles", num_particles, at_least=2)
         return cls(method=method, num_particles=count, noise=noise, **numbers)
 
@@ -56,18 +69,28 @@ def check_group(group: dict[str, Any]) -> None:
         if name in _WHOLE_SWARM:
             raise ValueError(
                 f"{name} holds for the whole swarm, so pass it to SCBO; "
-                "only lr and momentum can differ between parameter groups"
+                "only lr, momentum and weight_decay can differ between parameter groups"
             )
         if name in _OTHER_OPTIMIZERS:
             raise ValueError(f"SCBO has no {name}; remove it, or express it in the closure's loss")
-    for name in ("lr", "momentum"):
+    _checks.choice("maximize", group["maximize"], (False, True))
+    for name in _NUMBERS:
         value = setting(group, name)
         if not isinstance(group[name], Tensor):  # a tensor's owner may change it in place
             group[name] = value
 
 
+def maximizes(groups: Sequence[dict[str, Any]]) -> bool:
+    if len({group["maximize"] for group in groups}) > 1:
+        raise ValueError(
+            "all groups share one loss, so maximize must be the same in each; "
+            "for a game, give each player an optimizer"
+        )
+    return bool(groups[0]["maximize"])
+
+
 def setting(group: dict[str, Any], name: str) -> float:
-    """A group's lr or momentum. A schedule that ends at 0 may miss it by a rounding error."""
+    """One of a group's numbers. A schedule that ends at 0 may miss it by a rounding error."""
     value = group[name]
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from . import _seeds
 from ._bounds import bounds_of, confine, limits_of
-from ._dynamics.method import Method, Outcome, State, Step
+from ._dynamics.method import Method, Outcome, Start, State, Step
 from ._dynamics.registry import METHODS
 from ._evaluation.evaluator import Evaluator
 from ._layout import Groups, Layout, trained
-from ._options import Options, setting
+from ._options import Options, maximizes, setting
 from ._team import Team
 
 
@@ -26,10 +26,10 @@ class Run:
         options: Options,
         team: Team,
         evaluator: Evaluator,
+        start: Start,
         *,
         mu: float,
         seed: int,
-        init: Any = None,
         bounds: Any = None,
     ) -> None:
         self.team, self.evaluator, self.mu, self.steps = team, evaluator, mu, 0
@@ -38,7 +38,7 @@ class Run:
         method = METHODS[options.method](
             options, layout, bounds_of(self.limits, layout), team, seed
         )
-        self.adopt(method, method.first(init))
+        self.adopt(method, method.first(start))
 
     @property
     def layout(self) -> Layout:
@@ -78,11 +78,15 @@ class Run:
                 closure, method.reader(), self.steps, seed, layout.device
             ) as replay:
                 now = self._now(groups)
-                state, outcome = method.step(self.current(held), evaluator, replay, now)
+                try:
+                    state, outcome = method.step(self.current(held), evaluator, replay, now)
+                except Exception as error:
+                    evaluator.advise(error, replay, layout, held)
+                    raise
                 team.check_ddp(evaluator.uses_ddp)
                 layout.write(state.consensus)
                 # Buffers, such as BatchNorm's statistics, learn once a step from the new consensus.
-                team.together(lambda: replay.buffers and evaluator.call(replay), layout.device)
+                team.together(lambda: evaluator.update_buffers(replay), layout.device)
                 self._commit(state, outcome)
         except BaseException:
             layout.write(held)
@@ -94,8 +98,9 @@ class Run:
 
     def _now(self, groups: Groups) -> Step:
         owners = [group for group in groups for _ in trained([group])]
-        lrs, momenta = ([setting(group, name) for group in owners] for name in ("lr", "momentum"))
-        return Step(self.steps, self.mu, lrs, momenta)
+        names = "lr", "momentum", "weight_decay"
+        lrs, momenta, decays = ([setting(group, name) for group in owners] for name in names)
+        return Step(self.steps, self.mu, lrs, momenta, decays, -1 if maximizes(groups) else 1)
 
     def _commit(self, state: State, outcome: Outcome) -> None:
         self.adopt(self.method, state)

@@ -132,7 +132,8 @@ class Team:
             return torch.stack([score().double().mean() for _ in range(2)]).to(device)
 
         first, again = self.gather(self.together(twice, device)).unbind(1)
-        repeatable = torch.equal(first, again)  # else the closure's own noise hides the answer
+        # Otherwise a failure, or the closure's own noise, hides the answer.
+        repeatable = torch.equal(first, again)
         if repeatable and not torch.allclose(first, first[0], rtol=1e-4, atol=0):
             raise RuntimeError(
                 f"the ranks give different losses for the same parameters ({first.tolist()}), so "

@@ -8,8 +8,8 @@ from ._caller import frames, package, warn
 _LIGHTNING = ("lightning", "pytorch_lightning")
 
 
-class SkipBatch(Exception):
-    """Ends a step early, with nothing changed."""
+class SkipBatch(BaseException):
+    """Ends a step early, with nothing changed. It is no error, so no `catch` takes it."""
 
 
 def skippable(closure: Callable[[], Any]) -> Callable[[], Any]:

@@ -95,7 +95,7 @@ class SwarmLogger:
         if beta is None:  # weights by rank are about as sharp as this β would make them
             beta = 1 / (losses.std() or math.inf)
         scalars = {
-            "loss/best": losses.min(),
+            "loss/best": losses.min() if run.outcome.sign > 0 else losses.max(),
             "loss/mean": losses.mean(),
             "loss/weighted": run.outcome.loss,
             "swarm/spread": math.sqrt(sum(squares)),

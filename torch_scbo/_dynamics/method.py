@@ -32,13 +32,23 @@ S = TypeVar("S", bound=State)
 
 
 @dataclasses.dataclass(frozen=True)
+class Start:
+    """What the user says of the first swarm."""
+
+    init: Any = None
+    spreads: Tensor | None = None  # one for each coordinate
+
+
+@dataclasses.dataclass(frozen=True)
 class Step:
-    """The settings of one step. `lrs` and `momenta` have an entry for each trained tensor."""
+    """The settings of one step. The sequences have an entry for each trained tensor."""
 
     number: int
     mu: float
     lrs: Sequence[float]
     momenta: Sequence[float]
+    decays: Sequence[float]
+    sign: int  # turns the closure's values into losses
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +59,7 @@ class Outcome:
     losses: np.ndarray
     weights: np.ndarray
     beta: float | None  # None for weights by rank
+    sign: int = 1  # −1 if the values above are to be maximised
 
 
 @dataclasses.dataclass
@@ -80,7 +91,7 @@ class Method(abc.ABC, Generic[S]):
         """Checks and converts what one step's closure returns."""
 
     @abc.abstractmethod
-    def first(self, init: Any) -> S:
+    def first(self, start: Start) -> S:
         """The state at the start of a run."""
 
     @abc.abstractmethod
@@ -119,7 +130,11 @@ class Method(abc.ABC, Generic[S]):
         """A number on which the ranks agree, unless one was changed alone."""
         if self.team.size == 1:
             return 0.0
-        return float(self.layout.read().double().abs().mean()) + step.mu + sum(step.lrs)
+        return (
+            float(self.layout.read().double().abs().mean())
+            + step.mu
+            + sum([*step.lrs, *step.decays, step.sign + 1])
+        )
 
     def _note_tie(self, tied: bool, number: int) -> None:
         self._tied_steps = self._tied_steps + 1 if tied else 0

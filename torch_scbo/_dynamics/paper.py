@@ -15,7 +15,7 @@ from .._options import Options
 from .._swarm import Swarm
 from .._team import Total
 from .consensus import weighted_sum
-from .method import Step
+from .method import Start, Step
 from .ranking import Ranking
 from .scalar import ScalarMethod
 
@@ -90,12 +90,14 @@ class Paper(ScalarMethod[Cloud]):
         if group["lr"] != 1:
             raise ValueError('method="paper" has no lr; its step is set by lam, sigma and dt')
 
-    def first(self, init: Any) -> Cloud:
+    def first(self, start: Start) -> Cloud:
         centre, share = self._centre(), self.team.share
-        if init is not None:
-            return Cloud(Swarm.of(self._given(init, centre), self.bounds), centre)
+        if start.init is not None:
+            return Cloud(Swarm.of(self._given(start.init, centre), self.bounds), centre)
         offsets = self._normal(centre, share)
-        swarm = Swarm(centre, self._first_spread(), offsets, len(share), bounds=self.bounds)
+        swarm = Swarm(
+            centre, self._first_spread(start.spreads), offsets, len(share), bounds=self.bounds
+        )
         return Cloud(swarm, centre)
 
     def successor(self, old: Cloud, old_layout: Layout) -> Cloud:

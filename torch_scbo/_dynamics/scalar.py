@@ -13,7 +13,7 @@ from .._bounds import confine
 from .._evaluation.closure import Replay
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.particles import Points
-from .._evaluation.results import Reader, one_loss
+from .._evaluation.results import Reader, one_loss, told_losses
 from .._host import full_precision, to_host
 from .._swarm import Positions
 from .._team import Total
@@ -51,13 +51,12 @@ class ScalarMethod(Method[S]):
         losses = self._gather(lambda: evaluator.losses(replay, points), step)
         if self.team.splits_swarm and not step.number & (step.number + 1):  # steps 1, 2, 4, 8, …
             self.layout.write(state.consensus)
-            self.team.check_same_losses(lambda: evaluator.call(replay), self.layout.device)
-        return self._advance(state, losses, step)
+            self.team.check_same_losses(lambda: evaluator.attempt(replay), self.layout.device)
+        return self._advance(state, losses, step, replay.caught)
 
     def tell(self, state: S, losses: Any, step: Step) -> tuple[S, Outcome]:
         def checked() -> Tensor:
-            dtype = None if isinstance(losses, Tensor) else torch.float64
-            values = torch.as_tensor(losses, dtype=dtype).detach()
+            values = told_losses(losses)
             count = len(self.team.share)
             if values.shape not in ((count,), (count, 1)) or values.is_complex():
                 raise ValueError(
@@ -78,24 +77,38 @@ class ScalarMethod(Method[S]):
     def _gather(self, evaluate: Callable[[], Tensor], step: Step) -> Tensor:
         return self.team.losses(evaluate, self.layout.device, self._fingerprint(step))
 
-    def _advance(self, state: S, scored: Tensor, step: Step) -> tuple[S, Outcome]:
-        losses, beta = to_host(scored), self.options.beta
+    def _advance(
+        self, state: S, scored: Tensor, step: Step, caught: Exception | None = None
+    ) -> tuple[S, Outcome]:
+        values, beta = to_host(scored), self.options.beta
+        losses = step.sign * values
+        if any(step.decays):
+            losses += self._penalties(state.swarm, step.decays)
         ranking = Ranking.of(losses)
         if not ranking.finite.any():
             raise FloatingPointError(
                 "no particle has a finite loss, so the step was undone. Look for NaN or infinity "
                 "in the batch and the parameters; if the swarm leaves the loss's domain or has "
                 "diverged, set bounds, or lower init_spread or sigma"
-            )
-        self._note_tie(bool((losses == losses[0]).all()), step.number)
+            ) from caught
+        self._note_tie(bool((values == values[0]).all()), step.number)
         if beta is None:
             weights = ranking.weights()
         else:
             weights = to_host(consensus.weights(torch.from_numpy(losses), beta))
         with full_precision(self.layout.device):
             state = self.move(state, weights, ranking, step)
-        losses, weights = losses[ranking.finite], weights[ranking.finite]
-        return state, Outcome(float(weights @ losses), losses, weights, beta)
+        values, weights = values[ranking.finite], weights[ranking.finite]
+        return state, Outcome(float(weights @ values), values, weights, beta, step.sign)
+
+    def _penalties(self, swarm: Positions, decays: Sequence[float]) -> np.ndarray:
+        """The weight decay's term, for the whole swarm."""
+        terms = zip(decays, self.layout.columns, strict=True)
+        with full_precision(self.layout.device):
+            parts = [swarm.square_norms(columns) * (decay / 2) for decay, columns in terms if decay]
+        everyone = swarm.origin.new_zeros(self.options.num_particles)
+        self.team.mine(everyone).copy_(torch.stack(parts).sum(0))
+        return to_host(self.team.total(everyone))
 
     def _dynamics(self, like: Tensor, step: Step) -> dict[str, Any]:
         """What the update rules take: this step's normal numbers, λ, σ and h."""
@@ -113,8 +126,11 @@ class ScalarMethod(Method[S]):
             "total": self.team.total,
         }
 
-    def _first_spread(self) -> Tensor:
-        """A first spread for each coordinate, in proportion to its tensor's values."""
+    def _first_spread(self, given: Tensor | None = None) -> Tensor:
+        """A first spread for each coordinate, by default in proportion to its tensor's values."""
+        if given is not None:
+            spread = given.to(self.layout.dtype, copy=True).to(self.layout.device)
+            return self.team.from_first(spread.contiguous())
         if self.options.init_spread is not None:
             return torch.full_like(self.layout.read(), self.options.init_spread)
         sizes = zip(tensor_sizes(self.layout, self.layout.read()), self.layout.sizes, strict=True)

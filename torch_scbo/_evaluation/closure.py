@@ -23,6 +23,10 @@ class CannotVectorise(Exception):
     """One call cannot stand for all particles; the message says why."""
 
 
+class Failed(Exception):
+    """The closure raised one of the exceptions that the user asked to catch."""
+
+
 # What an ordinary call runs instead, so that it does as a vectorised call does. Skipping
 # `loss.backward()` also spares other optimizers' gradients.
 SUBSTITUTES: dict[Any, Callable[..., Any]] = {
@@ -77,9 +81,17 @@ class Replay:
     """
 
     def __init__(
-        self, closure: Callable[[], Any], read: Reader, generators: Generators, number: int
+        self,
+        closure: Callable[[], Any],
+        read: Reader,
+        generators: Generators,
+        number: int,
+        catch: tuple[type[Exception], ...],
     ) -> None:
-        self._closure, self._read = closure, read
+        self._closure, self._read, self._catch = closure, read, catch
+        # The closure's last exception of each kind.
+        self.caught: Exception | None = None
+        self.uncaught: Exception | None = None
         self.generators, self.number = generators, number
         self.watched = False  # whether `buffers` is complete
         self.buffers: dict[Tensor, Tensor] = {}  # what the closure writes to, and its old value
@@ -87,8 +99,15 @@ class Replay:
     def __call__(self, mode: TorchFunctionMode | None = None) -> Tensor:
         self.restore_buffers()
         self.generators.rewind()
-        with mode or contextlib.nullcontext():
-            result = self._closure()
+        try:
+            with mode or contextlib.nullcontext():
+                result = self._closure()
+        except self._catch as error:
+            self.caught = error
+            raise Failed from error
+        except Exception as error:
+            self.uncaught = error
+            raise
         return self._read(result)
 
     @property

@@ -17,7 +17,7 @@ from .._caller import warn
 from .._host import has_values, to_host
 from .._layout import Layout
 from . import audit
-from .closure import EAGER, CannotVectorise, Replay, Substitute
+from .closure import EAGER, CannotVectorise, Failed, Replay, Substitute
 from .generators import Generators
 from .particles import Particles
 from .probe import Probe
@@ -39,8 +39,13 @@ class Plan:
 
 
 class Evaluator:
-    def __init__(self, vectorize: bool | None, chunk_size: int | None) -> None:
-        self.vectorize, self.chunk_size = vectorize, chunk_size
+    def __init__(
+        self,
+        vectorize: bool | None,
+        chunk_size: int | None,
+        catch: tuple[type[Exception], ...] = (),
+    ) -> None:
+        self.vectorize, self.chunk_size, self.catch = vectorize, chunk_size, catch
         self.plan = Plan()
         self.uses_ddp = False
         self._allowance: Allowance | None = None  # until the first audit
@@ -55,7 +60,7 @@ class Evaluator:
         self, closure: Callable[[], Any], read: Reader, number: int, seed: int, device: torch.device
     ) -> Iterator[Replay]:
         """One step's use of `closure`. If it fails, the closure's buffers get their values back."""
-        replay = Replay(closure, read, Generators(seed, device), number)
+        replay = Replay(closure, read, Generators(seed, device), number, self.catch)
         try:
             if self._is_random:
                 replay.generators.borrow()
@@ -83,13 +88,17 @@ class Evaluator:
         try:
             return self._vectorised(replay, particles)
         except CannotVectorise as obstacle:
-            reason = str(obstacle)
-            if self.vectorize:
-                raise RuntimeError(
-                    f"SCBO cannot vectorise the closure: {reason}. Change that, or drop "
-                    "vectorize=True to loop over the particles"
-                ) from obstacle
-        losses = self._loop(replay, particles)
+            reason, cause = str(obstacle), obstacle
+        if self.catch or not self.vectorize:
+            replay.caught = None
+            losses = self._loop(replay, particles)
+            if replay.caught is not None:  # one particle's failure spoils its chunk, this time
+                return losses
+        if self.vectorize:
+            raise RuntimeError(
+                f"SCBO cannot vectorise the closure: {reason}. Change that, or drop "
+                "vectorize=True to loop over the particles"
+            ) from cause
         if not self._varies:
             warn(
                 f"SCBO loops over the particles, as it cannot vectorise the closure: {reason}. "
@@ -105,6 +114,33 @@ class Evaluator:
                 return replay(mode)
         with contextlib.nullcontext() if mode is None else EAGER:
             return replay(mode)
+
+    def attempt(self, replay: Replay, mode: TorchFunctionMode | None = None) -> Tensor:
+        """The same, but one NaN if the closure fails in a way that the user asked to catch."""
+        try:
+            return self.call(replay, mode)
+        except Failed:
+            return torch.tensor(math.nan, device="cpu")
+
+    def update_buffers(self, replay: Replay) -> None:
+        try:
+            if replay.buffers:
+                self.call(replay)
+        except Failed:
+            replay.restore_buffers()
+
+    def advise(self, error: Exception, replay: Replay, layout: Layout, point: Tensor) -> None:
+        """If the closure raised `error` but works at `point`, say what would help."""
+        if error is not replay.uncaught:
+            return
+        layout.write(point)
+        with contextlib.suppress(Exception):
+            if not self.watch(replay, layout, None, deep=True).failed:
+                error.add_note(
+                    "SCBO: the closure works for the model's own parameters, so a particle may "
+                    f"have left its domain. Pass catch=({type(error).__name__},) to give such "
+                    "particles no weight, or keep them inside with bounds."
+                )
 
     def watch(
         self, replay: Replay, layout: Layout, mode: TorchFunctionMode | None, deep: bool = False
@@ -123,13 +159,20 @@ class Evaluator:
         return probe
 
     def _probe(self, replay: Replay, particles: Particles) -> Probe:
-        return self.watch(replay, particles.layout, particles.alone(0), deep=True)
+        """Of the first particle that does not fail, as only a whole call shows every buffer."""
+        for index in range(particles.count):
+            probe = self.watch(replay, particles.layout, particles.alone(index), deep=True)
+            if not probe.failed:
+                break
+        return probe
 
     def _loop(self, replay: Replay, particles: Particles) -> Tensor:
         # Being watched can send torch down another path, so the watched call scores no particle.
         watched = self._probe(replay, particles).loss
         losses = [self._one(replay, particles, i) for i in range(particles.count)]
-        if not (self._varies or audit.repeats(watched, losses[0])):
+        if replay.caught is not None:
+            losses = [watched * math.nan if loss.isnan().all() else loss for loss in losses]
+        elif not (self._varies or audit.repeats(watched, losses[0])):
             self._check_repeats(self._one(replay, particles, 0), losses[0])
         dtype = torch.float64 if any(loss.dtype == torch.float64 for loss in losses) else None
         if dtype is not None and len({loss.device for loss in losses}) > 1:
@@ -147,7 +190,7 @@ class Evaluator:
 
     def _one(self, replay: Replay, particles: Particles, index: int) -> Tensor:
         # The loss may be a view of a parameter.
-        return self.call(replay, particles.alone(index)).clone()
+        return self.attempt(replay, particles.alone(index)).clone()
 
     def _vectorised(self, replay: Replay, particles: Particles) -> Tensor:
         if _private.MISSING:
@@ -177,6 +220,8 @@ class Evaluator:
 
     def _vetted(self, replay: Replay, particles: Particles) -> Probe:
         probe = self._probe(replay, particles)
+        if probe.failed:
+            raise CannotVectorise("it fails for every particle")
         if (reason := probe.obstacle()) is not None:
             raise CannotVectorise(reason)
         return probe
@@ -245,7 +290,7 @@ class Evaluator:
             mode, point = particles.alone(index), layout.read()
             signs = torch.arange(layout.dim, device=layout.device).to(point).mul_(2.4).cos_()
             layout.write(point.addcmul(point, signs, value=error))
-            return to_host(self.call(replay, mode))
+            return to_host(self.attempt(replay, mode))
 
         return not has_values(losses) or audit.agrees(to_host(losses), plain, nudged, tolerance)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import math
 import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from .._caller import line
 from .._layout import overlap
 from .._modes import FunctionMode
 from . import gradients
-from .closure import EAGER, SUBSTITUTES, Replay, needs_substitute
+from .closure import EAGER, SUBSTITUTES, Failed, Replay, needs_substitute
 from .vectorised import written
 
 # Their schemas do not say that they update the running statistics.
@@ -53,8 +54,12 @@ class Probe:
         replay.generators.borrow()
         replay.generators.rewind()
         untouched = replay.generators.fingerprint()
-        with EAGER, _Functions(self), _Operators(self) if self._deep else contextlib.nullcontext():
-            loss = replay(mode)
+        operators = _Operators(self) if self._deep else contextlib.nullcontext()
+        try:
+            with EAGER, _Functions(self), operators:
+                loss, self.failed = replay(mode), False
+        except Failed:
+            loss, self.failed = params[0].new_full((), math.nan), True
         self._raw.clear()
         self.loss = loss.clone()
         self.is_random = replay.generators.fingerprint() != untouched

@@ -1,5 +1,6 @@
 """What a closure may return."""
 
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -46,6 +47,15 @@ class LossPerSample:
         if not losses.is_floating_point() or losses.itemsize < 4:
             losses = losses.float()
         return losses.flatten(1).mean(1) if losses.ndim > 1 else losses
+
+
+def told_losses(losses: Any) -> Tensor:
+    """None, for an evaluation that failed, becomes NaN."""
+    if isinstance(losses, Tensor):
+        return losses.detach()
+    if isinstance(losses, list | tuple) or getattr(losses, "dtype", None) == np.object_:
+        losses = [math.nan if loss is None else loss for loss in losses]
+    return torch.as_tensor(losses, dtype=torch.float64).detach()
 
 
 def _as_tensor(result: Any, wanted: str) -> Tensor:

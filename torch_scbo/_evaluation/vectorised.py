@@ -17,7 +17,7 @@ from .._private import has_storage
 from .._smoothing.scope import unsmoothed
 from . import batching
 from .aliases import ALWAYS_SHARE, MAY_SHARE, Aliases, storage
-from .closure import SUBSTITUTES, CannotVectorise, Replay
+from .closure import SUBSTITUTES, CannotVectorise, Failed, Replay
 from .rules import RULES
 
 # What a parameter answers for itself, as it is the same for every particle.
@@ -97,6 +97,8 @@ class Chunk(FunctionMode, abc.ABC):
             raise CannotVectorise("the step itself runs inside a torch.func transform")
         try:
             losses = batching.run(call, self.stop - self.start)
+        except Failed as failed:
+            self._failure = self._failure or failed.__cause__  # type: ignore[assignment]
         except Exception as error:
             if self._failure is None and self.allowance is not ANYTHING and _is_deliberate(error):
                 raise

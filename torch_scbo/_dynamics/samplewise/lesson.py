@@ -1,7 +1,7 @@
 """What one step's losses say: slopes, and evidence about the spreads."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -77,6 +77,13 @@ class Lesson:
             self.noise[key], *evidence = mean(np.array([noise, *self.evidence[key]])).tolist()
             self.evidence[key] = Evidence(*evidence)
         self.baselines = {key: mean(equations) for key, equations in self.baselines.items()}
+
+    def add_decay(self, decays: Sequence[float], unit: float) -> None:
+        for index, decay in enumerate(decays):
+            if decay:
+                weights = self._weights(index)
+                _add(self.slopes, index, weights * (decay / unit))
+                _add(self.stiffness, index, torch.full_like(weights, decay / unit))
 
     def _learn_layer(self, block: Block, consensus: np.ndarray) -> None:
         key, swarm = block.key, self._swarm

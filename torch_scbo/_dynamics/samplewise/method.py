@@ -21,13 +21,15 @@ from ..._evaluation.samples.survey import Key, Survey
 from ..._host import full_precision, to_host
 from ..._layout import Layout
 from ..._options import Options
-from ..method import Method, Outcome, Step
+from ..method import Method, Outcome, Start, Step
 from ..scales import tensor_sizes
 from . import update
 from .lesson import Lesson
 from .scoring import Scoring
 from .search import Search
 from .swarm import Swarm, trial_spreads
+
+_ADAPTS = "its step and spread adapt, and lr scales the step"
 
 
 @dataclasses.dataclass
@@ -41,7 +43,7 @@ class Samplewise(Method[Search]):
     def check(cls, options: Options) -> None:
         for name in ("lam", "sigma", "init_spread"):
             if getattr(options, name) is not None:
-                _refuse(name, "its step and spread adapt, and lr scales the step")
+                _refuse(name, _ADAPTS)
         if options.noise != "shared":
             _refuse(f"noise={options.noise!r}", 'it needs method="paper"')
         if options.beta == 0:
@@ -52,8 +54,10 @@ class Samplewise(Method[Search]):
     def reader(self) -> Reader:
         return LossPerSample()
 
-    def first(self, init: Any) -> Search:
-        if init is not None:
+    def first(self, start: Start) -> Search:
+        if start.spreads is not None:
+            _refuse("init_spread", _ADAPTS)
+        if start.init is not None:
             _refuse("init", "it starts from the parameters, so initialise those")
         if self.bounds is not None:
             _refuse("bounds", "clamp the parameters after each step, or in the forward pass")
@@ -92,7 +96,8 @@ class Samplewise(Method[Search]):
             state = dataclasses.replace(state, unit=_power_of_two(largest.item()))
 
         with full_precision(self.layout.device):
-            lesson = Lesson(swarm, losses, centre, self.options.beta, state)
+            lesson = Lesson(swarm, step.sign * losses, step.sign * centre, self.options.beta, state)
+            lesson.add_decay(step.decays, state.unit or 1.0)
             if self.team.size > 1:
                 lesson.average(self._mean)
             state = update.adapt(state, credit, lesson, step)
@@ -101,7 +106,9 @@ class Samplewise(Method[Search]):
             self._note_tie(not swarm.blocks or (flat and step.number > 0), step.number)
             generator = self._generator("fit", step)
             state = update.move(state, credit, lesson, step, self.team.mean, generator)
-        return state, lesson.outcome
+        seen = lesson.outcome
+        values: dict[str, Any] = {"loss": step.sign * seen.loss, "losses": step.sign * seen.losses}
+        return state, dataclasses.replace(seen, sign=step.sign, **values)
 
     def tell(self, state: Search, losses: Any, step: Step) -> NoReturn:
         _refuse("tell", "its particles shift the layers' outputs, so call step(closure)")
@@ -140,7 +147,7 @@ class Samplewise(Method[Search]):
             "a sample's loss is not finite, and so neither is the mean; the step was undone. Look "
             "for NaN or infinity in the batch and the parameters, or mask such losses with "
             "torch.where"
-        )
+        ) from scoring.replay.caught
 
     def _warn_of_uncredited_layers(self, credit: Credit) -> None:
         """A layer that all samples share, such as a table of positions, is no cause for alarm."""

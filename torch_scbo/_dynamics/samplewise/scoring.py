@@ -105,7 +105,7 @@ class Scoring:
 
         def plain() -> Tensor:
             self.layout.write(centre)
-            return self.evaluator.call(self.replay).clone()
+            return self.evaluator.attempt(self.replay).clone()
 
         first = plain()
         differ = audit.moved(to_host(watched.loss), to_host(first), audit.tolerance(watched))

@@ -13,7 +13,7 @@ from ..._host import has_values
 from ..._layout import Layout
 from ..._mirrored import Form
 from ..._options import Options
-from ..method import Step
+from ..method import Start, Step
 from ..paper import Cloud, Paper
 from ..ranking import Ranking
 from ..scalar import ScalarMethod
@@ -47,10 +47,10 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             'above 1, as the defaults do, or use method="paper"'
         )
 
-    def first(self, init: Any) -> Pairs | Cloud:
-        if init is not None:
-            return self._paper().first(init)
-        return self._around(self._centre(), self._first_spread())
+    def first(self, start: Start) -> Pairs | Cloud:
+        if start.init is not None:
+            return self._paper().first(start)
+        return self._around(self._centre(), self._first_spread(start.spreads))
 
     def successor(self, old: Pairs | Cloud, old_layout: Layout) -> Pairs | Cloud:
         """Parameters that stay keep their spread."""

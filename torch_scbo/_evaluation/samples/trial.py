@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from ... import _seeds
 from ..._host import to_host
 from ..audit import NOISE, moved
+from ..closure import Failed
 from .credit import Credit, Findings
 from .shifts import Shift, Shifted, Shifter
 from .survey import Key
@@ -88,9 +89,12 @@ class Trial:
             yield from (mask, ~mask)
 
     def _losses(
-        self, layers: Collection[Key], mask: np.ndarray, decoys: Collection[int]
+        self, layers: Collection[Key], mask: np.ndarray, decoys: Collection[int], scale: float = 1.0
     ) -> np.ndarray:
-        """With `layers` shifted for the samples in `mask`, and a decoy in some parameters."""
+        """With `layers` shifted for the samples in `mask`, and a decoy in some parameters.
+
+        A call that leaves the closure's domain is tried again at a smaller `scale`.
+        """
         layout, centre = self.credit.survey.layout, self.credit.survey.centre
         chosen = torch.from_numpy(mask).to(centre)
         one, column = centre.new_ones(1, 1), centre.new_zeros((), dtype=torch.long)
@@ -98,10 +102,15 @@ class Trial:
         for key in layers:
             for number, _, rows in self.credit.calls(key):
                 signs = _seeds.signs(rows.shape, centre, self.generator)
-                steps = signs.mul_(rows.along(chosen * self.spreads[key]))
+                steps = signs.mul_(rows.along(chosen * (scale * self.spreads[key])))
                 outputs[key, number] = Shift(0, one, column, steps)
-        parts = [(self.decoy if i in decoys else centre)[c] for i, c in enumerate(layout.columns)]
+        decoy = self.decoy if scale == 1 else centre.lerp(self.decoy, scale)
+        parts = [(decoy if i in decoys else centre)[c] for i, c in enumerate(layout.columns)]
         layout.write(torch.cat(parts))
-        return to_host(
-            self.call(Shifter(Shifted(self.credit, range(1), outputs), range(1), decoys))
-        )
+        try:
+            shifter = Shifter(Shifted(self.credit, range(1), outputs), range(1), decoys)
+            return to_host(self.call(shifter))
+        except Failed as failed:
+            if scale < 1e-3:
+                raise failed.__cause__ or failed from None
+            return self._losses(layers, mask, decoys, scale / 8)
