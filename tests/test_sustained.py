@@ -207,6 +207,14 @@ def test_fine_tuning_on_small_batches_does_no_harm(digits):
     assert (model(x[1300:]).argmax(1) == y[1300:]).float().mean() > before - 0.015
 
 
+def test_small_batches_still_train_from_scratch(digits):
+    (x, y), model = digits, nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+    optimizer = SCBO(model.parameters(), seed=0)
+    for rows in torch.randint(1300, (800, 8)):
+        optimizer.step(lambda rows=rows: F.cross_entropy(model(x[rows]), y[rows]))
+    assert (model(x[1300:]).argmax(1) == y[1300:]).float().mean() > 0.9
+
+
 def test_an_error_count_loses_no_class(digits):
     (x, y), model = digits, nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
     count_errors(model, x, y, batch=128, steps=600)

@@ -8,15 +8,18 @@ import numpy as np
 
 _PATIENCE, _HEAD_START = 10.0, 30.0  # steps; so the first is a quarter of a full one
 _STRAIGHT_PATIENCE = 150.0  # on top, while the path is a straight line
-_GAIN_UNIT = 2.4
+_GAIN_UNIT = 1.5
+_LUCK = 2.5  # the gain that noise and a narrowing swarm bring while the age grows e-fold
 _AGREEING, _AGREEMENT_GAIN = 0.7, 0.3  # the first is three deviations of pure noise
+_CURVED, _SCATTERED, _LEAST_RISK = 0.4, 0.3, 0.08
 _SETBACK = 3.0  # how far the level may rise, in units of its noise, before the record follows
-_PLENTY_LEFT = 0.4  # of the highest level
+_PLENTY_LEFT = 0.25  # of the highest level
 _CONVERGING = 0.02  # of a spread's peak
 
 
 class Evidence(NamedTuple):
     losses: np.ndarray  # the finite ones, in order
+    even: float  # share of their ranks' variance
     score: float  # of the move along the evolution path; standard normal on pure noise
     full_score: float  # what a steady slope gives
     narrowest: float  # of the spreads, as a share of its peak
@@ -27,7 +30,8 @@ class Progress:
     """A step's level is the mean of the middle half of its losses."""
 
     count: int = 0
-    age: float = 0.0  # steps, each counted by its lr
+    risk: float = 0.0  # a running mean of `_risk`
+    age: float = 0.0  # steps, each counted by its lr and its risk
     gain: float = 0.0  # the sum of all evidence of progress
     last: float = 0.0  # level
     level: float = 0.0  # running means of the level, of its change in a step, and of the score
@@ -42,7 +46,8 @@ class Progress:
         quarter = len(seen.losses) // 4
         middle = seen.losses[quarter : len(seen.losses) - quarter]
         last = float((middle.clip(-1e300, 1e300) / len(middle)).sum())
-        level = self.level + max(0.1, 1 / (self.count + 1)) * (last - self.level)
+        rate = max(0.1, 1 / (self.count + 1))
+        level = self.level + rate * (last - self.level)
         change = abs(last - self.last) if self.count else 0.0
         noise = self.noise + max(0.05, 1 / max(1, self.count)) * (change - self.noise)
         agreement = self.agreement + 0.1 * (seen.score - self.agreement)
@@ -51,16 +56,39 @@ class Progress:
         record = max(min(old_record, level), level - _SETBACK * noise)
         gain = self.gain + min(1.0, max(0.0, old_record - level) / (noise or math.inf))
         gain += trust * _AGREEMENT_GAIN * max(0.0, agreement - _AGREEING)
+        risk = self.risk + rate * (_risk(seen, last) - self.risk)
+        age = self.age + trust * risk
+        gain = max(0.0, gain - _LUCK * (age - self.age) / (age + _HEAD_START))
 
         highest = max(self.highest, last) if agreement > _AGREEING / 2 else self.highest
         left = _left(last, highest, seen.narrowest) if record >= 0 else 1.0
         earned = _PATIENCE * (1 + (gain * left / _GAIN_UNIT) ** 3)
         earned += _STRAIGHT_PATIENCE * (max(0.0, agreement) / seen.full_score) ** 4
-        age = self.age + trust
         warmth = earned / (earned + age + _HEAD_START)
         return Progress(
-            self.count + 1, age, gain, last, level, noise, agreement, record, highest, left, warmth
+            self.count + 1,
+            risk,
+            age,
+            gain,
+            last,
+            level,
+            noise,
+            agreement,
+            record,
+            highest,
+            left,
+            warmth,
         )
+
+
+def _risk(seen: Evidence, level: float) -> float:
+    """How much a step may spoil, up to 1.
+
+    Little, if the loss is linear across the swarm, or positive and far above its own scatter.
+    """
+    scatter = float(abs(seen.losses.clip(-1e300, 1e300) - level).mean())
+    share = min(1.0, seen.even / _CURVED, scatter / level / _SCATTERED if level > 0 else 1.0)
+    return max(_LEAST_RISK, share**2)
 
 
 def _left(level: float, highest: float, narrowest: float) -> float:

@@ -35,7 +35,8 @@ _LINEAR, _CURVED, _CURVED_WITH_COVARIANCE = 0.002, 0.8, 0.6
 _PATH_RATE = 0.04
 _FULL_RANK_RATE = 0.08  # on top, where the pairs span every direction
 _TENSOR_RATE, _TENSOR_NOISE, _SHARED = 0.015, 2.0, 3.0
-_PLATEAU_RATE, _LINEAR_RATE = 0.6, 0.05
+_PLATEAU_RATE, _LINEAR_RATE = 0.1, 0.05
+_COARSE_RATE, _EARLY = 0.03, 100  # on top, for a few ties in the first steps
 _CURVATURE_RATE = 0.5
 _WALL_RATE, _USUAL_PRESSURE = 0.3, 0.15
 
@@ -178,7 +179,9 @@ def _adapt(
         fields["damped"], fields["damping"] = shape.damped(pairs, merit, trust)
 
     scores = cosine * math.sqrt(len(path)), math.sqrt(min(count, len(path)))
-    progress = pairs.progress.after(Evidence(ranking.ordered, *scores, float(narrowest)), trust)
+    progress = pairs.progress.after(
+        Evidence(ranking.ordered, even, *scores, float(narrowest)), trust
+    )
     fields["spread"], fields["peak"] = _limited(spread, pairs, progress, ties, drift.centre)
     return {**fields, "path": path, "progress": progress}
 
@@ -230,7 +233,9 @@ def _swarm_growth(pairs: Pairs, ties: float, even: float) -> float:
     curved = max(
         _CURVED if pairs.factor is None else _CURVED_WITH_COVARIANCE, 0.5 + 0.7 / count**0.5
     )
-    widening = _PLATEAU_RATE * ties * (1 - even) + _LINEAR_RATE * linear
+    # An error count hides the classes that no particle predicts, and they fall behind early.
+    coarse = min(1.0, ties * count / 2) / (1 + pairs.progress.count / _EARLY)
+    widening = _PLATEAU_RATE * ties**2 * (1 - even) + _COARSE_RATE * coarse + _LINEAR_RATE * linear
     return widening - _CURVATURE_RATE * max(0, even - curved)
 
 
