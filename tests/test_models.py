@@ -175,12 +175,6 @@ def test_long_attention_is_taken_in_blocks(monkeypatch):
     assert_scores_truly(nn.Linear(4, 12).double(), sdpa(is_causal=True), vectorize=True)
 
 
-class StraightThrough(torch.autograd.Function):
-    @staticmethod
-    def forward(context, x):
-        return x.round()
-
-
 LOOPED = {
     "scripted": (lambda: torch.jit.script(mlp(4, 5, 2)), on(ROWS)),
     "packed": (
@@ -195,10 +189,6 @@ LOOPED = {
     ),
     "max norm": (lambda: nn.Embedding(5, 4, max_norm=0.5), on(torch.tensor([0, 3]))),
     "spectral norm": (lambda: parametrizations.spectral_norm(nn.Linear(4, 3)), on(ROWS)),
-    "autograd function": (
-        lambda: nn.Linear(4, 3),
-        lambda m: digest(StraightThrough.apply(9 * m(ROWS))),
-    ),
 }
 
 
@@ -310,6 +300,7 @@ def test_other_dtypes_train_with_a_wide_swarm(dtypes, vectorize):
     assert a.tolist() + b.tolist() == pytest.approx([3] * 3 + [-2] * 3, abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:SCBO's lr")
 def test_moves_below_half_precision_add_up():
     x = nn.Parameter(torch.ones(1, dtype=torch.bfloat16))
     optimizer = SCBO([x], lr=1e-3, init_spread=0.1, seed=0)

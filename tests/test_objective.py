@@ -85,7 +85,7 @@ def likelihood(**options):
     mean, deviation = point(0.0), point(1.0)
     data = 2 + 0.02 * X[:, 0]
     optimizer = SCBO([mean, deviation], 20, seed=0, **options)
-    return optimizer, lambda: -Normal(mean, deviation).log_prob(data).mean(), data
+    return optimizer, lambda: -Normal(mean, deviation, True).log_prob(data).mean(), data
 
 
 @pytest.mark.filterwarnings("ignore:SCBO loops")

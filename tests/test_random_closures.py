@@ -57,6 +57,19 @@ def after_seeding(h):
     return h
 
 
+class Cube(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x):
+        return x.tanh() ** 3
+
+
+def filled(h):
+    out = X.mT.contiguous().mT
+    for t in range(1, T):
+        out[:, t] += h[:, t] * out[:, t - 1]
+    return out
+
+
 def images(h):
     return h.reshape(B, 2, 2, D)
 
@@ -88,6 +101,10 @@ LAYERS = [
     lambda m, h: F.dropout(after_seeding(h).contiguous(), 0.3),
     lambda m, h: after_seeding(h) + torch.rand(D),
     lambda m, h: h + np.float64(np.random.random() > 2),
+    lambda m, h: Cube.apply(m.linear(h)),
+    lambda m, h: X.clone().add_(m.bare(h)),
+    lambda m, h: filled(m.linear(h)),
+    lambda m, h: setattr(m, "kept", m.norm(h)) or m.kept + 0,
 ]
 # Each may share the memory of its input.
 VIEWS = [

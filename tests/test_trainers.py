@@ -2,6 +2,7 @@ import tempfile
 
 import lightning
 import pytest
+import skorch
 import torch
 from accelerate import Accelerator
 from torch.utils.data import DataLoader
@@ -13,18 +14,19 @@ from torch_scbo.tensorboard import SwarmLogger
 from .helpers import point
 from .test_tensorboard import read
 
-pytestmark = pytest.mark.filterwarnings("ignore:SCBO loops")
-
 
 class Mean(lightning.LightningModule):
     def __init__(self):
         super().__init__()
         self.mean = point(0.0)
-        self.scbo = SCBO(self.parameters(), 10, seed=0)
+        self.scbo = SCBO(self.parameters(), 10, seed=0, vectorize=True)
 
     def training_step(self, y):
         self.log("one", 1.0, on_step=False, on_epoch=True)
-        return None if y < 0 else (self.mean - y).square().mean()
+        if y < 0:
+            return None
+        self.log("loss", loss := (self.mean - y).square().mean(), on_epoch=True)
+        return loss
 
     def configure_optimizers(self):
         return self.scbo
@@ -44,6 +46,23 @@ def test_none_skips_a_batch_and_logged_values_are_right(tmp_path):
     assert model.mean.item() == pytest.approx(2, abs=0.1)
     assert list(read(tmp_path)[0]["loss/best"]) == list(range(1, 61))
     assert trainer.callback_metrics["one"] == 1
+
+
+def test_lightning_logs_the_model_s_own_loss_once_a_step():
+    model, truth = Mean(), []
+    model.scbo.register_step_post_hook(lambda *_: truth.append((model.mean.item() - 2) ** 2))
+    metrics = fit(model, [2.0] * 5, max_epochs=1).callback_metrics
+    assert metrics["loss_step"] == pytest.approx(truth[-1])
+    assert metrics["loss_epoch"] == pytest.approx(sum(truth) / 5)
+
+
+def test_skorch_vectorises_and_records_the_model_s_own_loss():
+    x, model = torch.randn(16, 3), torch.nn.Linear(3, 1)
+    before = (model(x) - x[:, :1]).square().mean().item()
+    options = {"optimizer": SCBO, "lr": 1.0, "optimizer__vectorize": True, "train_split": None}
+    net = skorch.NeuralNetRegressor(model, max_epochs=30, verbose=0, **options).fit(x, x[:, :1])
+    assert net.history[0, "train_loss"] == pytest.approx(before)
+    assert net.history[-1, "train_loss"] < before / 20
 
 
 def test_none_is_still_a_mistake_in_manual_optimization():

@@ -16,6 +16,8 @@ class FunctionMode(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
+        if types and not all(issubclass(kind, torch.Tensor) for kind in types):
+            return NotImplemented  # a wrapper, such as a quantised tensor, calls again with tensors
         if func in DROPPED:
             caller = sys._getframe(2)  # past `handle_torch_function`
             name = DROPPED[func]

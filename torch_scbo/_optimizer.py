@@ -178,7 +178,7 @@ class SCBO(Optimizer):
             _trainers.warn_of_accumulation()
             self._has_stepped = True
         try:
-            return self._step(Run.step, within(scope.active, _trainers.skippable(closure)))
+            return self._step(Run.step, _trainers.adapted(within(scope.active, closure)))
         except _trainers.SkipBatch:
             return None  # type: ignore[return-value]
 

@@ -7,9 +7,10 @@ import contextlib
 import ctypes
 import pkgutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 MISSING: list[str] = []  # of the names that vectorising needs
@@ -39,6 +40,10 @@ warn_of_slow_operators = _functorch(
     "_set_vmap_fallback_warning_enabled", lambda on: None, needed=False
 )
 
+swap_contents = _find("torch:_C._swap_tensor_impl", None)
+transforms_are_active = _find("torch:_C._are_functorch_transforms_active", None)
+allow_plain_functions = _functorch("set_single_level_autograd_function_allowed")
+
 has_storage = _find("torch:_C._has_storage", None)
 no_function_modes = _find("torch:_C.DisableTorchFunction", contextlib.nullcontext)
 no_dispatch_modes = _find("torch:_C._DisableTorchDispatch", contextlib.nullcontext)
@@ -67,6 +72,19 @@ assert_async = _find("torch:_assert_async", _assert_now, needed=False)
 active_ddp_module = _find(
     "torch.nn.parallel:DistributedDataParallel._get_active_ddp_module", lambda: None, needed=False
 )
+
+
+@contextlib.contextmanager
+def answering_for_transforms(answer: Callable[[], bool]) -> Iterator[None]:
+    """Let `answer` say whether a transform is active, which `autograd.Function.apply` asks."""
+    if MISSING:
+        yield
+        return
+    torch._C._are_functorch_transforms_active = answer
+    try:
+        yield
+    finally:
+        torch._C._are_functorch_transforms_active = transforms_are_active
 
 
 def repay_references() -> None:

@@ -1,7 +1,7 @@
 """One optimization run: parameters → swarm → losses → consensus → swarm → parameters."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from . import _seeds
 from ._bounds import bounds_of, confine, limits_of
 from ._dynamics.method import Method, Outcome, Start, State, Step
 from ._dynamics.registry import METHODS
+from ._evaluation.closure import Closure
 from ._evaluation.evaluator import Evaluator
 from ._layout import Groups, Layout, trained
 from ._options import Options, maximizes, setting
@@ -69,7 +70,7 @@ class Run:
     def square_spreads(self) -> Sequence[Tensor]:
         return self._square_spreads or self.method.square_spreads(self.current())
 
-    def step(self, closure: Callable[[], Any], groups: Groups) -> None:
+    def step(self, closure: Closure, groups: Groups) -> None:
         method, layout, team, evaluator = self.method, self.layout, self.team, self.evaluator
         held = layout.read()
         seed = _seeds.derive(method.seed, "closure", self.steps, team.rank * team.splits_data)
@@ -78,6 +79,7 @@ class Run:
                 closure, method.reader(), self.steps, seed, layout.device
             ) as replay:
                 now = self._now(groups)
+                evaluator.begin(replay, layout)
                 try:
                     state, outcome = method.step(self.current(held), evaluator, replay, now)
                 except Exception as error:
@@ -85,8 +87,7 @@ class Run:
                     raise
                 team.check_ddp(evaluator.uses_ddp)
                 layout.write(state.consensus)
-                # Buffers, such as BatchNorm's statistics, learn once a step from the new consensus.
-                team.together(lambda: evaluator.update_buffers(replay), layout.device)
+                team.together(lambda: evaluator.finish(replay), layout.device)
                 self._commit(state, outcome)
         except BaseException:
             layout.write(held)

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 from ._caller import frames, package, warn
+from ._evaluation.closure import Closure
 
 _LIGHTNING = ("lightning", "pytorch_lightning")
 
@@ -12,19 +14,23 @@ class SkipBatch(BaseException):
     """Ends a step early, with nothing changed. It is no error, so no `catch` takes it."""
 
 
-def skippable(closure: Callable[[], Any]) -> Callable[[], Any]:
-    """In Lightning's automatic optimization, None skips a batch. Elsewhere it is a mistake."""
+def adapted(closure: Callable[[], Any]) -> Closure:
+    """A trainer's own closure logs as well, and its log should show the model, not a particle."""
+    trainer = next(_held(_LIGHTNING, "trainer"), None)
+    if trainer is None or not (module := trainer.lightning_module).automatic_optimization:
+        return Closure(closure, reports_first=any(package(f) == "skorch" for f in frames()))
 
-    def call() -> Any:
-        result = closure()
-        if result is None and any(
-            trainer.lightning_module.automatic_optimization
-            for trainer in _held(_LIGHTNING, "trainer")
-        ):
+    def reporting() -> Any:
+        if (result := closure()) is None:  # in automatic optimization, that skips the batch
             raise SkipBatch
         return result
 
-    return call
+    def quiet() -> Any:
+        with mock.patch.object(module, "log", lambda *args, **kwargs: None):
+            result = closure()
+        return reporting() if result is None else result
+
+    return Closure(quiet, reporting=reporting)
 
 
 def warn_of_accumulation() -> None:

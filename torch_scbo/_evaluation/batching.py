@@ -4,13 +4,26 @@ A closure sees a batched tensor with one particle's shape. Behind it lies a plai
 one more dimension, on which a rule can choose the product and the memory layout itself.
 """
 
+import sys
+import threading
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
+from torch.autograd import Function
 
 from .. import _private
 
 is_batched: Callable[[Tensor], bool] = _private.is_batched
+
+_APPLY = Function.apply.__func__.__code__  # type: ignore[attr-defined]
+
+
+class _Thread(threading.local):
+    is_running = False
+
+
+_thread = _Thread()
 
 
 def level() -> int:
@@ -28,6 +41,23 @@ def wrap(plain: Tensor, dim: int = 0) -> Tensor:
     return _private.add_batch_dim(plain, dim, 1)
 
 
+def detach_in_place(tensor: Tensor) -> None:
+    """Turn a batched tensor into its first particle's plain one, for whoever holds it."""
+    _private.swap_contents(tensor, unwrap(tensor)[0].clone())
+
+
+def transforms_are_active() -> bool:
+    """Torch's answer, except to an `autograd.Function` that has no rule for vmap.
+
+    With no gradients to take, its forward is all there is to it, and can run like any other code.
+    """
+    caller = sys._getframe(1)
+    if caller.f_code is _APPLY and _thread.is_running and level() == 1:
+        function = caller.f_locals["cls"]
+        return torch.is_grad_enabled() or function.vmap is not Function.vmap
+    return bool(_private.transforms_are_active())
+
+
 def run(function: Callable[[], Tensor], count: int) -> Tensor:
     """Call `function` under a vmap of `count` particles that share random numbers.
 
@@ -35,9 +65,13 @@ def run(function: Callable[[], Tensor], count: int) -> Tensor:
     """
     _private.enter_vmap(count, "same")
     _private.warn_of_slow_operators(False)  # users can do nothing about it
+    _private.allow_plain_functions(True)
+    _thread.is_running = True
     try:
         result = function()
         return unwrap(result) if is_batched(result) else result.expand(count, *result.shape)
     finally:
+        _thread.is_running = False
+        _private.allow_plain_functions(False)
         _private.warn_of_slow_operators(True)
         _private.leave_vmap()

@@ -3,7 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,8 @@ from torch.overrides import TorchFunctionMode
 
 from .._host import unobserved
 from .._modes import FunctionMode
-from .._private import repay_references
+from .._private import answering_for_transforms, repay_references
+from .batching import transforms_are_active
 from .generators import Generators
 from .results import Reader
 from .rules.dense import dropout
@@ -49,9 +50,9 @@ class Substitute(FunctionMode):
 
 
 class _Eager:
-    """Runs compiled modules as Python, where a mode sees each operation.
+    """Runs compiled modules as Python, for a mode to see, and lets vmap into autograd functions.
 
-    Torch has one such switch for all threads, so the last to leave turns it back.
+    Both switches hold for all threads, so the last to leave turns them back.
     """
 
     def __init__(self) -> None:
@@ -62,6 +63,7 @@ class _Eager:
             if not self._users:
                 repay_references()
                 self._stance.enter_context(torch.compiler.set_stance("force_eager"))
+                self._stance.enter_context(answering_for_transforms(transforms_are_active))
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:
@@ -74,6 +76,14 @@ class _Eager:
 EAGER = _Eager()
 
 
+class Closure(NamedTuple):
+    """What to call, for a closure that also reports to a trainer."""
+
+    quiet: Callable[[], Any]
+    reports_first: bool = False  # whether it keeps what its first call of a step returns
+    reporting: Callable[[], Any] | None = None  # for the last call of a step
+
+
 class Replay:
     """One step's closure. Each call starts from the same random state and the same buffers.
 
@@ -82,13 +92,14 @@ class Replay:
 
     def __init__(
         self,
-        closure: Callable[[], Any],
+        closure: Closure,
         read: Reader,
         generators: Generators,
         number: int,
         catch: tuple[type[Exception], ...],
     ) -> None:
-        self._closure, self._read, self._catch = closure, read, catch
+        self.closure, self._read, self._catch = closure, read, catch
+        self.is_last = False
         # The closure's last exception of each kind.
         self.caught: Exception | None = None
         self.uncaught: Exception | None = None
@@ -101,7 +112,7 @@ class Replay:
         self.generators.rewind()
         try:
             with mode or contextlib.nullcontext():
-                result = self._closure()
+                result = ((self.is_last and self.closure.reporting) or self.closure.quiet)()
         except self._catch as error:
             self.caught = error
             raise Failed from error

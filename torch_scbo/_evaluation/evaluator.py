@@ -3,9 +3,8 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +16,7 @@ from .._caller import warn
 from .._host import has_values, to_host
 from .._layout import Layout
 from . import audit
-from .closure import EAGER, CannotVectorise, Failed, Replay, Substitute
+from .closure import EAGER, CannotVectorise, Closure, Failed, Replay, Substitute
 from .generators import Generators
 from .particles import Particles
 from .probe import Probe
@@ -51,13 +50,13 @@ class Evaluator:
         self._allowance: Allowance | None = None  # until the first audit
         self._writes_buffers = False
         self._writes = True  # anything in place, until a probe has seen otherwise
-        self._is_random = False
+        self._is_random = self._keeps = False
         self._needs_substitutes = False
         self._varies = False  # whether the closure was found not to repeat
 
     @contextlib.contextmanager
     def replaying(
-        self, closure: Callable[[], Any], read: Reader, number: int, seed: int, device: torch.device
+        self, closure: Closure, read: Reader, number: int, seed: int, device: torch.device
     ) -> Iterator[Replay]:
         """One step's use of `closure`. If it fails, the closure's buffers get their values back."""
         replay = Replay(closure, read, Generators(seed, device), number, self.catch)
@@ -122,9 +121,16 @@ class Evaluator:
         except Failed:
             return torch.tensor(math.nan, device="cpu")
 
-    def update_buffers(self, replay: Replay) -> None:
+    def begin(self, replay: Replay, layout: Layout) -> None:
+        """The parameters must hold the old consensus."""
+        if replay.closure.reports_first:
+            self.watch(replay, layout, None)
+
+    def finish(self, replay: Replay) -> None:
+        """Buffers, kept tensors and logs come from one call with the new consensus."""
+        replay.is_last = True
         try:
-            if replay.buffers:
+            if replay.buffers or self._keeps or replay.closure.reporting:
                 self.call(replay)
         except Failed:
             replay.restore_buffers()
@@ -222,8 +228,17 @@ class Evaluator:
         probe = self._probe(replay, particles)
         if probe.failed:
             raise CannotVectorise("it fails for every particle")
-        if (reason := probe.obstacle()) is not None:
-            raise CannotVectorise(reason)
+        if probe.obstacle is not None:
+            raise CannotVectorise(probe.obstacle)
+        if probe.kept() is not None:
+            # A first call may fill a cache. What a later one keeps, the next must replace.
+            self._keeps, probe = True, self._probe(replay, particles)
+            self._one(replay, particles, 0)
+            if (where := probe.kept()) is not None:
+                self._keeps = False
+                raise CannotVectorise(
+                    f"it keeps a tensor computed from the parameters{where} after every call"
+                )
         return probe
 
     def _chunks(
@@ -255,12 +270,14 @@ class Evaluator:
                     "NumPy view of a parameter or gives a new result on every call"
                 )
             self.plan.audited.append(_signature(first))
+        self._keeps |= first.keeps
         self.plan.largest_input = max(self.plan.largest_input, first.largest_input)
-        before = self._allowance or Allowance(writes=False, copies=False)
+        before = self._allowance or Allowance(writes=False, copies=False, keeps=False)
         self._allowance = Allowance(
             2 * self.plan.largest_input,
             first.writes or before.writes,
             first.aliases.written or before.copies,
+            first.keeps or before.keeps,
         )
         return losses
 

@@ -39,7 +39,7 @@ class Probe:
         self.needs_substitutes = self.uses_ddp = self.uses_half_precision = self.writes = False
         self._deep = deep and _private.SEES_OPERATORS
         self.activation_bytes = 0  # of the largest tensor computed from the parameters
-        self._obstacle: str | None = None
+        self.obstacle: str | None = None  # why vectorising would go wrong without raising
         self._replay = replay
         self._params: dict[object, list[Tensor]] = {}
         for p in params:
@@ -64,14 +64,12 @@ class Probe:
         self.loss = loss.clone()
         self.is_random = replay.generators.fingerprint() != untouched
 
-    def obstacle(self) -> str | None:
-        """Why vectorising this closure would go wrong without raising."""
-        if self._obstacle is None and self._derived:
+    def kept(self) -> str | None:
+        """Where a tensor was computed from the parameters that something still holds."""
+        if self._derived:
             torch.clear_autocast_cache()
             gc.collect()
-            for where in self._derived.values():
-                return f"it keeps a tensor computed from the parameters{where} after it returns"
-        return self._obstacle
+        return next(iter(self._derived.values()), None)
 
     def function(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         self.needs_substitutes |= needs_substitute(func, args, kwargs)
@@ -106,7 +104,7 @@ class Probe:
         inputs = list(_tensors([*args, *kwargs.values()]))
         reads_params = any(map(self._is_parameter, inputs))
         if reads_params and not self._in_python_call:
-            self._obstacle = (
+            self.obstacle = (
                 f"it reads the parameters from TorchScript or other compiled code{line()}"
             )
         for tensor in _tensors(_written_by_operator(op, args, kwargs)):
@@ -122,6 +120,7 @@ class Probe:
             if derived and storage in self._made:
                 self._derived[storage] = line()
                 self.uses_half_precision |= tensor.dtype in (torch.float16, torch.bfloat16)
+            if derived and (storage in self._made or _private.schema(op).is_mutable):
                 self.activation_bytes = max(self.activation_bytes, storage.nbytes())
         return result
 
@@ -134,7 +133,7 @@ class Probe:
         if tensor.untyped_storage() in self._made:
             return
         if self._is_parameter(tensor):
-            self._obstacle = f"it changes a parameter in place{line()}"
+            self.obstacle = f"it changes a parameter in place{line()}"
         elif not any(
             known is tensor or _same_elements(tensor, known) for known in self._replay.buffers
         ):

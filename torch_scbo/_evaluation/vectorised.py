@@ -3,6 +3,7 @@
 import abc
 import dis
 import math
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,8 @@ from .._smoothing.scope import unsmoothed
 from . import batching
 from .aliases import ALWAYS_SHARE, MAY_SHARE, Aliases, storage
 from .closure import SUBSTITUTES, CannotVectorise, Failed, Replay
-from .rules import RULES
+from .rules import RULES, quantised
+from .shadows import Shadows
 
 # What a parameter answers for itself, as it is the same for every particle.
 METADATA = frozenset(
@@ -57,6 +59,7 @@ class Allowance:
     input_size: float = math.inf  # chunks were sized for tensors up to this many elements
     writes: bool = True  # whether it may write to a tensor that all particles share
     copies: bool = True  # whether a reshape always copies, so that writes to it can be followed
+    keeps: bool = True  # whether it may hold on to a tensor, which its next call replaces
 
 
 ANYTHING = Allowance()
@@ -69,12 +72,14 @@ class Chunk(FunctionMode, abc.ABC):
         super().__init__()
         self.layout, self.start, self.stop = layout, start, stop
         self.allowance = allowance
-        self.writes = False
+        self.writes = self.keeps = False
         self.aliases = Aliases()
         self.largest_input = 0
         self.weights = 0  # how many were built for each particle
         self.calls = self.swaps = 0
         self._storages = {p.untyped_storage() for p in layout.params}
+        self._shadows = Shadows(stop - start)
+        self._results: list[weakref.ref[Tensor]] = []
         self._values: dict[int, Tensor] = {}
         self._failure: Exception | None = None
         self._where = ""
@@ -104,6 +109,10 @@ class Chunk(FunctionMode, abc.ABC):
                 raise
             if self._failure is None:
                 self._failure, self._where = error, line(error)
+        finally:
+            self._release()
+        if self.keeps and not self.allowance.keeps:
+            self._failure = self._failure or NeedsAudit()
         # A failure counts even if the closure caught it, and took a path of its own.
         if isinstance(self._failure, NeedsAudit):
             raise self._failure
@@ -119,11 +128,27 @@ class Chunk(FunctionMode, abc.ABC):
             return func(*args, **kwargs)
         self.calls += 1
         try:
-            return self._call(SUBSTITUTES.get(func, func), args, kwargs)
+            result = self._call(SUBSTITUTES.get(func, func), args, kwargs)
         except Exception as error:
             if self._failure is None:
                 self._failure, self._where = error, line()
             raise
+        for value in result if isinstance(result, tuple | list) else (result,):
+            if isinstance(value, Tensor):
+                self.handed_out(value)
+        return result
+
+    def handed_out(self, tensor: Tensor) -> Tensor:
+        self._results.append(weakref.ref(tensor))
+        return tensor
+
+    def _release(self) -> None:
+        """What the closure has kept must not be batched once vmap has ended."""
+        self._values.clear()
+        for reference in self._results:
+            if (tensor := reference()) is not None and batching.is_batched(tensor):
+                self.keeps = True
+                batching.detach_in_place(tensor)
 
     def _call(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         args = [self._swap(value) for value in args]
@@ -133,12 +158,20 @@ class Chunk(FunctionMode, abc.ABC):
             self._note_write(target)
         if batching.level() != 1:  # the rules know nothing of a closure's own torch.func
             return func(*args, **kwargs)
+        if args and args[0] is target and _differ([*args[1:], *kwargs.values()]):
+            args[0] = self._own(target)
+        if func is quantised.FUSED and _differ(args):
+            args[3:7] = [self._own(state) if state.numel() else state for state in args[3:7]]
         result = RULES[func](*args, **kwargs) if func in RULES else NotImplemented
         if result is NotImplemented:
             result = func(*args, **kwargs)
         if func in MAY_SHARE and batching.is_batched(result):
             return self._reshaped(func, args[0] if args else kwargs["input"], result)
         return result
+
+    def _own(self, target: Tensor) -> Tensor:
+        """A `target` that each particle can write its own values to."""
+        return target if batching.is_batched(target) else self._shadows.make(target)
 
     def _note_write(self, target: Tensor) -> None:
         if batching.is_batched(target) and batching.level() == 1:
@@ -166,6 +199,10 @@ class Chunk(FunctionMode, abc.ABC):
                 return self._particles_of(index)
             if not batching.is_batched(value):
                 self._inspect(value)
+                if self._shadows.copies and has_storage(value) and batching.level() == 1:
+                    return (
+                        self._swap(own) if (own := self._shadows.of(value)) is not value else value
+                    )
             elif self.aliases.is_stale(value):
                 raise CannotVectorise("it writes to a tensor and then reads a reshaped view of it")
         elif type(value) in (list, tuple):
@@ -202,6 +239,15 @@ def written(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     if args and (in_place or name in _WRITING_OPERATORS or kwargs.get("inplace")):
         return args[0]
     return kwargs.get("out")
+
+
+def _differ(values: Sequence[Any]) -> bool:
+    return any(
+        _differ(v)
+        if isinstance(v, list | tuple)
+        else isinstance(v, Tensor) and batching.is_batched(v)
+        for v in values
+    )
 
 
 def _is_deliberate(error: Exception) -> bool:

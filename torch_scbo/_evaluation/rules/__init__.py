@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import attention, dense, images, recurrent
+from . import attention, choices, dense, images, quantised, recurrent
 
 RULES: dict[Any, Callable[..., Any]] = {
     F.linear: dense.linear,
@@ -24,6 +24,12 @@ RULES: dict[Any, Callable[..., Any]] = {
     Tensor.view: dense.view,
     Tensor.view_as: Tensor.reshape_as,
     Tensor.data.__get__: Tensor.detach,  # type: ignore[attr-defined]
+    Tensor.__bool__: choices.truth,
+    torch.multinomial: choices.multinomial,
+    Tensor.multinomial: choices.multinomial,
+    quantised.FUSED: quantised.observe_and_quantise,
+    torch.fake_quantize_per_tensor_affine: quantised.per_tensor,
+    torch.fake_quantize_per_channel_affine: quantised.per_channel,
     F.conv2d: images.conv2d,
     F.max_pool2d: functools.partial(images.pool, F.max_pool2d),
     F.avg_pool2d: functools.partial(images.pool, F.avg_pool2d),

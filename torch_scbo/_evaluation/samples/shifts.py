@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import weakref
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -74,7 +75,7 @@ class Shifted:
         one = self.span[index : index + 1]
         parts = [self.flat_values(i, one).flatten() for i in range(len(self.layout.params))]
         self.layout.write(torch.cat(parts))
-        return Shifter(self, one, pinned=self.weights)
+        return Shifter(self, one, pinned=self.weights, reuses=False)
 
     def together(self, start: int, stop: int, allowance: Allowance) -> Chunk:
         return _ShiftedChunk(self, start, stop, allowance)
@@ -90,23 +91,32 @@ class Shifter(FunctionMode):
     """Shifts outputs during one call of the closure.
 
     A layer that is credited by sample takes the centre's values of the `pinned` tensors, so that
-    shifted weights show their other uses alone.
+    shifted weights show their other uses alone. One that `reuses` takes a layer's output from the
+    survey if its input is the same.
     """
 
     def __init__(
-        self, shifted: Shifted, particles: range, pinned: Collection[int], batched: bool = False
+        self,
+        shifted: Shifted,
+        particles: range,
+        pinned: Collection[int],
+        chunk: Chunk | None = None,
+        reuses: bool = True,
     ) -> None:
         super().__init__()
-        self.shifted, self.particles, self.batched = shifted, particles, batched
+        self.shifted, self.particles, self.batched = shifted, particles, chunk is not None
+        # A strong reference would close a cycle, and hold the chunk's tensors until a collection.
+        self._chunk = chunk and weakref.proxy(chunk)
+        self.reuses = reuses
         self.credit, self.survey = shifted.credit, shifted.credit.survey
         self.pinned = {id(shifted.layout.params[i]): self.survey.values[i] for i in pinned}
         self._counts: collections.Counter[Any] = collections.Counter()
 
     def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if func in LAYERS:
-            return self._layer(func, args, kwargs)
+            return self._handed_out(self._layer(func, args, kwargs))
         if func is penalty_sum and self.credit.penalties:
-            return self._penalty(*args)
+            return self._handed_out(self._penalty(*args))
         if func is F.batch_norm and not self.shifted.weights:
             statistics = _item(self.survey.statistics, self._next(func))
             if statistics is not None:
@@ -125,7 +135,7 @@ class Shifter(FunctionMode):
             _item(self.survey.layers[key], number),
             self.shifted.outputs.get((key, number)),
         )
-        if call is not None and call.is_repeated_by(layer):
+        if self.reuses and call is not None and call.is_repeated_by(layer):
             return self._shift(call.output.clone(), shift)
         pin = self.pinned.get
         output = func(
@@ -161,6 +171,9 @@ class Shifter(FunctionMode):
                 return output + batching.wrap(output.new_zeros(len(self.particles)))
             return output
 
+    def _handed_out(self, tensor: Tensor) -> Tensor:
+        return self._chunk.handed_out(tensor) if self._chunk else tensor
+
     def _next(self, what: Any) -> int:
         self._counts[what] += 1
         return self._counts[what] - 1
@@ -169,7 +182,7 @@ class Shifter(FunctionMode):
 class _ShiftedChunk(Chunk):
     def __init__(self, shifted: Shifted, start: int, stop: int, allowance: Allowance) -> None:
         super().__init__(shifted.layout, start, stop, allowance)
-        self._shifter = Shifter(shifted, shifted.span[start:stop], shifted.weights, batched=True)
+        self._shifter = Shifter(shifted, shifted.span[start:stop], shifted.weights, chunk=self)
         self._pinned = {id(value) for value in self._shifter.pinned.values()}
 
     def _flat_values(self, index: int) -> Tensor:
