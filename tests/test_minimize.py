@@ -79,19 +79,122 @@ def test_tolerances_seeds_callbacks_and_progress(capsys):
 
 
 @pytest.mark.parametrize(
-    ("bounds", "low"),
-    [
-        ([(0, 1), (2, 3)], [0, 2]),
-        ((torch.tensor([0, 1]), torch.tensor([2, 3])), [0, 1]),
-        (([-5, -4], [5, 5]), [-5, -4]),
-        (((-5, 5), (-5, 5)), [-5, -5]),
-        (np.array([[0, 1], [2, 3], [4, 5]]), [0, 2, 4]),
-        (([0, 1, 2], 9), [0, 1, 2]),
-    ],
+    ("scale", "offset"), [(1, 0), (1e-12, 0), (1e30, 0), (1e-6, 0.01), (1, -1e4)]
 )
-def test_bounds_may_be_written_either_way(bounds, low):
-    result = minimize(torch.sum, bounds=bounds, max_evals=600, seed=0)
-    assert result.x.tolist() == pytest.approx(low)
+def test_the_objectives_scale_and_offset_do_not_matter(scale, offset):
+    options = {"bounds": [(-5, 5)] * 3, "numpy": True, "seed": 0, "restarts": 0}
+    result = minimize(lambda x: scale * rosen(x) + offset, max_evals=6000, **options)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+    assert "settled" in result.message
+
+
+def test_a_scale_that_rounds_nothing_changes_nothing():
+    options = {"bounds": BOX, "max_evals": 4000, "seed": 0, "vectorized": True}
+    small = minimize(lambda x: 2.0**-60 * problems.f2(x - 1), **options)
+    assert torch.equal(small.x, minimize(lambda x: problems.f2(x - 1), **options).x)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "expected"),
+    [(None, [3e4, -0.2]), ([(0, None)] * 2, [3e4, 0]), ([(None, 7), (-1, 1)], [7, -0.2])],
+)
+def test_sides_may_be_open_given_x0(bounds, expected):
+    def fun(x, goal):
+        return (x - goal).square().sum()
+
+    goal = torch.tensor([3e4, -0.2], dtype=torch.float64)
+    result = minimize(fun, [1, 1], bounds=bounds, args=(goal,), max_evals=4000, seed=0)
+    assert result.x.tolist() == pytest.approx(expected, abs=3e-3)
+
+
+def test_a_function_with_no_least_value_sees_finite_points():
+    seen = []
+    minimize(lambda x: seen.append(x) or x[0], [0, 0], max_evals=6000, seed=0)
+    assert torch.stack(seen).isfinite().all()
+    assert torch.stack(seen).min() < -1e20
+
+
+def test_args_follow_mu():
+    seen = set()
+    minimize(lambda x, mu, a: seen.add((mu > 0, a)) or 0, [0], mu=1, args="a", max_evals=30)
+    assert seen == {(True, "a"), (False, "a")}
+
+
+def test_a_float32_start_on_a_wall_and_bounds_of_one_variable():
+    result = minimize(torch.sum, torch.tensor([0.1, 0.1]), bounds=(0, 0.1), max_evals=1)
+    assert result.x.tolist() == [0.1, 0.1]
+    assert minimize(torch.sum, bounds=Bounds([-5], [5]), max_evals=300).x.tolist() == [-5]
+
+
+def test_a_numpy_objective_is_told_of_the_option():
+    with pytest.raises(TypeError, match="numpy=True"):
+        minimize(lambda x: np.sum(x**2), np.ones(3), max_evals=99)
+
+
+def test_max_time_ends_a_batch_early(monkeypatch):
+    seen = []
+    monkeypatch.setattr("torch_scbo._search.objective.time.monotonic", lambda: len(seen))
+    result = minimize(lambda x: seen.append(x.sum()) or x.sum(), bounds=BOX, max_time=20.5)
+    assert (result.nfev, result.fun, result.message) == (21, min(seen), "max_time was reached")
+
+
+def test_ctrl_c_carries_the_best_point_so_far():
+    seen = []
+
+    def fun(x):
+        if len(seen) == 5:
+            raise KeyboardInterrupt
+        seen.append(float(x.sum()))
+        return seen[-1]
+
+    with pytest.raises(KeyboardInterrupt) as interruption:
+        minimize(fun, bounds=BOX, max_evals=100)
+    result = interruption.value.result
+    assert (result.nfev, result.fun, float(result.x.sum())) == (5, min(seen), min(seen))
+    assert repr(result.fun) in interruption.value.__notes__[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_himmelblaus_four_minima_are_listed_best_first(seed):
+    def fun(x):
+        return (x[:, 0] ** 2 + x[:, 1] - 11) ** 2 + (x[:, 0] + x[:, 1] ** 2 - 7) ** 2
+
+    minima = minimize(fun, bounds=BOX, max_evals=20_000, vectorized=True, seed=seed).minima
+    known = [[-3.779310, -3.283186], [-2.805118, 3.131312], [3, 2], [3.584428, -1.848126]]
+    np.testing.assert_allclose(sorted(minima.tolist()), known, atol=1e-4)
+    assert fun(minima).diff().min() >= 0
+
+
+@pytest.mark.parametrize(
+    "fun", [lambda x: rosen(x.T), lambda x: x**2 @ [1, 1e3, 1e6], lambda x: abs(x).max(1).round()]
+)
+def test_one_basin_gives_one_minimum(fun):
+    options = {"vectorized": True, "numpy": True, "seed": 0}
+    assert minimize(fun, bounds=[(-5, 5)] * 3, max_evals=20_000, **options).minima.shape == (1, 3)
+
+
+@pytest.mark.parametrize("bounds", [None, (-30.5, 30.7)])
+def test_whole_numbers_do_not_freeze(bounds):
+    """The real variables outweigh them at first, and each whole number depends on the others."""
+    goal, whole = np.array([7, -12, 3, 25, -1, 0.3, -2.2]), np.arange(7) < 5
+    mixing = (np.eye(7) + 0.3) * np.where(whole, 1, 1e3)
+
+    def fun(x):
+        assert (x[:, whole] % 1 == 0).all()
+        return (((x - goal) @ mixing.T) ** 2).sum(1)
+
+    options = {"integrality": whole, "vectorized": True, "numpy": True, "target": 1e-8}
+    for seed in range(5):
+        result = minimize(fun, np.zeros(7), bounds=bounds, max_evals=15_000, seed=seed, **options)
+        np.testing.assert_allclose(result.x, goal, atol=1e-4)
+
+
+def test_whole_numbers_reach_their_last_and_no_further():
+    def fun(x):
+        return x[0] - x[1]
+
+    result = minimize(fun, bounds=[(-2.5, 9), (0, 3.9)], integrality=True, max_evals=300)
+    assert result.x.tolist() == [-2, 3]
 
 
 @pytest.mark.parametrize(
@@ -103,6 +206,14 @@ def test_bounds_may_be_written_either_way(bounds, low):
         ({"x0": [9, 9]}, "outside"),
         ({"x0": [0, 0, 0]}, r"shape \(3,\)"),
         ({"max_evals": 0}, "max_evals"),
+        ({"max_evals": None}, "needs a limit"),
+        ({"max_time": -1}, "max_time"),
+        ({"bounds": None}, "pass x0"),
+        ({"x0": [0, math.nan]}, "x0 must be finite"),
+        ({"integrality": [1, 0, 1]}, "each of the 2 variables"),
+        ({"integrality": True, "bounds": [(0, 1), (0.2, 0.8)]}, "no whole number .* variable 1"),
+        ({"workers": 0}, "workers"),
+        ({"workers": lambda function, items: [function(items[0])]}, "act like map"),
         ({"vectorized": True}, "one number for each point"),
         ({"fun": lambda x: x}, "one number for each point"),
         ({"fun": lambda x: None}, "returned None"),

@@ -1,12 +1,14 @@
 """Boxes: the ways of writing one, and its form for the trained coordinates."""
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ._caller import warn
 from ._layout import Layout
 
 Bounds = tuple[Tensor, Tensor]
@@ -17,30 +19,27 @@ def confine(point: Tensor, bounds: Bounds | None) -> Tensor:
     return point if bounds is None else point.clamp(*bounds)
 
 
-def box(name: str, limits: Any, dim: int) -> tuple[Tensor, Tensor]:
+def box(name: str, sides: Any, dim: int) -> Bounds:
     """`(low, high)` as two float64 tensors on the CPU, each one number or `dim` of them."""
-    try:
-        low, high = (
-            torch.as_tensor(side if value is None else value, dtype=torch.float64, device="cpu")
-            for value, side in zip(limits, (-math.inf, math.inf), strict=True)
-        )
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a pair (low, high), got {limits!r}") from error
+    low, high = _tensors(name, sides)
     for side in (low, high):
         if side.shape not in ((), (dim,)):
             raise ValueError(
                 f"each side of {name} must be a number or have shape ({dim},), one for each "
-                f"trained coordinate; got shape {tuple(side.shape)}"
+                f"coordinate; got shape {tuple(side.shape)}"
             )
-    if not (low < high).all():
-        raise ValueError(f"{name} must be (low, high) with low < high, got {limits!r}")
+    if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
+        raise ValueError(
+            f"{name} must have low < high, or low == high to fix a variable; got low = {low} and "
+            f"high = {high}"
+        )
     return low.detach().clone(), high.detach().clone()
 
 
 def limits_of(bounds: Any, layout: Layout) -> Limits:
     if bounds is None:
         return {}
-    low, high = box("bounds", bounds, layout.dim)
+    low, high = box("bounds", _sides(bounds, layout.dim, corners_first=True), layout.dim)
     if low.ndim == high.ndim == 0:
         return {None: (low, high)}
     lows, highs = (side.expand(layout.dim).split(layout.sizes) for side in (low, high))
@@ -74,39 +73,84 @@ def inward(bounds: Bounds, dtype: torch.dtype) -> Bounds:
 
 
 def search_box(bounds: Any, dim: int | None) -> Bounds:
-    """`(low, high)`, SciPy's list of `(low, high)` pairs or its `Bounds`, as two `(d,)` tensors."""
-    sides = (bounds.lb.squeeze(), bounds.ub.squeeze()) if hasattr(bounds, "lb") else _sides(bounds)
-    dim = dim or max((len(side) for side in sides if np.ndim(side)), default=None)
+    """As two `(d,)` tensors, where the bounds themselves may have to tell d."""
+    sides = _tensors("bounds", _sides((None, None) if bounds is None else bounds, dim))
+    dim = dim or max((len(side) for side in sides if side.ndim), default=None)
     if dim is None:
-        raise ValueError(
-            "two numbers do not tell the dimension; pass x0, or bounds=[(low, high)] * d"
-        )
+        raise ValueError("nothing tells the dimension; pass x0, or bounds=[(low, high)] * d")
     low, high = box("bounds", sides, dim)
-    if not (high - low).isfinite().all():
-        raise ValueError("minimize searches a box, so its bounds must be finite")
     return low.expand(dim), high.expand(dim)
 
 
-def _sides(bounds: Any) -> Any:
+def _tensors(name: str, sides: Any) -> Bounds:
+    """None leaves a side open, as a whole or for one coordinate."""
+
+    def tensor(side: Any, far: float) -> Tensor:
+        if isinstance(side, list | tuple) or getattr(side, "dtype", None) == np.object_:
+            side = [far if value is None else value for value in side]
+        return torch.as_tensor(far if side is None else side, dtype=torch.float64, device="cpu")
+
     try:
-        rows = [row.tolist() if isinstance(row, Tensor | np.ndarray) else row for row in bounds]
-    except TypeError as error:
-        raise ValueError(
-            f"bounds must be (low, high) or a list of pairs, got {bounds!r}"
-        ) from error
-    if not rows or any(np.shape(row) != (2,) for row in rows):
-        return rows
-    as_pairs = [list(side) for side in zip(*rows, strict=True)]
-    # Two rows of two can be read either way. Their types may tell which, or else their values.
-    kinds = set() if isinstance(bounds, Tensor | np.ndarray) else {type(row) for row in bounds}
-    if len(rows) != 2 or (kinds == {tuple} and isinstance(bounds, list)):
+        low, high = sides
+        return tensor(low, -math.inf), tensor(high, math.inf)
+    except (TypeError, ValueError) as error:
+        pairs = ", or one such pair for each coordinate" * (name == "bounds")
+        raise ValueError(f"{name} must be a pair (low, high){pairs}; got {sides!r}") from error
+
+
+def _sides(bounds: Any, dim: int | None, corners_first: bool = False) -> Any:
+    """`(low, high)`, from that, from a pair for each coordinate, or from SciPy's `Bounds`."""
+    if hasattr(bounds, "lb"):
+        return [side if dim is None else np.squeeze(side) for side in (bounds.lb, bounds.ub)]
+    if isinstance(bounds, Iterator):
+        bounds = list(bounds)
+    if not isinstance(bounds, Sequence) and not getattr(bounds, "ndim", 0):
+        return bounds
+    if not len(bounds) or not all(map(_is_pair, bounds)):
+        return bounds
+    pairs = [[pair[side] for pair in bounds] for side in (0, 1)]
+    if len(bounds) != 2:
+        return pairs
+    return _two_by_two(bounds, pairs, corners_first) if dim in (None, 2) else bounds
+
+
+def _is_pair(row: Any) -> bool:
+    return len(row) == 2 if isinstance(row, Sequence) else getattr(row, "shape", ()) == (2,)
+
+
+def _two_by_two(bounds: Any, pairs: Any, corners_first: bool) -> Bounds:
+    """Two rows of two are two corners or two pairs. Their types may tell which, or their values."""
+    as_corners, as_pairs = _tensors("bounds", bounds), _tensors("bounds", pairs)
+    arrays = isinstance(bounds, Sequence) and not any(isinstance(row, Sequence) for row in bounds)
+    tuples = all(isinstance(row, tuple) for row in bounds)
+    if arrays and isinstance(bounds, tuple):
+        return as_corners
+    if tuples and isinstance(bounds, list) and not (corners_first and _gaps(as_corners) == 2):
         return as_pairs
-    if kinds and kinds <= {Tensor, np.ndarray}:
-        return rows
-    valid = [reading for reading in (rows, as_pairs) if np.less(*reading).all()]
-    if len(valid) == 2 and rows != as_pairs:
-        raise ValueError(
-            f"bounds={bounds!r} could be (low, high) or two pairs; write a list of tuples for "
-            "pairs, or two tensors for low and high"
-        )
-    return valid[0] if valid else rows
+    looks_like_corners = arrays or (isinstance(bounds, tuple) and not tuples)
+    usual, unusual = (as_corners, as_pairs) if looks_like_corners else (as_pairs, as_corners)
+    # Only a reading that fixes no variable can compete with the usual one.
+    if _gaps(unusual) < 2 and (_gaps(usual) or not _gaps(unusual)):
+        return usual
+    if not _gaps(usual) or all(map(torch.equal, usual, unusual)):
+        return unusual
+    chosen = unusual if _gaps(usual) < 2 else as_corners if corners_first else usual
+    doubt = (
+        f"bounds={bounds!r} could be two corners or two pairs. Write {_spelled(as_corners)} for "
+        f"corners or {_spelled(as_pairs)} for pairs: a tuple of two tensors or arrays is always "
+        "(low, high)"
+    )
+    if isinstance(bounds, tuple) and _gaps(usual) == 2 and not corners_first:
+        raise ValueError(doubt)
+    warn(f"SCBO: {doubt}. It is read as {'corners' if chosen is as_corners else 'pairs'}.")
+    return chosen
+
+
+def _gaps(bounds: Bounds) -> int:
+    """How many variables are free to move; 0 if it is no box."""
+    low, high = bounds
+    return int((low < high).sum()) if (low <= high).all() else 0
+
+
+def _spelled(bounds: Bounds) -> str:
+    return "(torch.tensor({}), torch.tensor({}))".format(*(side.tolist() for side in bounds))

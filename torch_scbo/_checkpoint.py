@@ -90,7 +90,7 @@ def _restorer(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], N
         None if i < 0 else params[i]: (low.cpu(), high.cpu())
         for i, (low, high) in saved["limits"].items()
     }
-    if not all((low < high).all() for low, high in limits.values()):
+    if not all((low <= high).all() for low, high in limits.values()):
         raise ValueError("its bounds are no box")
     seed, steps = (_checks.integer(name, saved[name], at_least=0) for name in ("seed", "steps"))
     mu = _checks.number("mu", saved["mu"])

@@ -60,7 +60,8 @@ class SCBO(Optimizer):
             the `(N, d)` particles themselves.
         init_spread: the first standard deviation when `init` is `None`, as a number or `(d,)`.
             By default it is half the root mean square of each tensor.
-        bounds: `(low, high)`, each a number or `(d,)`. The closure sees no point outside.
+        bounds: `(low, high)`, each a number, None or `(d,)`; a pair for each coordinate; or
+            SciPy's `Bounds`. The closure sees no point outside, and `low == high` fixes one.
         seed: seeds the swarm and the closure's random numbers. `None` draws one from torch.
         vectorize: `None` runs the closure once for many particles where it can, `True` raises
             where it cannot, and `False` always loops.
@@ -91,7 +92,7 @@ class SCBO(Optimizer):
         noise: str = "shared",
         init: tuple[Any, Any] | Tensor | None = None,
         init_spread: float | Sequence[float] | np.ndarray | Tensor | None = None,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: Any = None,
         seed: int | None = None,
         vectorize: bool | None = None,
         chunk_size: int | None = None,

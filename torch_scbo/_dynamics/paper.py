@@ -141,8 +141,8 @@ class Paper(ScalarMethod[Cloud]):
         count, dim = self.options.num_particles, self.layout.dim
         if isinstance(init, tuple | list):
             low, high = box("init", init, dim)
-            if not (high - low).isfinite().all():
-                raise ValueError(f"init must be a finite box, got {init!r}")
+            if not ((high - low).isfinite().all() and (low < high).any()):
+                raise ValueError(f"init must be a finite box with low < high, got {init!r}")
             low, high = low.to(like), high.to(like)
             uniform = self._normal(like, self.team.share).div_(math.sqrt(2)).erf_().add_(1).div_(2)
             return uniform.mul_(high - low).add_(low)

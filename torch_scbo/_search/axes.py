@@ -1,54 +1,60 @@
 """A global search along each axis, which finds basins that a round swarm steps over."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from .._bounds import Bounds
 from .objective import Objective
 
-_GRID, _BASINS, _REFINEMENTS = 40, 4, 4
+_GRID, _BASINS, _REFINEMENT = 40, 4, 16
 _PATIENCE = 4  # axes without a gain before the function is taken not to separate
 
 
-def sweep(objective: Objective, generator: torch.Generator, ftol: float) -> bool:
-    """Move the best point along one axis after another. Returns whether that improved it."""
-    low, high = objective.bounds
-    start = objective.best_value
-    for tried, axis in enumerate(torch.randperm(len(low), generator=generator).tolist()):
-        if tried == _PATIENCE and not _gained(start, objective, ftol):
+def sweep(
+    objective: Objective, region: Bounds, generator: torch.Generator, least: float, batch: int
+) -> bool:
+    """Move the best point along one axis after another. Returns whether that gained `least`."""
+    start, space = objective.best.value, objective.space
+    for tried, axis in enumerate(torch.randperm(space.dim, generator=generator).tolist()):
+        if tried == _PATIENCE and start - objective.best.value <= least:
             break
-        _line(objective, axis, float(low[axis]), float(high[axis]), generator)
-        here, reach = float(objective.best_x[axis]), float(high[axis] - low[axis]) / 12
-        near = max(here - reach, float(low[axis])), min(here + reach, float(high[axis]))
-        _line(objective, axis, *near, generator)
-    return _gained(start, objective, ftol)
-
-
-def _gained(start: float, objective: Objective, ftol: float) -> bool:
-    return start - objective.best_value > 1000 * ftol
+        low, high = (float(side[axis]) for side in region)
+        if space.integers[axis] and high - low <= _GRID:
+            every = torch.arange(math.ceil(low), high, dtype=torch.float64)
+            _score(objective, objective.best.place, axis, every)
+            continue
+        _line(objective, axis, low, high, generator, batch)
+        here, reach = float(objective.best.place[axis]), (high - low) / 12
+        _line(objective, axis, max(here - reach, low), min(here + reach, high), generator, batch)
+    return start - objective.best.value > least
 
 
 def _line(
-    objective: Objective, axis: int, low: float, high: float, generator: torch.Generator
+    objective: Objective, axis: int, low: float, high: float, generator: torch.Generator, batch: int
 ) -> None:
-    """Score a grid, then halve the gaps around its best few local minima."""
-    base = objective.best_x
-
-    def score(places: Tensor) -> Tensor:
-        points = base.repeat(len(places), 1)
-        points[:, axis] = places
-        return objective.exact(points)
-
+    """Score a grid, then divide the gaps around its best few local minima."""
+    base, count = objective.best.place, _GRID + -_GRID % batch
     jitter = torch.rand((), dtype=torch.float64, generator=generator)
-    gap = (high - low) / _GRID
-    places = low + gap * (torch.arange(_GRID, dtype=torch.float64) + jitter)
-    values = score(places)
+    gap = (high - low) / count
+    positions = low + gap * (torch.arange(count, dtype=torch.float64) + jitter)
+    values = _score(objective, base, axis, positions)
     walled = torch.nn.functional.pad(values, (1, 1), value=torch.inf)
     minima = ((values <= walled[:-2]) & (values <= walled[2:])).nonzero().flatten()
     minima = minima[values[minima].argsort(stable=True)[:_BASINS]]
-    places, values = places[minima], values[minima]
-    for _ in range(_REFINEMENTS):
-        gap /= 2
-        trials = torch.stack([places, places - gap, places + gap])
-        scores = torch.cat([values, score(trials[1:].flatten())]).view(3, -1)
-        values, winners = scores.min(0)
-        places = trials.gather(0, winners.unsqueeze(0))[0]
+    positions, values = positions[minima], values[minima]
+    each_side = max(1, batch // (2 * len(minima)))
+    steps = torch.arange(1, each_side + 1, dtype=torch.float64).unsqueeze(1)
+    while gap * count * _REFINEMENT > 1.001 * (high - low):
+        gap /= each_side + 1
+        trials = torch.cat([positions[None], positions - gap * steps, positions + gap * steps])
+        scores = torch.cat([values, _score(objective, base, axis, trials[1:].flatten())])
+        values, winners = scores.view(len(trials), -1).min(0)
+        positions = trials.gather(0, winners.unsqueeze(0))[0]
+
+
+def _score(objective: Objective, base: Tensor, axis: int, positions: Tensor) -> Tensor:
+    places = base.repeat(len(positions), 1)
+    places[:, axis] = positions
+    return torch.from_numpy(objective.exact(places))

@@ -1,163 +1,172 @@
 """Whole runs on a plain function."""
 
-import itertools
+import contextlib
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import _checks, _seeds
-from .._bounds import inward, search_box
 from .._smoothing.scope import unsmoothed
-from . import axes
-from .descent import descend
+from .constraints import arguments, parse
+from .journal import Journal
 from .objective import Finished, Objective
-
-_FIRST_SIZE = 0.2  # of the box's width
-_SMALL_SHARE = 0.15  # of the budget, for small swarms that try single basins
+from .problem import Problem
+from .space import Space
+from .strategy import Search, batch_sizes
+from .workers import Workers
 
 
 @dataclass(frozen=True)
 class Result:
-    """The best point `x`, its exact value `fun`, the evaluations used and why they ended."""
+    """The best point `x`, its exact value `fun`, the evaluations used and why they ended.
+
+    `success` tells whether `x` meets the constraints, and `constr_violation` by how much it misses
+    the worst. `minima` has a row for each distinct minimum on which a swarm settled, best first.
+    """
 
     x: Any
     fun: float
     nfev: int
     message: str
+    success: bool = True
+    constr_violation: float = 0.0
+    minima: Any = None
 
 
 def minimize(
     fun: Callable[..., Any],
     x0: Any = None,
     *,
-    bounds: Any,
-    max_evals: int,
+    bounds: Any = None,
+    max_evals: int | None = None,
+    max_time: float | None = None,
+    args: Any = (),
+    constraints: Any = (),
+    integrality: Any = None,
+    workers: int | Callable[..., Any] = 1,
+    checkpoint: str | os.PathLike[str] | None = None,
     vectorized: bool = False,
     seed: int | None = None,
     mu: float | None = None,
     numpy: bool = False,
     dtype: torch.dtype = torch.float64,
     xtol: float = 1e-13,
-    ftol: float = 1e-11,
+    ftol: float | None = None,
     target: float | None = None,
     restarts: int | None = None,
     callback: Callable[[Result], object] | None = None,
     progress: bool = False,
 ) -> Result:
-    """Search a box for the least value of `fun`, with restarted consensus swarms.
+    """Search for the least value of `fun`, with restarted consensus swarms.
+
+    An exception that ends the search, Ctrl-C included, has the result so far as its `result`.
 
     Args:
         fun: maps a `(d,)` tensor to a number, or `(n, d)` to `(n,)` if `vectorized`.
             A NaN or infinite value counts as the worst.
         x0: where the first swarm starts. It is scored too, so the result is never worse.
-        bounds: `(low, high)`, each a number or `(d,)`; or, as in SciPy, a list of pairs.
-        max_evals: the most points that `fun` is given, smoothed or not.
+        bounds: `(low, high)`, each a number or `(d,)`; a list of pairs; or SciPy's `Bounds`.
+            `low == high` fixes a variable. With `x0`, any side may be None or infinite.
+        max_evals, max_time: the most points to score, smoothed or not, and the most seconds.
+        args: further arguments of `fun`, after the point and any μ.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dicts. Their functions
+            get one point at a time.
+        integrality: true for each variable that must be a whole number.
+        workers: a number of processes, −1 for one a processor, or a function like `map`.
+        checkpoint: a file that records the search, and from which the same call resumes.
         seed: `None` draws one from torch's global generator.
         mu: if given, `fun` is called as `fun(x, mu)` with a μ that shrinks from this value
             along with the swarm. `fun(x, 0)` must be the exact objective.
-        numpy: give `fun` arrays, and return `x` as one.
-        dtype: of the points given to `fun`.
+        numpy: give the functions arrays, and return arrays.
+        dtype: of the points given to them.
         xtol, ftol: a swarm ends when its spread, as a share of the box, is below `xtol`, or its
-            values vary by less than `ftol`.
-        target: stop at the first value at or below this.
+            values vary by less than `ftol`. By default that follows the objective's own scale.
+        target: stop at the first feasible value at or below this.
         restarts: how many swarms may start afresh after the first; `None` spends the whole budget.
         callback: gets the result so far after each batch of points, and stops the search by
             returning true or raising `StopIteration`.
         progress: show a progress bar.
     """
-    start = None if x0 is None else torch.as_tensor(x0, dtype=torch.float64, device="cpu").detach()
-    if start is not None and (start.ndim != 1 or not len(start)):
-        raise ValueError(f"x0 must have shape (d,), got {tuple(start.shape)}")
-    low, high = search_box(bounds, None if start is None else len(start))
-    if start is not None and not ((low <= start) & (start <= high)).all():
-        raise ValueError("x0 lies outside the bounds; move it inside, or widen them")
-    _checks.choice("dtype", dtype, (torch.float64, torch.float32))
-    low, high = (side.double() for side in inward((low, high), dtype))
-    tolerances = {"xtol": _checks.number("xtol", xtol), "ftol": _checks.number("ftol", ftol)}
-    if restarts is not None:
-        _checks.integer("restarts", restarts, at_least=0)
-    generator = _seeds.generator(low.device, _seeds.resolve(seed), "minimize")
-
-    def result(message: str) -> Result:
-        x = objective.best_x.to(dtype, copy=True)
-        return Result(x.numpy() if numpy else x, objective.best_value, objective.nfev, message)
+    if max_evals is None and max_time is None and restarts is None:
+        raise TypeError("minimize needs a limit; pass max_evals, max_time or restarts")
+    budget = math.inf if max_evals is None else _checks.integer("max_evals", max_evals)
+    seconds = math.inf if max_time is None else _checks.number("max_time", max_time)
+    restarts = None if restarts is None else _checks.integer("restarts", restarts, at_least=0)
+    mu = None if mu is None else _checks.number("mu", mu)
+    xtol, ftol = (
+        _checks.number("xtol", xtol),
+        None if ftol is None else _checks.number("ftol", ftol),
+    )
+    space = unsmoothed(Space)(bounds, x0, integrality, dtype)
+    problem = Problem(fun, arguments(args), parse(constraints, space.length), vectorized, numpy)
+    pool = Workers(problem, workers)
+    choices = {"seed": _seeds.resolve(seed), **batch_sizes(space.dim, budget, pool.count)}
 
     def report(objective: Objective) -> None:
         if progress:
-            bar.set_postfix(best=objective.best_value, refresh=False)
+            bar.set_postfix(best=objective.best.value, refresh=False)
             bar.update(objective.nfev - bar.n)
         try:
-            if callback is not None and callback(result("running")):
+            if (
+                callback
+                and not objective.is_replaying
+                and callback(_result(search, numpy, "running"))
+            ):
                 raise StopIteration
         except StopIteration:
             raise Finished("the callback stopped the search") from None
-        if target is not None and objective.best_value <= target:
+        if target is not None and not objective.best.excess and objective.best.value <= target:
             raise Finished("the target was reached")
 
-    objective = Objective(
-        fun,
-        (low, high),
-        dtype=dtype,
-        max_evals=_checks.integer("max_evals", max_evals),
-        vectorized=vectorized,
-        numpy=numpy,
-        mu=None if mu is None else _checks.number("mu", mu),
-        report=report,
-    )
-    with tqdm(total=max_evals, disable=not progress, unit="eval") as bar, torch.no_grad():
-        try:
-            _search(objective, start, restarts, generator, **tolerances)
-            message = "every swarm has settled within xtol or ftol"
-        except Finished as reason:
-            message = str(reason)
-    if objective.best_value == math.inf:
+    with contextlib.ExitStack() as stack, pool, torch.no_grad():
+        journal = None
+        if checkpoint is not None:
+            same = {**space.description(), "mu": mu, "xtol": xtol, "ftol": ftol}
+            same |= {} if seed is None else {"seed": choices["seed"]}
+            journal = stack.enter_context(contextlib.closing(Journal(checkpoint, same, choices)))
+            choices = journal.choices
+        bar = stack.enter_context(tqdm(total=max_evals, disable=not progress, unit="eval"))
+        objective = Objective(
+            space, pool, journal, max_evals=budget, max_time=seconds, mu=mu, report=report
+        )
+        search = Search(objective, xtol=xtol, ftol=ftol, **choices)
+        return _run(search, restarts, numpy)
+
+
+def _run(search: Search, restarts: int | None, numpy: bool) -> Result:
+    objective = search.objective
+    try:
+        search.run(restarts)
+        message = "every swarm has settled within xtol or ftol"
+    except Finished as reason:
+        message = str(reason)
+    except BaseException as error:
+        if objective.best.excess < math.inf:
+            so_far = _result(search, numpy, "the search was interrupted")
+            vars(error).setdefault("result", so_far)
+            error.add_note(
+                f"minimize: the best of {so_far.nfev} points was x = {so_far.x.tolist()}, with fun "
+                f"= {so_far.fun!r}. This exception's `result` has it too."
+            )
+        raise
+    if objective.best.excess == math.inf:
         raise FloatingPointError(
-            f"fun was NaN or infinite at all {objective.nfev} points tried; "
+            f"fun or a constraint was NaN or infinite at all {objective.nfev} points tried; "
             "narrow the bounds to its domain, or pass an x0 inside it"
         )
-    return result(message)
+    return _result(search, numpy, message)
 
 
 @unsmoothed
-def _search(
-    objective: Objective,
-    start: Tensor | None,
-    restarts: int | None,
-    generator: torch.Generator,
-    *,
-    xtol: float,
-    ftol: float,
-) -> None:
-    """One swarm, a search along the axes, then ever larger swarms with small ones between."""
-    low, high = objective.bounds
-    fewest = 4 + int(3 * math.log(len(low)))
-    # A larger swarm sees past more local minima, but the budget must let it settle.
-    count = min(3 * fewest, max(fewest, objective.max_evals // (50 * len(low))))
-
-    def anywhere() -> Tensor:
-        share = torch.rand(len(low), dtype=torch.float64, generator=generator)
-        return low + (high - low) * (0.1 + 0.8 * share)
-
-    def swarm(centre: Tensor, size: float, count: int) -> None:
-        descend(objective, centre, size, count, generator, xtol=xtol, ftol=ftol)
-
-    if start is not None:
-        objective.exact(start.unsqueeze(0))
-    swarm(anywhere() if start is None else start, _FIRST_SIZE, count)
-    while restarts != 0 and axes.sweep(objective, generator, ftol):
-        swarm(objective.best_x, 1e-3, fewest)
-    spent_on_small = 0
-    for restart in itertools.count() if restarts is None else range(restarts):
-        if restart and spent_on_small < _SMALL_SHARE * objective.nfev:
-            spent_on_small -= objective.nfev
-            shrink = 0.01 ** float(torch.rand((), generator=generator))
-            swarm(anywhere(), _FIRST_SIZE * shrink, fewest)
-            spent_on_small += objective.nfev
-        else:
-            count = min(2 * count, 100 * fewest)
-            swarm(anywhere(), _FIRST_SIZE, count)
+def _result(search: Search, numpy: bool, message: str) -> Result:
+    objective, best = search.objective, search.objective.best
+    points = (objective.space.points(p) for p in (best.place[None], search.minima.places()))
+    (x,), minima = (part.numpy() if numpy else part for part in points)
+    if 0 < best.excess < math.inf:
+        message = f"no feasible point was found, and x misses by the least; {message}"
+    return Result(x, best.value, objective.nfev, message, not best.excess, best.violation, minima)

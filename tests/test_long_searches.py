@@ -1,0 +1,185 @@
+"""`minimize` for slow functions: its workers and its checkpoint."""
+
+import contextlib
+import multiprocessing
+import os
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from torch_scbo import minimize, smoothing
+
+from .long_search import fun, search
+
+BOX = [(-5, 5)] * 2
+ROOT = Path(__file__).parents[1]
+
+
+def outcome(result):
+    return result.x.tolist(), result.fun, result.nfev, result.message, result.minima.tolist()
+
+
+def counting(calls, most=None, error=KeyboardInterrupt):
+    def counted(*args):
+        if len(calls) == most:
+            raise error
+        calls.append(args)
+        return fun(args[0], args[-1])
+
+    return counted
+
+
+def process_id(x):
+    time.sleep(0.01)
+    return os.getpid()
+
+
+def die(x):
+    os._exit(3)
+
+
+def sleep_or_fail(x):
+    if x[0] > 0:
+        time.sleep(600)
+    raise ZeroDivisionError
+
+
+def test_a_pool_gives_the_serial_result_from_other_processes():
+    options = {"bounds": BOX, "args": (1,), "max_evals": 700, "seed": 0}
+    assert outcome(minimize(fun, workers=2, **options)) == outcome(minimize(fun, **options))
+    assert minimize(process_id, bounds=BOX, max_evals=20, workers=2).fun != os.getpid()
+    assert not multiprocessing.active_children()
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_batches_fill_the_users_pool(vectorized):
+    sizes = []
+
+    class Pool(ThreadPoolExecutor):
+        def map(self, function, items):
+            sizes.append(len(items))
+            return super().map(function, items)
+
+    def sphere(x):
+        return (x - 1).square().sum(-1)
+
+    with Pool(32) as pool:
+        options = {"workers": pool.map, "vectorized": vectorized, "seed": 0}
+        result = minimize(sphere, bounds=BOX, max_evals=3000, **options)
+    assert result.x.tolist() == pytest.approx([1, 1], abs=1e-5)
+    assert sum(sizes) / sum(size + -size % 32 for size in sizes) > 0.9
+
+
+def test_a_worker_that_dies_ends_the_search():
+    with pytest.raises(RuntimeError, match="a worker process died"):
+        minimize(die, bounds=BOX, max_evals=100, workers=2)
+
+
+def test_a_workers_error_arrives_and_ends_the_other_workers():
+    with pytest.raises(ZeroDivisionError):
+        minimize(sleep_or_fail, bounds=BOX, max_evals=100, workers=2, seed=7)  # the first fails
+    assert not multiprocessing.active_children()
+
+
+def test_smoothing_is_not_silently_lost_on_workers():
+    with smoothing(0.1), pytest.raises(ValueError, match="move it into fun"):
+        minimize(torch.sum, bounds=BOX, max_evals=10, workers=2)
+
+
+def test_a_killed_process_resumes_to_the_same_result(tmp_path):
+    path, calls = tmp_path / "search.db", []
+    killed = subprocess.run([sys.executable, "-m", "tests.long_search", path, "333"], cwd=ROOT)
+    assert killed.returncode == -signal.SIGKILL
+    assert outcome(search(path, counting(calls))) == outcome(search(None))
+    assert 900 - 333 < len(calls) <= 900 - 333 + 8  # a batch is 8 points
+
+
+@pytest.mark.parametrize("options", [{}, {"mu": 0.1}, {"dtype": torch.float32, "x0": [0, 0, 0]}])
+def test_interruptions_lose_no_evaluation(tmp_path, options):
+    path, calls = tmp_path / "search.db", []
+    for most in (0, 3, 200, 411):
+        with pytest.raises(KeyboardInterrupt):
+            search(path, counting(calls, most), **options)
+    assert search(path, counting(calls), max_time=0, **options).message == "max_time was reached"
+    expected = search(None, counting([]), **options)
+    assert outcome(search(path, counting(calls), **options)) == outcome(expected)
+    assert len(calls) == 900 + 4  # each resumption checks one stored point
+
+
+def test_the_file_keeps_a_drawn_seed_and_allows_a_larger_budget(tmp_path):
+    first, calls = search(tmp_path / "a", seed=None, max_evals=100), []
+    assert outcome(search(tmp_path / "a", seed=None, max_evals=100)) == outcome(first)
+    longer = search(tmp_path / "a", counting(calls), seed=None, max_evals=2000)
+    assert (longer.nfev, len(calls)) == (2000, 1901)
+
+
+@pytest.mark.parametrize(
+    ("changes", "differs"),
+    [
+        ({"bounds": [(-5, 6)] * 3}, "bounds"),
+        ({"seed": 1}, "seed"),
+        ({"x0": [0, 0, 0]}, "x0"),
+        ({"integrality": None}, "integrality"),
+        ({"args": (1.4,)}, "fun, args"),
+        ({"fun": lambda x, shift: x.sum()}, "fun, args"),
+        ({"constraints": ()}, "fun, args or constraints"),
+        ({"constraints": {"type": "eq", "fun": lambda x: 1 - x[2]}}, "fun, args or constraints"),
+    ],
+)
+def test_another_problems_file_is_refused_unchanged(tmp_path, changes, differs):
+    search(tmp_path / "a", max_evals=50)
+    before = (tmp_path / "a").read_bytes()
+    with pytest.raises(ValueError, match=f"another problem: it differs in {differs}"):
+        search(tmp_path / "a", **changes)
+    assert (tmp_path / "a").read_bytes() == before
+
+
+def test_a_noisy_function_resumes(tmp_path):
+    random = np.random.default_rng(0)
+    for budget in (50, 100):
+        result = search(tmp_path / "a", lambda x, a: fun(x, a) + random.normal(), max_evals=budget)
+    assert result.nfev == 100
+
+
+def edit(path, statement):
+    with contextlib.closing(sqlite3.connect(path)) as file, file:
+        file.execute(statement)
+
+
+def test_a_foreign_damaged_or_newer_file_is_refused(tmp_path):
+    search(tmp_path / "newer", max_evals=300)
+    (tmp_path / "cut").write_bytes((tmp_path / "newer").read_bytes()[:9000])
+    (tmp_path / "text").write_text("the user's notes")
+    for name in ("cut", "text", "no/folder"):
+        with pytest.raises(ValueError, match="cannot use the checkpoint"):
+            search(tmp_path / name)
+    assert (tmp_path / "text").read_text() == "the user's notes"
+    edit(tmp_path / "newer", "UPDATE search SET format = 2")
+    with pytest.raises(ValueError, match="upgrade"):
+        search(tmp_path / "newer")
+
+
+def test_a_path_that_cannot_be_retraced_keeps_its_evaluations(tmp_path):
+    first, calls = search(tmp_path / "a", max_evals=400), []
+    edit(tmp_path / "a", "UPDATE search SET choices = json_set(choices, '$.first', 12)")
+    with pytest.warns(UserWarning, match="cannot retrace"):
+        result = search(tmp_path / "a", counting(calls), max_evals=420)
+    assert (result.nfev, len(calls)) == (420, 21)
+    assert result.fun == first.fun
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot retrace")
+def test_a_format_1_file_opens_whole(tmp_path):
+    path, calls = shutil.copy(ROOT / "tests/fixtures/v1_search.db", tmp_path), []
+    result = search(path, counting(calls), max_evals=40)
+    assert (result.nfev, len(calls)) == (40, 1)
+    assert result.fun == pytest.approx(float(fun(result.x, 1.3))) == pytest.approx(15.019664)

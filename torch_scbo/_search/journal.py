@@ -1,0 +1,131 @@
+"""A search's checkpoint: every evaluation, in order, in an SQLite file.
+
+A seed gives one search, so replaying the evaluations brings all its state back.
+"""
+
+import contextlib
+import json
+import os
+import sqlite3
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks
+
+FORMAT = 1
+
+
+class Entry(NamedTuple):
+    point: np.ndarray
+    mu: float
+    row: np.ndarray
+
+
+class Journal:
+    def __init__(self, path: Any, problem: dict[str, Any], choices: dict[str, Any]) -> None:
+        """The file must be of the same `problem`. Its own `choices` replace those given."""
+        self._path = os.fspath(path)
+        with self._blaming_the_file():
+            self._file = sqlite3.connect(self._path)
+            try:
+                self.choices = self._open(json.loads(json.dumps(problem)), choices)
+            except BaseException:
+                self._file.close()
+                raise
+            (self._length,) = self._file.execute("SELECT count(*) FROM evaluations").fetchone()
+        self._position = 0
+
+    def close(self) -> None:
+        self._file.close()
+
+    @property
+    def is_replaying(self) -> bool:
+        return self._position < self._length
+
+    def recall(self, points: np.ndarray, mu: float) -> list[np.ndarray]:
+        """The rows of as many leading points as come next in the file."""
+        rows = []
+        for point, entry in zip(points, self._read(self._position, len(points)), strict=False):
+            if entry.mu != mu or not np.array_equal(entry.point, point):
+                break
+            rows.append(entry.row)
+        self._position += len(rows)
+        return rows
+
+    def rest(self) -> list[Entry]:
+        entries = self._read(self._position, self._length)
+        self._position = self._length
+        return entries
+
+    def append(self, points: np.ndarray, mu: float, rows: np.ndarray) -> None:
+        """All of them, or none."""
+        entries = [
+            (number, point.astype("<f8").tobytes(), mu, row.astype("<f8").tobytes())
+            for number, (point, row) in enumerate(zip(points, rows, strict=True), self._length)
+        ]
+        with self._blaming_the_file(), self._file:
+            self._file.executemany("INSERT INTO evaluations VALUES (?, ?, ?, ?)", entries)
+        self._position = self._length = self._length + len(entries)
+
+    def check_function(self, evaluate: Callable[[np.ndarray, float], np.ndarray]) -> None:
+        """Score one stored point again. If that differs, a few more calls show the noise."""
+        entries = self._read(0, min(self._length, 100))
+        if not entries:
+            return
+        # The first may be x0, where functions often agree.
+        point, mu, row = max(entries[1:] or entries, key=lambda entry: np.isfinite(entry.row[0]))
+        fresh = evaluate(point, mu)
+        if fresh.shape == row.shape:
+            if np.allclose(fresh, row, rtol=1e-6, atol=0, equal_nan=True):
+                return
+            repeats = np.nan_to_num([fresh, *(evaluate(point, mu) for _ in range(4))])
+            noise = 5 * np.ptp(repeats, axis=0)
+            if np.allclose(np.median(repeats, 0), np.nan_to_num(row), rtol=1e-6, atol=noise):
+                return
+        raise self._refusal("fun, args or constraints")
+
+    def _open(self, problem: dict[str, Any], choices: dict[str, Any]) -> dict[str, Any]:
+        with self._file:
+            self._file.execute("BEGIN IMMEDIATE")
+            if self._file.execute("SELECT 1 FROM sqlite_master").fetchone() is None:
+                self._file.execute("CREATE TABLE search (format, problem, choices)")
+                self._file.execute(
+                    "CREATE TABLE evaluations (number INTEGER PRIMARY KEY, point, mu, results)"
+                )
+                header = FORMAT, json.dumps(problem), json.dumps(choices)
+                self._file.execute("INSERT INTO search VALUES (?, ?, ?)", header)
+        version, theirs, chosen = self._file.execute("SELECT * FROM search").fetchone()
+        _checks.checkpoint_format(version, FORMAT, "minimize")
+        stored = json.loads(theirs) | json.loads(chosen)
+        for name, value in problem.items():
+            if value != stored.get(name):
+                raise self._refusal(name)
+        return json.loads(chosen)
+
+    def _read(self, start: int, count: int) -> list[Entry]:
+        query = (
+            "SELECT point, mu, results FROM evaluations WHERE number >= ? ORDER BY number LIMIT ?"
+        )
+        with self._blaming_the_file():
+            found = self._file.execute(query, (start, count)).fetchall()
+        return [
+            Entry(np.frombuffer(x, "<f8"), mu, np.frombuffer(row, "<f8")) for x, mu, row in found
+        ]
+
+    def _refusal(self, differs: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self._path!r} is of another problem: it differs in {differs}. "
+            "Repeat the call that wrote it, or name another file"
+        )
+
+    @contextlib.contextmanager
+    def _blaming_the_file(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise ValueError(
+                f"minimize cannot use the checkpoint {self._path!r} ({error}). Name a new file in "
+                "a folder that exists, or a sound one that it wrote and no other search is using"
+            ) from error

@@ -1,0 +1,154 @@
+"""The one search: a swarm, a search along the axes, then ever larger swarms with small between."""
+
+import collections
+import itertools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _seeds
+from .._smoothing.scope import unsmoothed
+from . import axes
+from .lagrangian import Lagrangian
+from .minima import Minima
+from .objective import Objective
+from .swarm import Swarm
+
+_FIRST_SIZE = 0.2  # of the region's width
+# Of the budget, for small swarms that try single basins; more once large ones find nothing better.
+_SMALL_SHARE, _SHARE_ON_REPEATS = 0.15, 0.6
+_CANDIDATES = 6
+_ROUNDING = 16 * np.finfo(float).eps
+_FLAT, _NARROW = 1e-13, 1e-7  # shares of the first swarm's range of values, and of the width
+_GAP = 1e-3  # of the gap to the best value
+
+
+def batch_sizes(dim: int, max_evals: float, workers: int) -> dict[str, int]:
+    """A larger first swarm sees past more local minima, but the budget must let it settle."""
+    fewest = 4 + int(3 * math.log(max(1, dim)))
+    first = min(3 * fewest, max(fewest, max_evals / (50 * max(1, dim))))
+    return {"workers": workers, "fewest": fewest, "first": int(first)}
+
+
+class Search:
+    def __init__(
+        self,
+        objective: Objective,
+        *,
+        xtol: float,
+        ftol: float | None,
+        seed: int,
+        workers: int,
+        fewest: int,
+        first: int,
+    ) -> None:
+        self.objective, self._space = objective, objective.space
+        self._generator = _seeds.generator(torch.device("cpu"), seed, "minimize")
+        self._workers, self._fewest, self._first = workers, fewest, first
+        self._xtol, self._ftol = xtol, ftol
+        self._range = 0.0  # of the first values that differed
+        self.minima = Minima(objective)
+
+    @unsmoothed
+    def run(self, restarts: int | None) -> None:
+        objective, start = self.objective, self._space.start
+        if not self._space.dim:
+            objective.exact(torch.zeros(1, 0, dtype=torch.float64))
+            return self.minima.add(objective.best)
+        if start is not None:
+            objective.exact(start.unsqueeze(0))
+        self._descend(self._anywhere()[0] if start is None else start, _FIRST_SIZE, self._first)
+        while restarts != 0 and self._sweep():
+            self._descend(objective.best.place, 1e-3, self._fewest)
+        count, spent_on_small, share = self._first, 0, _SMALL_SHARE
+        for restart in itertools.count() if restarts is None else range(restarts):
+            spent, best = objective.nfev, objective.best
+            if restart and spent_on_small < share * spent:
+                shrink = 0.01 ** float(torch.rand((), generator=self._generator))
+                self._descend(self._unexplored(), _FIRST_SIZE * shrink, self._fewest)
+                spent_on_small += objective.nfev - spent
+            else:
+                count = min(2 * count, 100 * self._fewest)
+                self._descend(self._anywhere()[0], _FIRST_SIZE, count)
+                repeated = abs(objective.recent.value - best.value) <= self._least_gain()
+                share = _SHARE_ON_REPEATS if repeated else _SMALL_SHARE
+
+    def _region(self) -> tuple[Tensor, Tensor]:
+        return self._space.region(self.objective.best.place)
+
+    def _anywhere(self, count: int = 1) -> Tensor:
+        low, high = self._region()
+        share = torch.rand(count, len(low), dtype=torch.float64, generator=self._generator)
+        return low + (high - low) * (0.1 + 0.8 * share)
+
+    def _unexplored(self) -> Tensor:
+        """Of a few random places, the farthest from every known minimum."""
+        (low, high), places, known = (
+            self._region(),
+            self._anywhere(_CANDIDATES),
+            self.minima.places(),
+        )
+        if not len(known):
+            return places[0]
+        return places[torch.cdist(places / (high - low), known / (high - low)).amin(1).argmax()]
+
+    def _least_gain(self) -> float:
+        rounding = _ROUNDING * abs(self.objective.best.value)
+        return 1000 * max(self._ftol or _FLAT * self._range, rounding)
+
+    def _sweep(self) -> bool:
+        return not self.objective.best.excess and axes.sweep(
+            self.objective,
+            self._region(),
+            self._generator,
+            self._least_gain(),
+            max(2, self._workers),
+        )
+
+    def _descend(self, centre: Tensor, size: float, count: int) -> None:
+        """Run a swarm from `centre`, spread over `size` of the region, until it settles."""
+        objective, dim, (low, high) = self.objective, self._space.dim, self._region()
+        count += -count % max(2, self._workers)  # so that no worker idles
+        swarm, lagrangian = Swarm(self._space, centre, high - low, size, count), None
+        recent: collections.deque[float] = collections.deque(maxlen=10 + 10 * dim // count)
+        record, stalled, patience = math.inf, 0, 60 + 30 * dim // count
+        objective.forget_recent()
+        while stalled <= patience * (3 if lagrangian else 1):
+            places = swarm.draw(self._generator)
+            scores = objective.smoothed(places, min(1.0, swarm.size / size), self._workers)
+            if scores.residuals.size:
+                lagrangian = lagrangian or Lagrangian(scores, dim)
+                lagrangian.learn(swarm.move(merits := lagrangian.merits(scores)))
+            else:
+                swarm.move(merits := scores.values)
+
+            self._range = self._range or _range_of(scores.values)
+            best, median = np.sort(merits)[[0, (count - 1) // 2]].tolist()
+            recent.append(best)
+            swing = max(max(recent), median) - min(recent)
+            is_flat = len(recent) == recent.maxlen and self._is_flat(swing, best, swarm.size)
+            if is_flat or (swarm.size < self._xtol and not self._space.integers.any()):
+                return self.minima.add(objective.recent)
+            # A Lagrangian's merits shift, so there a narrowing swarm is the sign of progress.
+            level = swarm.size if lagrangian else median
+            record, stalled = (level, 0) if level < record else (record, stalled + 1)
+
+    def _is_flat(self, swing: float, value: float, size: float) -> bool:
+        """Whether values that vary by `swing` are not worth more polishing."""
+        best, own = self.objective.best, self.objective.recent
+        if 0 < own.excess < math.inf and size > 1e-3 * _NARROW:  # it may yet become feasible
+            return False
+        enough = self._ftol
+        if enough is None:
+            enough = max(_ROUNDING * abs(value), _FLAT * self._range * (size < _NARROW))
+        if not best.excess:  # a minimum that is clearly worse than the best needs less
+            enough = max(enough, _GAP * (min(value, own.value) - best.value))
+        return not swing > enough
+
+
+def _range_of(values: np.ndarray) -> float:
+    """Of the better half, as the worse may be out of all proportion."""
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite) - finite.min()) if len(finite) else 0.0

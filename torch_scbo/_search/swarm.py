@@ -1,0 +1,87 @@
+"""One swarm of a search: a logsumexp consensus that adapts its spread and its covariance."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._dynamics import covariance
+from .._dynamics.ranking import Ranking
+from .space import Space
+
+_BETA = 7.0  # on ranks in (0, 1): about 2 in 7 particles carry the weight
+_WIDEST = 1e100  # where a side is open
+_JUMPS = 0.15  # the least share of the particles that try another whole number
+
+
+class Swarm:
+    """The path rule and the learning rates follow CMA-ES."""
+
+    def __init__(
+        self, space: Space, centre: Tensor, width: Tensor, size: float, count: int
+    ) -> None:
+        self._space, self._width, self._count = space, width, count
+        dim, (low, high) = space.dim, space.bounds
+        self._widest = (high - low).clamp(max=_WIDEST)
+        self._narrowest = space.integers.double() * _integer_spread(int(space.integers.sum()))
+        self.centre, self._spread = centre, (size * width).clamp(self._narrowest, self._widest)
+        self._factor = torch.eye(dim, dtype=torch.float64)  # with rows of length 1
+        self._path = torch.zeros_like(centre)
+
+        effective = 1 / float(np.square(Ranking.of(np.arange(count)).weights(_BETA)).sum())
+        self._path_rate = (effective + 2) / (dim + effective + 5)
+        self._path_gain = math.sqrt(self._path_rate * (2 - self._path_rate) * effective)
+        self._damping = 1 + self._path_rate + 2 * max(0, ((effective - 1) / (dim + 1)) ** 0.5 - 1)
+        self._path_stretch = 2 / ((dim + 1.3) ** 2 + effective)
+        self._swarm_stretch = min(
+            0.8, 2 * (effective - 1.75 + 1 / effective) / ((dim + 2) ** 2 + effective)
+        )
+
+    @property
+    def size(self) -> float:
+        """The largest spread, as a share of the width. Whole numbers count above their least."""
+        return float(((self._spread - 2 * self._narrowest) / self._width).max().clamp(min=0))
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        normal = torch.randn(
+            self._count, len(self.centre), dtype=torch.float64, generator=generator
+        )
+        self._normal = covariance.whiten(normal)
+        self._places = torch.addcmul(self.centre, self._normal @ self._factor.T, self._spread)
+        return self._places
+
+    def move(self, merits: np.ndarray) -> np.ndarray:
+        """By the merits of the last draw. Returns the consensus weights."""
+        places, integers = self._places, self._space.integers
+        # A clamped particle loses by its overshoot.
+        overshoot = (places - places.clamp(*self._space.bounds)) / self._width
+        outside = (overshoot / (self._spread / self._width).max()).square().sum(1).numpy()
+        ranking = Ranking.of(Ranking.of(merits).ranks + 0.1 * outside)
+        good, bad = (torch.from_numpy(ranking.weights(beta)) for beta in (_BETA, -_BETA))
+        if integers.any():  # a particle that jumped draws the consensus all the way
+            places = places.round().where(
+                integers & (places.round() != self.centre.round()), places
+            )
+        self.centre = good @ places
+        self._adapt(good, bad)
+        return good.numpy()
+
+    def _adapt(self, good: Tensor, bad: Tensor) -> None:
+        normal, dim = self._normal, len(self.centre)
+        self._path = (1 - self._path_rate) * self._path + self._path_gain * (good @ normal)
+        length = float(self._path.norm()) / (math.sqrt(dim) * (1 - 1 / (4 * dim)))
+        change = (normal.T * ((good - bad) * self._swarm_stretch)) @ normal
+        along = self._path_stretch / max(1.0, length**2 / 2)
+        change.addr_(self._path, self._path, alpha=along).diagonal().sub_(self._path_stretch)
+        factor = covariance.stretch(self._factor, change)
+        lengths = factor.norm(dim=1)
+        self._factor = factor / lengths.unsqueeze(1)
+        growth = math.exp(min(1.0, self._path_rate / self._damping * (length - 1)))
+        self._spread = (self._spread * lengths * growth).clamp_(self._narrowest, self._widest)
+
+
+def _integer_spread(count: int) -> float:
+    """The least for each of `count` whole numbers, so that none freezes."""
+    chance = _JUMPS / max(count, 2)
+    return 0.5 / float(torch.special.ndtri(torch.tensor(1 - chance / 2)))
