@@ -91,9 +91,11 @@ def maximizes(groups: Sequence[dict[str, Any]]) -> bool:
 
 def setting(group: dict[str, Any], name: str) -> float:
     """One of a group's numbers. A schedule that ends at 0 may miss it by a rounding error."""
-    value = group[name]
+    value, most = group[name], 0.999 if name == "momentum" else math.inf
+    if type(value) is float and 0 <= value < most:  # every step asks
+        return value
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, float) and -_ROUNDING < value < 0:
         value = 0.0
-    return _checks.number(name, value, at_most=0.999 if name == "momentum" else math.inf)
+    return _checks.number(name, value, at_most=most)

@@ -7,7 +7,7 @@ import contextlib
 import ctypes
 import pkgutil
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -56,18 +56,12 @@ def schema(operator: Any) -> Any:
     return operator._schema
 
 
-def _multiply_each(tensors: Sequence[Tensor], factors: Sequence[float]) -> None:
-    for tensor, factor in zip(tensors, factors, strict=True):
-        tensor.mul_(factor)
-
-
 def _assert_now(condition: Tensor, message: str) -> None:
     if not condition:
         raise RuntimeError(message)
 
 
 FakeTensor = _find("torch._subclasses:FakeTensor", (), needed=False)
-multiply_each = _find("torch:_foreach_mul_", _multiply_each, needed=False)
 assert_async = _find("torch:_assert_async", _assert_now, needed=False)
 active_ddp_module = _find(
     "torch.nn.parallel:DistributedDataParallel._get_active_ddp_module", lambda: None, needed=False

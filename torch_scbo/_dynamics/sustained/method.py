@@ -17,13 +17,13 @@ from ..method import Start, Step
 from ..paper import Cloud, Paper
 from ..ranking import Ranking
 from ..scalar import ScalarMethod
-from . import pairs, update
+from . import pairs, shape, update
 from .pairs import Pairs, is_shaped, pair_rows
 from .progress import Progress
 
 _TENSORS = (
     *("consensus", "velocity", "path", "spread", "peak", "ceiling", "signs", "directions"),
-    *("factor", "damped", "damping", "squeeze"),
+    *("factor", "freedom", "damped", "damping", "squeeze"),
 )
 
 
@@ -88,6 +88,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         spread = saved["spread"]
         return saved | {
             "peak": pairs.first_peak(spread),
+            "freedom": None if saved["factor"] is None else shape.freedom_of(saved["factor"]),
             "damped": spread[:0],
             "damping": spread[:0],
             "squeeze": None if self.bounds is None else torch.ones_like(spread),
@@ -107,9 +108,9 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             "damped": (sum(form.widths),),
             "damping": (len(form.matrices),),
         }
-        tensors = {name: self._placed(saved, name, shape) for name, shape in shapes.items()}
-        if has_values(saved["spread"]) and any((saved[k] < 0).any() for k in ("spread", "peak")):
-            raise ValueError("its spread is negative")
+        tensors = {name: self._placed(saved, name, size) for name, size in shapes.items()}
+        if has_values(saved["spread"]) and any((saved[k] <= 0).any() for k in ("spread", "peak")):
+            raise ValueError("its spread is zero or negative")
         progress = Progress(**saved["progress"])
         for name in ("age", "gain", "noise"):
             _checks.number(name, saved["progress"][name])
@@ -118,6 +119,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             **tensors,
             directions=self._placed(saved, "directions", (count, form.numbers), rows),
             factor=None if saved["factor"] is None else self._placed(saved, "factor", (dim, dim)),
+            freedom=None if saved["factor"] is None else self._placed(saved, "freedom"),
             squeeze=None if self.bounds is None else self._placed(saved, "squeeze"),
             progress=progress,
             form=form,

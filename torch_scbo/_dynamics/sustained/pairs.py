@@ -35,6 +35,7 @@ class Pairs:
     signs: Tensor  # (m,)
     directions: Tensor  # one row a pair: all of them if the form `is_shaped`, else those of `share`
     factor: Tensor | None  # (d, d), with rows of length 1
+    freedom: Tensor | None  # (d,), the share of each coordinate's variance that it leaves untied
     damped: Tensor  # (m − r,), for each matrix a unit vector along which its right side is damped
     damping: Tensor  # for each matrix, the logarithm of what is left along that vector
     squeeze: Tensor | None  # (d,), narrows the coordinates that press on a wall
@@ -80,28 +81,6 @@ class Pairs:
             scale = scale * self.signs
         offsets = self.offsets[pair_rows(self.share)] if is_shaped(self.form) else self.offsets
         return Mirrored(self.consensus, scale, offsets, self.form, len(self.share), self.bounds)
-
-    @functools.cached_property
-    def freedom(self) -> Tensor:
-        """The share of each coordinate's variance that is not tied to the others."""
-        assert self.factor is not None
-        return (
-            torch.linalg.inv_ex(self.factor).inverse.square_().sum(0).reciprocal_().nan_to_num_(0)
-        )
-
-    def in_step(self, factors: Tensor) -> Tensor:
-        """Factors for the spread. Tied coordinates share one, to keep the swarm in its valley."""
-        if self.factor is None:
-            return factors
-        logs, ties = factors.log(), 1.000001 - self.freedom
-        return logs.lerp_(logs.dot(ties) / ties.sum(), ties).exp_()
-
-    def narrowest(self) -> Tensor:
-        """The least spread, given the other coordinates, as a share of its peak."""
-        shares = self.spread / self.peak
-        return (
-            (shares if self.factor is None else shares * self.freedom.sqrt()).nan_to_num_(1).min()
-        )
 
     def damp_(self, rows: Tensor, matrix: int) -> Tensor:
         axis = self.axes[matrix]
@@ -173,7 +152,8 @@ def start(
         normal *= (squares * (2 / num_particles)).clamp(min=1e-30).rsqrt()
     ceiling = 1e6 * spread.clamp(min=1)
     if bounds is not None:
-        ceiling = ceiling.minimum((bounds[1] - bounds[0]) / 2)
+        least = torch.finfo(spread.dtype).tiny ** 0.5  # so that a fixed variable's is not 0
+        ceiling = ceiling.minimum((bounds[1] - bounds[0]) / 2).clamp_(min=least)
     spread, zero = spread.minimum(ceiling), torch.zeros_like(centre)
     # Inputs are often positive, so that their mean is the first guess of what to damp.
     axes = [centre.new_full((width,), width**-0.5) for width in form.widths if width]
@@ -187,6 +167,7 @@ def start(
         signs=torch.ones_like(normal[0]),
         directions=normal,
         factor=factor,
+        freedom=None if factor is None else zero + 1,
         damped=torch.cat([centre[:0], *axes]),
         damping=centre.new_zeros(len(axes)),
         squeeze=None if bounds is None else zero + 1,

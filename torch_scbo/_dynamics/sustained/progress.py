@@ -43,9 +43,9 @@ class Progress:
     warmth: float = _PATIENCE / (_PATIENCE + _HEAD_START)  # the share of a full step that is due
 
     def after(self, seen: Evidence, trust: float) -> "Progress":
-        quarter = len(seen.losses) // 4
-        middle = seen.losses[quarter : len(seen.losses) - quarter]
-        last = float((middle.clip(-1e300, 1e300) / len(middle)).sum())
+        losses, quarter = seen.losses.clip(-1e300, 1e300), len(seen.losses) // 4
+        middle = losses[quarter : len(losses) - quarter]
+        last = float((middle / len(middle)).sum())
         rate = max(0.1, 1 / (self.count + 1))
         level = self.level + rate * (last - self.level)
         change = abs(last - self.last) if self.count else 0.0
@@ -56,7 +56,7 @@ class Progress:
         record = max(min(old_record, level), level - _SETBACK * noise)
         gain = self.gain + min(1.0, max(0.0, old_record - level) / (noise or math.inf))
         gain += trust * _AGREEMENT_GAIN * max(0.0, agreement - _AGREEING)
-        risk = self.risk + rate * (_risk(seen, last) - self.risk)
+        risk = self.risk + rate * (_risk(losses, seen.even, last) - self.risk)
         age = self.age + trust * risk
         gain = max(0.0, gain - _LUCK * (age - self.age) / (age + _HEAD_START))
 
@@ -81,13 +81,13 @@ class Progress:
         )
 
 
-def _risk(seen: Evidence, level: float) -> float:
+def _risk(losses: np.ndarray, even: float, level: float) -> float:
     """How much a step may spoil, up to 1.
 
     Little, if the loss is linear across the swarm, or positive and far above its own scatter.
     """
-    scatter = float(abs(seen.losses.clip(-1e300, 1e300) - level).mean())
-    share = min(1.0, seen.even / _CURVED, scatter / level / _SCATTERED if level > 0 else 1.0)
+    scatter = float(abs(losses - level).sum()) / len(losses)
+    share = min(1.0, even / _CURVED, scatter / level / _SCATTERED if level > 0 else 1.0)
     return max(_LEAST_RISK, share**2)
 
 

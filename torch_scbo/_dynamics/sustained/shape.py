@@ -5,12 +5,13 @@ whole covariance.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._host import to_device
+from ..._host import quickest, to_device
 from .. import covariance
 from .pairs import Pairs
 
@@ -25,8 +26,8 @@ def steps_between_turns(pairs: Pairs) -> int:
     return 4 if pairs.factor is None else 1
 
 
-def scale_growth(pairs: Pairs, merit: np.ndarray, trust: float) -> Tensor:
-    """For each spread. `merit` is the mean rank of all pairs less that of each."""
+def scale_growth(pairs: Pairs, merit: np.ndarray, trust: float) -> Any:
+    """For each spread, in `quickest` form. `merit` is all pairs' mean rank less that of each."""
     count, numbers = len(merit), pairs.form.numbers
     rate = (
         trust
@@ -35,20 +36,33 @@ def scale_growth(pairs: Pairs, merit: np.ndarray, trust: float) -> Tensor:
         * math.sqrt(min(1.0, count / numbers) / steps_between_turns(pairs))
     )
     offsets = pairs.offsets[:count, : len(pairs.spread)]
-    growth = to_device(2 * rate * merit, offsets) @ offsets.square()
-    growth -= growth.mean()
-    return growth if pairs.factor is None else growth.mul_(pairs.freedom)
+    growth = quickest(to_device(2 * rate * merit, offsets) @ offsets.square())
+    growth -= growth.sum() / len(growth)
+    return growth if pairs.freedom is None else growth * quickest(pairs.freedom)
 
 
 def stretched(pairs: Pairs, weights: np.ndarray, trust: float) -> tuple[Tensor, Tensor]:
     """The factor, stretched along the pairs with most weight, as unit rows and their lengths."""
     assert pairs.factor is not None
-    rate = trust * min(0.75, _COVARIANCE_RATE * len(weights) / (len(pairs.factor) + 2) ** 2)
-    surplus = to_device(rate * (weights - weights.mean()), pairs.factor)
+    rate = trust * _covariance_rate(pairs)
+    surplus = to_device(rate * (weights - weights.sum() / len(weights)), pairs.factor)
     directions = pairs.signed[: len(weights)]
     factor = covariance.stretch(pairs.factor, (directions.T * surplus) @ directions)
     lengths = torch.linalg.vector_norm(factor, dim=1)
     return factor.div_(lengths.unsqueeze(1)), lengths
+
+
+def freedom_of(factor: Tensor) -> Tensor:
+    return torch.linalg.inv_ex(factor).inverse.square_().sum(0).reciprocal_().nan_to_num_(0)
+
+
+def steps_between_inverses(pairs: Pairs) -> int:
+    """A covariance that learns slowly need not be inverted at every step."""
+    return min(10, math.ceil(0.25 / _covariance_rate(pairs)))
+
+
+def _covariance_rate(pairs: Pairs) -> float:
+    return min(0.75, _COVARIANCE_RATE * (pairs.num_particles // 2) / (len(pairs.spread) + 2) ** 2)
 
 
 def damped(pairs: Pairs, merit: np.ndarray, trust: float) -> tuple[Tensor, Tensor]:

@@ -16,18 +16,18 @@ import torch
 from torch import Tensor
 
 from ..._bounds import Bounds
-from ..._host import to_device, to_host
-from ..._private import multiply_each
+from ..._host import library, quickest, to_device, to_host
+from ..._swarm import ALL
 from ..._team import Total
 from ..method import Step
 from ..ranking import Ranking
 from . import shape
-from .pairs import COOLING, Pairs, is_shaped, pair_rows
-from .progress import Evidence, Progress
+from .limits import Limits
+from .pairs import Pairs, is_shaped, pair_rows
+from .progress import Evidence
 
 _GAIN = 2.0  # the centre's move, in moves of the consensus, at lr = 1
 _PATH_MEMORY = 0.9
-_STRICTNESS = 3.5  # the peak follows the spread at this power of the warmth
 # Even shares beyond which the spread is plainly wrong.
 _LINEAR, _CURVED, _CURVED_WITH_COVARIANCE = 0.002, 0.8, 0.6
 
@@ -56,10 +56,11 @@ def step(
 ) -> Pairs:
     """From all N weights, the shared standard `normal` numbers, and a random integer `turn`."""
     weighing = _weigh(weights, gain=_GAIN * -math.expm1(-lam * dt))
-    drift = _drift(pairs, weighing, now, total)
+    limits = Limits(pairs)
+    drift = _drift(pairs, weighing, limits.reach(), now, total)
     signs, directions = _noise(pairs, normal, sigma * dt**0.5, turn, now.number)
     # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
-    adapted = _adapt(pairs, weighing, drift, ranking, trust=min(1.0, max(now.lrs)))
+    adapted = _adapt(pairs, limits, weighing, drift, ranking, trust=min(1.0, max(now.lrs)))
     return dataclasses.replace(
         pairs,
         consensus=drift.centre,
@@ -88,9 +89,9 @@ def _weigh(weights: np.ndarray, gain: float) -> _Weighing:
     return _Weighing(preference, plus + minus, 1 / (math.sqrt(preference @ preference) or 1))
 
 
-def _drift(pairs: Pairs, weighing: _Weighing, now: Step, total: Total) -> _Drift:
+def _drift(pairs: Pairs, weighing: _Weighing, reach: Tensor, now: Step, total: Total) -> _Drift:
     direction = _direction(pairs, weighing.preference, total)
-    velocity = _move(pairs, direction)
+    velocity = _move(pairs, direction, reach)
     lr, momentum = (_each(values, pairs.form.sizes, velocity) for values in (now.lrs, now.momenta))
     if isinstance(momentum, Tensor) or momentum:
         velocity.lerp_(pairs.velocity, momentum)
@@ -118,9 +119,8 @@ def _direction(pairs: Pairs, preference: np.ndarray, total: Total) -> Tensor:
     return direction
 
 
-def _move(pairs: Pairs, direction: Tensor) -> Tensor:
+def _move(pairs: Pairs, direction: Tensor, reach: Tensor) -> Tensor:
     """From the directions' frame to the parameters'."""
-    reach = _capped(pairs.spread, pairs.peak * pairs.progress.warmth, pairs)
     if pairs.squeeze is not None:
         reach *= pairs.squeeze
     if not pairs.form.matrices:
@@ -149,7 +149,7 @@ def _noise(
 
 
 def _adapt(
-    pairs: Pairs, weighing: _Weighing, drift: _Drift, ranking: Ranking, trust: float
+    pairs: Pairs, limits: Limits, weighing: _Weighing, drift: _Drift, ranking: Ranking, trust: float
 ) -> dict[str, Any]:
     """The fields that change."""
     direction, unit, fields = drift.direction, weighing.unit, {}
@@ -159,22 +159,24 @@ def _adapt(
 
     ties, even = ranking.of_pairs()
     mixed = pairs.factor is not None  # a covariance mixes the tensors
-    sizes, heights = [[len(path)]] * 2 if mixed else (pairs.form.sizes, pairs.form.heights)
+    sizes = [len(path)] if mixed else pairs.form.sizes
     count = len(weighing.preference)
     narrowest, *dots = to_host(
-        torch.stack([pairs.narrowest(), *_dots(direction, pairs.path, sizes)])
+        torch.stack([limits.narrowest(), *_dots(direction, pairs.path, sizes)])
     )
     cosine, growth = _path_growth(np.array(dots), unit, sizes, count)
     growth = np.minimum(growth, trust * growth) + _swarm_growth(pairs, ties, even)
     merit = ranking.merit_of_pairs()
-    if is_shaped(pairs.form):
-        spread = shape.scale_growth(pairs, merit, trust).exp_().mul_(pairs.spread)
-    else:
-        spread = pairs.spread.clone()
-    multiply_each(spread.split_with_sizes(heights), np.exp(growth).tolist())
+    logs = shape.scale_growth(pairs, merit, trust) if is_shaped(pairs.form) else 0 * limits.spread
+    lefts = [ALL] if mixed else [part.left for part in pairs.form.parts]
+    for part, change in zip(lefts, growth.tolist(), strict=True):
+        logs[part] += change
+    spread = limits.spread * library(logs).exp(logs)
     if mixed:
         fields["factor"], lengths = shape.stretched(pairs, weighing.mass, trust)
-        spread *= lengths
+        spread *= quickest(lengths)
+        if (pairs.progress.count + 1) % shape.steps_between_inverses(pairs) == 0:
+            fields["freedom"] = shape.freedom_of(fields["factor"])
     if pairs.form.matrices:
         fields["damped"], fields["damping"] = shape.damped(pairs, merit, trust)
 
@@ -182,7 +184,7 @@ def _adapt(
     progress = pairs.progress.after(
         Evidence(ranking.ordered, even, *scores, float(narrowest)), trust
     )
-    fields["spread"], fields["peak"] = _limited(spread, pairs, progress, ties, drift.centre)
+    fields["spread"], fields["peak"] = limits.applied(spread, progress, ties, drift.centre)
     return {**fields, "path": path, "progress": progress}
 
 
@@ -210,18 +212,19 @@ def _path_growth(
     dots: np.ndarray, unit: float, sizes: Sequence[int], pairs: int
 ) -> tuple[float, np.ndarray]:
     """The move's cosine with the recent path, and by that each tensor's widening or narrowing."""
-    cosine = float(dots[2:].sum()) / (math.sqrt(dots[0] * dots[1]) or 1)
+    whole, size = float(dots[2:].sum()), sum(sizes)
+    cosine = whole / (math.sqrt(dots[0] * dots[1]) or 1)
     # With few pairs in many dimensions, even a steady gradient gives a small cosine.
-    covered = min(1.0, pairs / sum(sizes))
+    covered = min(1.0, pairs / size)
+    common = cosine * (_PATH_RATE / math.sqrt(covered) + _FULL_RANK_RATE * covered)
+    if len(sizes) == 1:
+        return cosine, np.array([common])
     # A tensor goes its own way only if its score is beyond noise, and the others' do not share it.
     scores = unit * dots[2:] / np.sqrt(sizes)
-    others = (unit * (dots[2:].sum() - dots[2:])) / np.sqrt(sum(sizes) - np.array(sizes) + 1e-9)
-    shared = _SHARED * (others * np.sign(scores)).clip(min=0)
-    evidence = np.copysign((abs(scores) - shared - _TENSOR_NOISE).clip(0, 10), scores) * (
-        len(sizes) > 1
-    )
-    rate = _PATH_RATE / math.sqrt(covered) + _FULL_RANK_RATE * covered
-    return cosine, cosine * rate + _TENSOR_RATE * evidence
+    others = unit * (whole - dots[2:]) / np.sqrt(size - np.array(sizes) + 1e-9)
+    shared = _SHARED * np.maximum(others * np.sign(scores), 0)
+    evidence = np.copysign((abs(scores) - shared - _TENSOR_NOISE).clip(0, 10), scores)
+    return cosine, common + _TENSOR_RATE * evidence
 
 
 def _swarm_growth(pairs: Pairs, ties: float, even: float) -> float:
@@ -237,24 +240,6 @@ def _swarm_growth(pairs: Pairs, ties: float, even: float) -> float:
     coarse = min(1.0, ties * count / 2) / (1 + pairs.progress.count / _EARLY)
     widening = _PLATEAU_RATE * ties**2 * (1 - even) + _COARSE_RATE * coarse + _LINEAR_RATE * linear
     return widening - _CURVATURE_RATE * max(0, even - curved)
-
-
-def _limited(
-    spread: Tensor, pairs: Pairs, progress: Progress, ties: float, centre: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The spread and its peak. Only progress or a true plateau lets the peak rise."""
-    cooling = progress.warmth**COOLING
-    freedom = max(progress.warmth**_STRICTNESS * progress.left, ties**8 * progress.left**0.5)
-    excess = (spread / pairs.peak).div_(cooling).nan_to_num_(1).clamp_(min=1)
-    peak = excess.pow_(freedom).mul_(pairs.peak).minimum(pairs.ceiling * 1e3)
-    limits = torch.finfo(spread.dtype)
-    # Below the floor, particles would coincide.
-    floor = pairs.form.firsts(centre).abs().mul_(limits.eps).add_(limits.tiny**0.5)
-    return _capped(spread, peak * cooling, pairs).clamp_(floor, pairs.ceiling), peak
-
-
-def _capped(spread: Tensor, cap: Tensor, pairs: Pairs) -> Tensor:
-    return spread * pairs.in_step((cap / spread).nan_to_num_(1).clamp_(max=1))
 
 
 def _each(values: Sequence[float], sizes: Sequence[int], like: Tensor) -> float | Tensor:
