@@ -13,7 +13,7 @@ _MULTIPLIER_RATE, _PENALTY_RATE = 0.2, 0.2
 # In deviations of a constraint across the swarm: how far inside an inequality the consensus aims,
 # and how far it may miss before the penalty grows.
 _MARGIN, _FAR = 0.5, 0.5
-_BALANCE = 1.4
+_BALANCE = 1.4  # a penalty across the swarm, over the scatter of the rest
 _HUGE = 1e100
 
 
@@ -78,7 +78,6 @@ class Lagrangian:
 def _deviation(values: np.ndarray) -> np.ndarray:
     """The mean distance from the median, of those that differ from it. Wild ones are reined in."""
     gaps = np.sort(abs(values - np.median(values, 0)), 0)
-    reined = np.minimum(
-        gaps, np.where(gaps[len(gaps) * 3 // 4] > 0, 3 * gaps[len(gaps) * 3 // 4], np.inf)
-    )
+    usual = gaps[len(gaps) * 3 // 4]
+    reined = np.minimum(gaps, np.where(usual > 0, 3 * usual, np.inf))
     return reined.sum(0) / np.maximum(1, (gaps > 0).sum(0))

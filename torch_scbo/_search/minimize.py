@@ -98,10 +98,8 @@ def minimize(
     seconds = math.inf if max_time is None else _checks.number("max_time", max_time)
     restarts = None if restarts is None else _checks.integer("restarts", restarts, at_least=0)
     mu = None if mu is None else _checks.number("mu", mu)
-    xtol, ftol = (
-        _checks.number("xtol", xtol),
-        None if ftol is None else _checks.number("ftol", ftol),
-    )
+    xtol = _checks.number("xtol", xtol)
+    ftol = None if ftol is None else _checks.number("ftol", ftol)
     space = unsmoothed(Space)(bounds, x0, integrality, dtype)
     problem = Problem(fun, arguments(args), parse(constraints, space.length), vectorized, numpy)
     pool = Workers(problem, workers)
@@ -111,15 +109,8 @@ def minimize(
         if progress:
             bar.set_postfix(best=objective.best.value, refresh=False)
             bar.update(objective.nfev - bar.n)
-        try:
-            if (
-                callback
-                and not objective.is_replaying
-                and callback(_result(search, numpy, "running"))
-            ):
-                raise StopIteration
-        except StopIteration:
-            raise Finished("the callback stopped the search") from None
+        if callback and not objective.is_replaying and _stops(callback, _result(search, numpy)):
+            raise Finished("the callback stopped the search")
         if target is not None and not objective.best.excess and objective.best.value <= target:
             raise Finished("the target was reached")
 
@@ -136,6 +127,13 @@ def minimize(
         )
         search = Search(objective, xtol=xtol, ftol=ftol, **choices)
         return _run(search, restarts, numpy)
+
+
+def _stops(callback: Callable[[Result], object], so_far: Result) -> bool:
+    try:
+        return bool(callback(so_far))
+    except StopIteration:
+        return True
 
 
 def _run(search: Search, restarts: int | None, numpy: bool) -> Result:
@@ -163,7 +161,7 @@ def _run(search: Search, restarts: int | None, numpy: bool) -> Result:
 
 
 @unsmoothed
-def _result(search: Search, numpy: bool, message: str) -> Result:
+def _result(search: Search, numpy: bool, message: str = "running") -> Result:
     objective, best = search.objective, search.objective.best
     points = (objective.space.points(p) for p in (best.place[None], search.minima.places()))
     (x,), minima = (part.numpy() if numpy else part for part in points)

@@ -123,13 +123,16 @@ class Objective:
 
     def _evaluate(self, points: np.ndarray, mu: float, rows: list[np.ndarray]) -> None:
         """Add to `rows` as results arrive, so that the clock can end a batch."""
+
+        def receive(part: np.ndarray) -> None:
+            rows.extend(part)
+            self._has_worked = True
+            if time.monotonic() > self._deadline and (not mu or self.best.excess < math.inf):
+                raise Finished("max_time was reached")
+
         wanted = len(rows) + len(points)
         try:
-            for part in self._workers.rows(points, None if self._mu is None else mu):
-                rows.extend(part)
-                self._has_worked = True
-                if time.monotonic() > self._deadline and (not mu or self.best.excess < math.inf):
-                    raise Finished("max_time was reached")
+            self._workers.evaluate(points, None if self._mu is None else mu, receive)
         except Exception as error:
             if not (self._has_worked or self._workers.problem.numpy):
                 _suggest_numpy(error)
@@ -138,8 +141,10 @@ class Objective:
             raise ValueError("workers must act like map, and give one result for each item")
 
     def _one_row(self, point: np.ndarray, mu: float) -> np.ndarray:
+        rows: list[np.ndarray] = []
         points = torch.tensor(point[None]).to(self.space.dtype).numpy()
-        return np.concatenate([*self._workers.rows(points, None if self._mu is None else mu)])[0]
+        self._workers.evaluate(points, None if self._mu is None else mu, rows.extend)
+        return rows[0]
 
     def _note(self, points: np.ndarray, mu: float, rows: np.ndarray) -> Scores:
         self.nfev += len(rows)

@@ -47,6 +47,7 @@ class Search:
         self.objective, self._space = objective, objective.space
         self._generator = _seeds.generator(torch.device("cpu"), seed, "minimize")
         self._workers, self._fewest, self._first = workers, fewest, first
+        self._batch = max(2, workers)  # so that one worker and two take the same path
         self._xtol, self._ftol = xtol, ftol
         self._range = 0.0  # of the first values that differed
         self.minima = Minima(objective)
@@ -85,11 +86,8 @@ class Search:
 
     def _unexplored(self) -> Tensor:
         """Of a few random places, the farthest from every known minimum."""
-        (low, high), places, known = (
-            self._region(),
-            self._anywhere(_CANDIDATES),
-            self.minima.places(),
-        )
+        low, high = self._region()
+        places, known = self._anywhere(_CANDIDATES), self.minima.places()
         if not len(known):
             return places[0]
         return places[torch.cdist(places / (high - low), known / (high - low)).amin(1).argmax()]
@@ -99,18 +97,15 @@ class Search:
         return 1000 * max(self._ftol or _FLAT * self._range, rounding)
 
     def _sweep(self) -> bool:
-        return not self.objective.best.excess and axes.sweep(
-            self.objective,
-            self._region(),
-            self._generator,
-            self._least_gain(),
-            max(2, self._workers),
-        )
+        if self.objective.best.excess:
+            return False
+        least = self._least_gain()
+        return axes.sweep(self.objective, self._region(), self._generator, least, self._batch)
 
     def _descend(self, centre: Tensor, size: float, count: int) -> None:
         """Run a swarm from `centre`, spread over `size` of the region, until it settles."""
         objective, dim, (low, high) = self.objective, self._space.dim, self._region()
-        count += -count % max(2, self._workers)  # so that no worker idles
+        count += -count % self._batch  # so that no worker idles
         swarm, lagrangian = Swarm(self._space, centre, high - low, size, count), None
         recent: collections.deque[float] = collections.deque(maxlen=10 + 10 * dim // count)
         record, stalled, patience = math.inf, 0, 60 + 30 * dim // count

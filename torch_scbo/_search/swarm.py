@@ -60,9 +60,8 @@ class Swarm:
         ranking = Ranking.of(Ranking.of(merits).ranks + 0.1 * outside)
         good, bad = (torch.from_numpy(ranking.weights(beta)) for beta in (_BETA, -_BETA))
         if integers.any():  # a particle that jumped draws the consensus all the way
-            places = places.round().where(
-                integers & (places.round() != self.centre.round()), places
-            )
+            whole = places.round()
+            places = whole.where(integers & (whole != self.centre.round()), places)
         self.centre = good @ places
         self._adapt(good, bad)
         return good.numpy()

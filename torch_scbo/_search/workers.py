@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from multiprocessing.connection import wait
 from typing import Any, Self
@@ -49,14 +49,21 @@ class Workers:
                 self._alarm.send(None)
             self._pool.shutdown(cancel_futures=True)
 
-    def rows(self, points: np.ndarray, mu: float | None) -> Iterator[np.ndarray]:
-        """The problem's rows for `points`, in order, a few at a time."""
+    def evaluate(
+        self, points: np.ndarray, mu: float | None, receive: Callable[[np.ndarray], object]
+    ) -> None:
+        """Hand the problem's rows for `points` to `receive`, in order and as they arrive."""
         parts: Any = points[:, None]
         if self.problem.vectorized:
             parts = np.array_split(points, min(len(points), self.count))
-        self._busy = True
+        tasks, self._busy = [(part, mu) for part in parts], True
         try:
-            yield from self._mapped([(part, mu) for part in parts])
+            if self._pool is None and self._map is None:
+                for task in tasks:
+                    receive(self._here(task))
+            else:
+                for rows in self._elsewhere(tasks):
+                    receive(rows)
         except BrokenExecutor as error:
             raise RuntimeError(
                 "a worker process died, as when fun crashes, exits or runs out of memory; "
@@ -64,11 +71,10 @@ class Workers:
             ) from error
         self._busy = False
 
-    def _mapped(self, tasks: list[Task]) -> Iterable[np.ndarray]:
-        if self._pool is not None:
-            return self._pool.map(_work, tasks)
+    def _elsewhere(self, tasks: list[Task]) -> Iterable[np.ndarray]:
         if self._map is None:
-            return map(self._here, tasks)
+            assert self._pool is not None
+            return self._pool.map(_work, tasks)
         parts = self._map(self.problem, tasks)
         return [np.concatenate(parts)] if isinstance(parts, list) else parts  # all are paid for
 
