@@ -15,7 +15,7 @@ from torch import nn
 from torch.optim import lr_scheduler
 
 from torch_scbo import SCBO
-from torch_scbo._evaluation import evaluator
+from torch_scbo._evaluation import sizing
 from torch_scbo.functional import lp_penalty, quantile_loss
 from torch_scbo.tensorboard import SwarmLogger
 
@@ -493,7 +493,7 @@ def test_a_buffer_that_is_first_written_mid_run_is_written_once_a_step():
 
 
 def test_chunks_are_sized_for_a_wide_first_layer(monkeypatch):
-    monkeypatch.setitem(evaluator._CHUNK_BYTES, "cpu", 2**20)
+    monkeypatch.setattr(sizing, "_CPU_BYTES", 2**20)
     model, x = nn.Sequential(nn.Linear(2, 1024), nn.Linear(1024, 1)), torch.randn(64, 2)
     optimizer = SCBO(model.parameters(), method="samplewise")
     optimizer.step(lambda: model(x).abs())

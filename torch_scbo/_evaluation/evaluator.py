@@ -1,7 +1,6 @@
 """Chooses between one call for many particles and a loop, and checks the choice."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,16 +14,13 @@ from .. import _private
 from .._caller import warn
 from .._host import has_values, to_host
 from .._layout import Layout
-from . import audit
+from . import audit, sizing
 from .closure import EAGER, CannotVectorise, Closure, Failed, Replay, Substitute
 from .generators import Generators
 from .particles import Particles
 from .probe import Probe
 from .results import Reader
 from .vectorised import ANYTHING, Allowance, Chunk, NeedsAudit
-
-# The size of a chunk's largest tensor: within cache on a CPU, enough to fill an accelerator.
-_CHUNK_BYTES = {"cpu": 2**24, "accelerator": 2**28}
 
 
 @dataclass
@@ -257,10 +253,10 @@ class Evaluator:
     def _audited(self, replay: Replay, particles: Particles) -> Tensor:
         """Vectorise a closure that is new, or has changed, and check it against the loop."""
         layout, probe = particles.layout, self._vetted(replay, particles)
-        _keep_freed_memory()
+        sizing.keep_freed_memory()
         # A read that escapes the swap now spoils the loss rather than going unnoticed.
         layout.write(torch.full_like(layout.read(), math.nan))
-        size = self._fitting_size(replay, particles, probe)
+        size = sizing.chunk_size(replay, particles, probe, self.chunk_size)
         self.plan.chunk_size = min(size, self.plan.chunk_size or size)
         losses, first = self._chunks(replay, particles, ANYTHING)
         if _signature(first) not in self.plan.audited:
@@ -281,20 +277,6 @@ class Evaluator:
         )
         return losses
 
-    def _fitting_size(self, replay: Replay, particles: Particles, probe: Probe) -> int:
-        def size(weights: int) -> int:
-            # Weights are read once, so a chunk may hold more of them than of activations.
-            needed = max(probe.activation_bytes, weights * layout.dtype.itemsize // 3 + 1)
-            return _chunk_size(needed, particles.count, layout.device)
-
-        layout = particles.layout
-        if self.chunk_size or size(particles.dim) == size(0):
-            return size(particles.dim)
-        pilot = particles.together(0, 1, ANYTHING)  # it shows which weights need building
-        with EAGER:
-            pilot.losses(replay)
-        return size(pilot.weights)
-
     def _agrees(self, replay: Replay, particles: Particles, losses: Tensor, probe: Probe) -> bool:
         layout = particles.layout
         error = 16 * max(torch.finfo(p.dtype).eps for p in layout.params)
@@ -312,24 +294,5 @@ class Evaluator:
         return not has_values(losses) or audit.agrees(to_host(losses), plain, nudged, tolerance)
 
 
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Stop glibc from handing each chunk's tensors back to the system and faulting them in again.
-
-    It keeps twice the largest block that it has seen freed, counting blocks up to 32 MiB.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
-
 def _signature(chunk: Chunk) -> int:
     return chunk.calls << 24 | chunk.swaps
-
-
-def _chunk_size(particle_bytes: int, count: int, device: torch.device) -> int:
-    """Equal chunks of whole pairs, from sizes alone, so that a seed gives one result."""
-    budget = _CHUNK_BYTES["cpu" if device.type == "cpu" else "accelerator"]
-    most = budget // particle_bytes
-    if most == 0 and particle_bytes > _CHUNK_BYTES["accelerator"]:
-        return 1
-    pairs = math.ceil(count / 2)
-    return 2 * math.ceil(pairs / math.ceil(pairs / max(1, most // 2)))
