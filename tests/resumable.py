@@ -17,27 +17,36 @@ CASES = {
     "covariance": (4, torch.float32, {"bounds": (-torch.linspace(1, 2, 29), 2)}),
     "pairs": (24, torch.bfloat16, {}),
     "paper": (4, torch.float64, {"method": "paper"}),
+    "matrices": (128, torch.float32, {"weight_decay": 0.01}),
+    "samplewise": (4, torch.float32, {"method": "samplewise"}),
 }
+FIXTURES = [(1, name) for name in ("covariance", "pairs", "paper")] + [(2, name) for name in CASES]
 
 
 class Run:
     def __init__(self, name, seed=0):
         width, dtype, options = CASES[name]
         torch.manual_seed(seed)
-        layers = nn.Linear(3, width), nn.BatchNorm1d(width), nn.Dropout(0.2), nn.Linear(width, 1)
+        layers = [nn.Linear(3, width), nn.BatchNorm1d(width), nn.Dropout(0.2)]
+        layers += [nn.Linear(width, 8), nn.Linear(8, 1)] if width > 99 else [nn.Linear(width, 1)]
         self.model = nn.Sequential(*layers).to(dtype)
         self.optimizer = SCBO(self.model.parameters(), 7, **options)
         self.scheduler = ExponentialMu(self.optimizer, 5.0)
+        self.reduction = "none" if name == "samplewise" else "mean"
         self.x = torch.arange(24.0).cos().view(8, 3).to(dtype)
 
     def train(self, steps):
-        x = self.x
+        def closure():
+            output = self.model(self.x)
+            return l1_loss(output, self.x[:, :1], mu=self.optimizer.mu, reduction=self.reduction)
+
         for _ in range(steps):
-            self.optimizer.step(lambda: l1_loss(self.model(x), x[:, :1], mu=self.optimizer.mu))
+            self.optimizer.step(closure)
             self.scheduler.step()
 
     def outcome(self):
-        return [self.optimizer.particles, self.optimizer.mu, dict(self.model.state_dict())]
+        swarm = self.optimizer.particles if self.reduction == "mean" else self.optimizer.spread
+        return [swarm, self.optimizer.mu, dict(self.model.state_dict())]
 
     def state_dict(self):
         parts = {

@@ -29,13 +29,13 @@ def test_a_run_resumes_bit_for_bit_in_a_new_process(tmp_path):
     assert_same(torch.load(tmp_path / "resumed.pt"), expected)
 
 
-@pytest.mark.parametrize("name", resumable.CASES)
-def test_version_1_checkpoints_open_whole(name):
-    saved = torch.load(FIXTURES / f"v1_{name}.pt", weights_only=True)
+@pytest.mark.parametrize(("version", "name"), resumable.FIXTURES)
+def test_released_checkpoints_open_whole(version, name):
+    saved = torch.load(FIXTURES / f"v{version}_{name}.pt", weights_only=True)
     run = resumable.Run(name)
     run.load_state_dict(saved, ["model", "optimizer", "scheduler"])
     torch.testing.assert_close(run.outcome(), saved["outcome"])
-    assert (saved["optimizer"]["format"], saved["scheduler"]["format"]) == (1, 1)
+    assert (saved["optimizer"]["format"], saved["scheduler"]["format"]) == (version, 1)
     again = run.optimizer.state_dict()
     swarm = saved["optimizer"]["swarm"]
     assert_same({name: again["swarm"][name] for name in swarm}, swarm)
@@ -44,9 +44,9 @@ def test_version_1_checkpoints_open_whole(name):
     assert run.optimizer.state_dict()["steps"] == 6
 
 
-@pytest.mark.parametrize("name", resumable.CASES)
-def test_version_1_pickles_open_whole(name):
-    pickled = torch.load(FIXTURES / f"v1_{name}_pickled.pt", weights_only=False)
+@pytest.mark.parametrize(("version", "name"), resumable.FIXTURES)
+def test_released_pickles_open_whole(version, name):
+    pickled = torch.load(FIXTURES / f"v{version}_{name}_pickled.pt", weights_only=False)
     run, twin = resumable.Run(name), resumable.Run(name)
     run.model, run.optimizer, run.scheduler, saved = pickled.values()
     torch.testing.assert_close(run.outcome(), saved["outcome"])
