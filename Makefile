@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: demo test lint
 
-demo: .venv/installed
+demo: .venv/demo-installed
 	$(BIN)/python examples/robust_regression.py
 
 test: .venv/installed
@@ -14,7 +14,14 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-.venv/installed: setup.cfg pyproject.toml
+$(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+# With the pinned torch of the dev extra, so that a later `make test` need not replace it.
+.venv/demo-installed: setup.cfg pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[demo]" $(shell grep -o 'torch==.*' setup.cfg)
+	touch $@
+
+.venv/installed: setup.cfg pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
