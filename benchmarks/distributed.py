@@ -49,7 +49,7 @@ def _row(
     if dist.get_rank():
         return []
     one, two = (statistics.median(times[ranks]) for ranks in (1, 2))
-    memory = f"{held[1]:.0f} → {held[2]:.0f}" if held[1] > 10 else "–"
+    memory = f"{held[1]:.0f} → {held[2]:.0f}" if held[1] > 20 else "under 20"
     return [name, f"{1e3 * one:.0f}", f"{1e3 * two:.0f}", f"{one / two:.2f}×", memory]
 
 
@@ -59,8 +59,10 @@ def _rank(rank: int, store: str, update_docs: bool) -> None:
     torch.manual_seed(0)
     work, gain = dense(784, 128, 10, samples=512), torch.ones((), requires_grad=True)
     warm_up()
+    params = [*work.model.parameters()]
     rows = [
-        _row("MLP", [*work.model.parameters()], work.closure, num_particles=1000),
+        _row("MLP", params, work.closure, num_particles=1000),
+        _row("MLP with bounds", params, work.closure, num_particles=1000, bounds=(-1, 1)),
         _row("simulator", [gain], lambda: _simulate(gain.item()), vectorize=False),
     ]
     if rank == 0:

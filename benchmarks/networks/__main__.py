@@ -2,17 +2,19 @@
 
 import argparse
 import itertools
+from pathlib import Path
 
 import torch
 from tqdm import tqdm
 
-from ..report import publish
-from . import fashion, sparsity
+from ..report import IMAGES, publish
+from . import fashion, race, sparsity
 from .tasks import TASKS
 
 PARTS = {
     "fashion": fashion.scores,
     "fine-tuning": fashion.fine_tuning,
+    "race": lambda: race.race(IMAGES if args.update_docs else Path("runs/networks")),
     "sparsity": sparsity.ablation,
 }
 

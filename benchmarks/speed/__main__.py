@@ -3,16 +3,18 @@
 import argparse
 
 from ..report import machine, publish
-from . import memory, timing
+from . import memory, packages, timing
 from .workloads import WORKLOADS
 
 
 def main() -> None:
     parts = {
         "steps": lambda: f"{timing.steps(args.workloads)}\nMeasured on {machine()}.",
+        "packages": packages.speed_ups,
         "to-95": timing.time_to_95,
         "logging": timing.logging,
         "growth": memory.growth,
+        "large": memory.large,
         "samplewise-step": timing.samplewise,
         "samplewise-growth": lambda: memory.growth("samplewise"),
         "endurance": memory.endurance,

@@ -75,6 +75,22 @@ def growth(method: str = "sustained") -> str:
     return table(header, rows)
 
 
+def _held(sizes: tuple[int, ...]) -> list[str]:
+    work = dense(*sizes, samples=64)
+    before, optimizer = warm_up(), SCBO(work.model.parameters(), seed=0)
+    for _ in range(3):
+        optimizer.step(work.closure)
+    peak, model = megabytes("VmHWM"), sum(p.nbytes for p in work.model.parameters())
+    state = sum(t.nbytes for t in optimizer.state_dict()["swarm"].values() if torch.is_tensor(t))
+    ratios = f"{state / model:.1f}×", f"{1e6 * (peak - before) / model:.1f}×"
+    return ["-".join(map(str, sizes)), f"{model // 4:,}", *ratios, f"{peak:,.0f}"]
+
+
+def large() -> str:
+    rows = [_apart(_held, sizes) for sizes in ((784, 1024, 200, 10), (784, 5120, 5120, 10))]
+    return table(["MLP", "d", "state over model", "peak over model", "whole process, MB"], rows)
+
+
 def endurance(steps: int = 100_000) -> str:
     """Noisy batches for a long time, with and without a covariance."""
     rows = []

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch_pso import ParticleSwarmOptimizer
+from torcheggroll import TorchEggrollES
 
 from torch_scbo import SCBO
 from torch_scbo._evaluation.evaluator import Evaluator
@@ -23,7 +24,7 @@ from ..training import methods, run, tasks
 from .workloads import PARTICLES, WORKLOADS, Workload, dense
 
 Action = Callable[[], object]
-PEERS = ("CBXpy", "PGPE", "torch-pso", "plain loop")
+PEERS = ("CBXpy", "PGPE", "torch-pso", "EGGROLL", "plain loop")
 
 
 def seconds(action: Action, repeats: int = 1) -> float:
@@ -42,6 +43,10 @@ def interleaved(actions: dict[str, Action], rounds: int = 7) -> dict[str, float]
         {name: seconds(actions[name], repeats[name]) for name in actions} for _ in range(rounds)
     ]
     return {name: statistics.median(turn[name] for turn in turns) for name in actions}
+
+
+def milliseconds(time: float | None) -> str:
+    return "–" if time is None else f"{1e3 * time:.{2 if time < 0.01 else 0}f}"
 
 
 def scbo(work: Workload, **options: Any) -> tuple[SCBO, Action]:
@@ -67,17 +72,20 @@ def _peers(work: Workload) -> dict[str, Action]:
     points = start + 0.03 * torch.randn(PARTICLES, len(start))
     loop = _loop(copy.deepcopy(work))
     vmapped = peers.flat_objective(work.model, lambda forward, params: work.loss(forward))
+    eggroll = TorchEggrollES(copy.deepcopy(work.model), PARTICLES, lr=1e-3, rank=1)
+    steps = {"EGGROLL": lambda: eggroll.step(work.x, work.criterion, work.y)}
     try:  # the peers get the faster of vmap and a loop
         times = interleaved({"vmap": lambda: vmapped(points), "loop": lambda: loop(points)}, 3)
         objective = vmapped if times["vmap"] < times["loop"] else loop
     except RuntimeError:  # vmap has no LSTM
-        objective = loop
+        objective, steps = loop, {}
     own = copy.deepcopy(work)
     pso = ParticleSwarmOptimizer(own.model.parameters(), max_param_value=0.1, min_param_value=-0.1)
     return {
         "CBXpy": peers.cbxpy(objective, start, spread=0),
         "PGPE": peers.pgpe(objective, start),
         "torch-pso": lambda: pso.step(own.closure),
+        **steps,
         "plain loop": lambda: loop(points),
     }
 
@@ -112,8 +120,8 @@ def steps(names: Iterable[str]) -> str:
                 "bare": lambda all=products: any(p() is None for p in all),
             }
         )
-        leads.append(min(times[peer] for peer in PEERS) / times["SCBO"])
-        cells = [f"{1e3 * t:.2f}" if t < 0.01 else f"{1e3 * t:.0f}" for t in times.values()]
+        leads.append(min(times[peer] for peer in PEERS if peer in times) / times["SCBO"])
+        cells = [milliseconds(times.get(column)) for column in ("SCBO", *PEERS, "bare")]
         ratios = [f"**{leads[-1]:.2f}×**", f"{times['SCBO'] / times['bare']:.2f}×"]
         rows.append(
             [name, f"{len(optimizer.consensus):,}", *cells, *ratios, f"{own_share(step):.0%}"]

@@ -22,9 +22,12 @@ class Workload:
     products: Callable[[], list[Product]]  # built on demand, as their operands are large
     reduction: str = "mean"
 
+    @property
+    def criterion(self) -> Callable[..., Tensor]:
+        return F.l1_loss if self.y.is_floating_point() else F.cross_entropy
+
     def loss(self, forward: Callable[[Tensor], Tensor]) -> Tensor:
-        criterion = F.l1_loss if self.y.is_floating_point() else F.cross_entropy
-        return criterion(forward(self.x), self.y, reduction=self.reduction)
+        return self.criterion(forward(self.x), self.y, reduction=self.reduction)
 
     def closure(self) -> Tensor:
         return self.loss(self.model)

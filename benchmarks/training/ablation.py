@@ -12,7 +12,7 @@ from torch import nn
 from tqdm import tqdm
 
 from torch_scbo import SCBO
-from torch_scbo._dynamics.sustained import pairs, update
+from torch_scbo._dynamics.sustained import pairs, progress, shape, update
 
 from ..report import table
 from .methods import STEPS, curve
@@ -29,9 +29,11 @@ VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "with momentum 0.7": ({}, {"momentum": 0.7}),
     "no path rule": ({"_PATH_RATE": 0, "_FULL_RANK_RATE": 0}, {}),
     "no tensor rule": ({"_TENSOR_RATE": 0}, {}),
-    "no plateau rule": ({"_PLATEAU_RATE": 0}, {}),
+    "no plateau rule": ({"_PLATEAU_RATE": 0, "_COARSE_RATE": 0, "_LINEAR_RATE": 0}, {}),
     "no curvature rule": ({"_CURVATURE_RATE": 0}, {}),
-    "no annealing": ({"_ANNEALING": 0}, {}),
+    "no progress rule": ({"_PATIENCE": 1e9, "_PLENTY_LEFT": 0}, {}),
+    "no scale for each coordinate": ({"_SCALE_RATE": 0}, {}),
+    "no outer products": ({"_LARGE_MATRIX": 10**9}, {}),
     "no covariance": ({"COVARIANCE_DIM": 0}, {}),
     'method="paper"': ({}, {"method": "paper"}),
 }
@@ -52,8 +54,10 @@ def two_scales(seed: int, smooth: bool = True, **options: Any) -> float:
 def _row(name: str) -> list[str]:
     torch.set_num_threads(1)
     constants, options = VARIANTS[name]
-    home = pairs if "COVARIANCE_DIM" in constants else update
-    with mock.patch.multiple(home, **constants) if constants else contextlib.nullcontext():
+    with contextlib.ExitStack() as patches:
+        for constant, value in constants.items():
+            home = next(m for m in (pairs, progress, shape, update) if hasattr(m, constant))
+            patches.enter_context(mock.patch.object(home, constant, value))
         cells = [
             statistics.median(curve(task, "SCBO", seed, options)[-1] for seed in SEEDS)
             if _applies(task, constants, options)
@@ -75,6 +79,8 @@ def _applies(task_name: str, constants: dict[str, Any], options: dict[str, Any])
     small = sum(p.numel() for p in task.model.parameters()) <= 128
     if "COVARIANCE_DIM" in constants:
         return small
+    if "_LARGE_MATRIX" in constants:
+        return any(pairs.matrix_width(p.shape) for p in task.model.parameters())
     if "_TENSOR_RATE" in constants:
         return not small
     return task.smoothed or "smooth" not in options
