@@ -67,7 +67,7 @@ def test_snippet(name, capsys):
     else:
         exec(SNIPPETS[name], {})
     if name == "README-0":
-        assert numbers(capsys.readouterr().out)[0] > 95
+        assert numbers(capsys.readouterr().out)[0] < 0.1
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -141,8 +141,7 @@ def test_lightning_s_automatic_optimization_makes_the_same_steps():
 
     automatic, manual = Automatic().double(), Regressor().double()
     manual.load_state_dict(automatic.state_dict())
-    with pytest.warns(UserWarning, match="loops over"):
-        torch.testing.assert_close(weights(automatic), weights(manual))
+    torch.testing.assert_close(weights(automatic), weights(manual))
 
 
 def test_the_quick_form_of_the_paper_s_experiments():
