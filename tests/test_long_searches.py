@@ -47,8 +47,8 @@ def die(x):
     os._exit(3)
 
 
-def sleep_or_fail(x):
-    if x[0] > 0:
+def sleep_or_fail(x, failing):
+    if not x.equal(failing):
         time.sleep(600)
     raise ZeroDivisionError
 
@@ -85,8 +85,10 @@ def test_a_worker_that_dies_ends_the_search():
 
 
 def test_a_workers_error_arrives_and_ends_the_other_workers():
+    seen, options = [], {"bounds": BOX, "max_evals": 100, "seed": 0}
+    minimize(lambda x: seen.append(x) or 0, **options)
     with pytest.raises(ZeroDivisionError):
-        minimize(sleep_or_fail, bounds=BOX, max_evals=100, workers=2, seed=7)  # the first fails
+        minimize(sleep_or_fail, args=(seen[0],), workers=2, **options)
     assert not multiprocessing.active_children()
 
 
@@ -182,4 +184,4 @@ def test_a_format_1_file_opens_whole(tmp_path):
     path, calls = shutil.copy(ROOT / "tests/fixtures/v1_search.db", tmp_path), []
     result = search(path, counting(calls), max_evals=40)
     assert (result.nfev, len(calls)) == (40, 1)
-    assert result.fun == pytest.approx(float(fun(result.x, 1.3))) == pytest.approx(15.019664)
+    assert result.fun == pytest.approx(float(fun(result.x, 1.3))) == pytest.approx(5.6276179)

@@ -88,6 +88,15 @@ def test_the_objectives_scale_and_offset_do_not_matter(scale, offset):
     assert "settled" in result.message
 
 
+def test_a_box_that_is_far_too_wide_costs_no_precision():
+    result = minimize(
+        lambda x: (x - 1).square().sum(), bounds=[(-1e9, 1e9)] * 2, max_evals=3000, seed=0
+    )
+    np.testing.assert_allclose(result.x, 1, atol=1e-3)
+    result = minimize(lambda x: (1e9 * x - 3).square().sum(), [1e-9] * 2, max_evals=3000, seed=0)
+    assert result.x.tolist() == pytest.approx([3e-9] * 2, rel=1e-3, abs=0)
+
+
 def test_a_scale_that_rounds_nothing_changes_nothing():
     options = {"bounds": BOX, "max_evals": 4000, "seed": 0, "vectorized": True}
     small = minimize(lambda x: 2.0**-60 * problems.f2(x - 1), **options)

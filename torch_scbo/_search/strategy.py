@@ -21,7 +21,8 @@ _FIRST_SIZE = 0.2  # of the region's width
 _SMALL_SHARE, _SHARE_ON_REPEATS = 0.15, 0.6
 _CANDIDATES = 6
 _ROUNDING = 16 * np.finfo(float).eps
-_FLAT, _NARROW = 1e-13, 1e-7  # shares of the first swarm's range of values, and of the width
+_FLAT = 1e-13  # of the first swarm's range of values
+_HOPELESS = 1e-10  # of the width, for a swarm that has found no feasible point
 _GAP = 1e-3  # of the gap to the best value
 
 
@@ -60,7 +61,7 @@ class Search:
             return self.minima.add(objective.best)
         if start is not None:
             objective.exact(start.unsqueeze(0))
-        self._descend(self._anywhere()[0] if start is None else start, _FIRST_SIZE, self._first)
+        self._descend(self._unexplored() if start is None else start, _FIRST_SIZE, self._first)
         while restarts != 0 and self._sweep():
             self._descend(objective.best.place, 1e-3, self._fewest)
         count, spent_on_small, share = self._first, 0, _SMALL_SHARE
@@ -72,22 +73,18 @@ class Search:
                 spent_on_small += objective.nfev - spent
             else:
                 count = min(2 * count, 100 * self._fewest)
-                self._descend(self._anywhere()[0], _FIRST_SIZE, count)
+                self._descend(self._unexplored(), _FIRST_SIZE, count)
                 repeated = abs(objective.recent.value - best.value) <= self._least_gain()
                 share = _SHARE_ON_REPEATS if repeated else _SMALL_SHARE
 
     def _region(self) -> tuple[Tensor, Tensor]:
         return self._space.region(self.objective.best.place)
 
-    def _anywhere(self, count: int = 1) -> Tensor:
-        low, high = self._region()
-        share = torch.rand(count, len(low), dtype=torch.float64, generator=self._generator)
-        return low + (high - low) * (0.1 + 0.8 * share)
-
     def _unexplored(self) -> Tensor:
         """Of a few random places, the farthest from every known minimum."""
         low, high = self._region()
-        places, known = self._anywhere(_CANDIDATES), self.minima.places()
+        shares = torch.rand(_CANDIDATES, len(low), dtype=torch.float64, generator=self._generator)
+        places, known = low + (high - low) * (0.1 + 0.8 * shares), self.minima.places()
         if not len(known):
             return places[0]
         return places[torch.cdist(places / (high - low), known / (high - low)).amin(1).argmax()]
@@ -123,23 +120,23 @@ class Search:
             best, median = np.sort(merits)[[0, (count - 1) // 2]].tolist()
             recent.append(best)
             swing = max(max(recent), median) - min(recent)
-            is_flat = len(recent) == recent.maxlen and self._is_flat(swing, best, swarm.size)
+            is_flat = len(recent) == recent.maxlen and self._is_flat(swing, best, swarm)
             if is_flat or (swarm.size < self._xtol and not self._space.integers.any()):
                 return self.minima.add(objective.recent)
             # A Lagrangian's merits shift, so there a narrowing swarm is the sign of progress.
             level = swarm.size if lagrangian else median
             record, stalled = (level, 0) if level < record else (record, stalled + 1)
 
-    def _is_flat(self, swing: float, value: float, size: float) -> bool:
+    def _is_flat(self, swing: float, value: float, swarm: Swarm) -> bool:
         """Whether values that vary by `swing` are not worth more polishing."""
         best, own = self.objective.best, self.objective.recent
-        if 0 < own.excess < math.inf and size > 1e-3 * _NARROW:  # it may yet become feasible
+        if 0 < own.excess < math.inf and swarm.size > _HOPELESS:  # it may yet become feasible
             return False
-        enough = self._ftol
-        if enough is None:
-            enough = max(_ROUNDING * abs(value), _FLAT * self._range * (size < _NARROW))
-        if not best.excess:  # a minimum that is clearly worse than the best needs less
+        enough = _ROUNDING * abs(value) if self._ftol is None else self._ftol
+        if not best.excess and own.value > best.value:  # a minimum that is not the best needs less
             enough = max(enough, _GAP * (min(value, own.value) - best.value))
+            if self._ftol is None and swarm.is_narrow:
+                enough = max(enough, _FLAT * self._range)
         return not swing > enough
 
 

@@ -43,6 +43,11 @@ class Swarm:
         """The largest spread, as a share of the width. Whole numbers count above their least."""
         return float(((self._spread - 2 * self._narrowest) / self._width).max().clamp(min=0))
 
+    @property
+    def is_narrow(self) -> bool:
+        """Whether its particles agree to seven digits, however wide the bounds are."""
+        return bool((self._spread < 2 * self._narrowest + 1e-7 * self.centre.abs()).all())
+
     def draw(self, generator: torch.Generator) -> Tensor:
         normal = torch.randn(
             self._count, len(self.centre), dtype=torch.float64, generator=generator
