@@ -54,13 +54,14 @@ def two_scales(seed: int, smooth: bool = True, **options: Any) -> float:
 def _row(name: str) -> list[str]:
     torch.set_num_threads(1)
     constants, options = VARIANTS[name]
+    tasks = [task for task in TASKS if _applies(task, constants, options)]
     with contextlib.ExitStack() as patches:
         for constant, value in constants.items():
             home = next(m for m in (pairs, progress, shape, update) if hasattr(m, constant))
             patches.enter_context(mock.patch.object(home, constant, value))
         cells = [
             statistics.median(curve(task, "SCBO", seed, options)[-1] for seed in SEEDS)
-            if _applies(task, constants, options)
+            if task in tasks
             else None
             for task in TASKS
         ]
