@@ -498,3 +498,12 @@ def test_chunks_are_sized_for_a_wide_first_layer(monkeypatch):
     optimizer = SCBO(model.parameters(), method="samplewise")
     optimizer.step(lambda: model(x).abs())
     assert optimizer._run.evaluator.plan.chunk_size * 64 * 1024 * 4 <= 2**20
+
+
+def test_a_penaltys_one_pair_does_not_shrink_the_other_chunks():
+    weights, x, calls = nn.Parameter(torch.ones(5)), torch.randn(8, 5), []
+    optimizer = SCBO([weights], method="samplewise", seed=0)
+    for _ in range(3):
+        calls.clear()
+        optimizer.step(lambda: calls.append(1) or (x @ weights).abs() + lp_penalty(weights))
+    assert len(calls) == 4  # the survey, the trial, and one chunk of each kind

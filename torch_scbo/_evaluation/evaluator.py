@@ -240,7 +240,7 @@ class Evaluator:
     def _chunks(
         self, replay: Replay, particles: Particles, allowance: Allowance
     ) -> tuple[Tensor, Chunk]:
-        size = self.chunk_size or self.plan.chunk_size or 2
+        size = self.chunk_size or sizing.equal_chunk(self.plan.chunk_size or 2, particles.count)
         parts, first = [], None
         with EAGER:
             for start in range(0, particles.count, size):
@@ -256,7 +256,7 @@ class Evaluator:
         sizing.keep_freed_memory()
         # A read that escapes the swap now spoils the loss rather than going unnoticed.
         layout.write(torch.full_like(layout.read(), math.nan))
-        size = sizing.chunk_size(replay, particles, probe, self.chunk_size)
+        size = sizing.largest_chunk(replay, particles, probe, self.chunk_size)
         self.plan.chunk_size = min(size, self.plan.chunk_size or size)
         losses, first = self._chunks(replay, particles, ANYTHING)
         if _signature(first) not in self.plan.audited:

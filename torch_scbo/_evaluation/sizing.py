@@ -14,19 +14,27 @@ from .vectorised import ANYTHING
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**24, 2**28
 
 
-def chunk_size(replay: Replay, particles: Particles, probe: Probe, given: int | None) -> int:
+def largest_chunk(replay: Replay, particles: Particles, probe: Probe, given: int | None) -> int:
+    """Whatever their count, as one step may score few particles and then many."""
+
     def size(weights: int) -> int:
         # Weights are read once, so a chunk may hold more of them than of activations.
         needed = max(probe.activation_bytes, weights * layout.dtype.itemsize // 3 + 1)
-        return _equal_chunks(needed, particles.count, layout.device)
+        return _fitting(needed, layout.device)
 
-    layout = particles.layout
-    if given or size(particles.dim) == size(0):
+    layout, count = particles.layout, particles.count
+    if given or equal_chunk(size(particles.dim), count) == equal_chunk(size(0), count):
         return size(particles.dim)
     pilot = particles.together(0, 1, ANYTHING)  # it shows which weights need building
     with EAGER:
         pilot.losses(replay)
     return size(pilot.weights)
+
+
+def equal_chunk(largest: int, count: int) -> int:
+    """The size that divides `count` particles most evenly, in whole pairs."""
+    pairs = math.ceil(count / 2)
+    return 2 * math.ceil(pairs / math.ceil(pairs / (largest // 2))) if largest > 1 else 1
 
 
 @functools.cache
@@ -38,10 +46,8 @@ def keep_freed_memory() -> None:
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
-def _equal_chunks(particle_bytes: int, count: int, device: torch.device) -> int:
-    """Of whole pairs, unless one particle alone is huge."""
+def _fitting(particle_bytes: int, device: torch.device) -> int:
+    """At least a pair, unless one particle alone is huge."""
     if particle_bytes > _ACCELERATOR_BYTES:
         return 1
-    most = (_CPU_BYTES if device.type == "cpu" else _ACCELERATOR_BYTES) // particle_bytes
-    pairs = math.ceil(count / 2)
-    return 2 * math.ceil(pairs / math.ceil(pairs / max(1, most // 2)))
+    return max(2, (_CPU_BYTES if device.type == "cpu" else _ACCELERATOR_BYTES) // particle_bytes)
