@@ -1,4 +1,5 @@
 import math
+import time
 
 import pytest
 import torch
@@ -69,6 +70,7 @@ def test_a_resumed_run_replaces_the_steps_that_it_repeats(tmp_path, one_logger):
         train(optimizer, x.sum, 3)
         if not one_logger:
             logger.close()
+            time.sleep(1)  # TensorBoard orders files by name, and a name holds whole seconds
         with logger if one_logger else SwarmLogger(optimizer, tmp_path):
             optimizer.load_state_dict(saved)
             kept += train(optimizer, x.prod, 2)
