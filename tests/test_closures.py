@@ -376,7 +376,7 @@ def test_a_fault_that_only_later_values_show_is_found(monkeypatch):
     train(optimizer, lambda: torch.sin(x + offset).sum(), 2)
     offset += 9
     with pytest.warns(UserWarning, match="differ from the plain model's"):
-        train(optimizer, lambda: torch.sin(x + offset).sum(), 37)
+        train(optimizer, lambda: torch.sin(x + offset).sum(), 61)
 
 
 @pytest.mark.parametrize("loss", [torch.abs, torch.square])

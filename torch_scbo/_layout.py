@@ -1,5 +1,6 @@
 """How a list of parameters maps to one flat vector."""
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -44,11 +45,13 @@ class Layout:
         }
 
     def read(self) -> Tensor:
-        return torch.cat([p.detach().reshape(-1) for p in self.params]).to(self.dtype)
+        point = torch.cat([p.data.flatten() for p in self.params])
+        return point.to(self.dtype) if self.is_coarse else point
 
     def write(self, point: Tensor) -> None:
-        for p, part in zip(self.params, point.split_with_sizes(self.sizes), strict=True):
-            p.detach().copy_(part.view(p.shape))
+        with torch.no_grad() if torch.is_grad_enabled() else contextlib.nullcontext():
+            for p, part in zip(self.params, point.split_with_sizes(self.sizes), strict=True):
+                p.copy_(part if p.ndim == 1 else part.view_as(p))
         torch.clear_autocast_cache()  # it holds casts of the values just replaced
 
     def unflatten(self, point: Tensor) -> list[Tensor]:

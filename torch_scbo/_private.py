@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 MISSING: list[str] = []  # of the names that vectorising needs
+_DROPS_REFERENCES = sys.version_info < (3, 12) and torch.__version__ < "2.13"
 
 
 def _find(name: str, fallback: Any, *, needed: bool = True) -> Any:
@@ -86,7 +87,7 @@ def repay_references() -> None:
 
     Before Python 3.12 that aborts the process after some thousand steps. Spare ones do no harm.
     """
-    if sys.version_info < (3, 12):
+    if _DROPS_REFERENCES:
         for _ in range(3):
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(None))
 

@@ -1,5 +1,6 @@
 """What training frameworks expect of an optimizer, read from their frames with no import."""
 
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -16,6 +17,8 @@ class SkipBatch(BaseException):
 
 def adapted(closure: Callable[[], Any]) -> Closure:
     """A trainer's own closure logs as well, and its log should show the model, not a particle."""
+    if not any(name in sys.modules for name in (*_LIGHTNING, "skorch")):
+        return Closure(closure)
     trainer = next(_held(_LIGHTNING, "trainer"), None)
     if trainer is None or not (module := trainer.lightning_module).automatic_optimization:
         return Closure(closure, reports_first=any(package(f) == "skorch" for f in frames()))

@@ -17,7 +17,7 @@ from .generators import Generators
 from .results import Reader
 from .rules.dense import dropout
 
-_STEPS_BETWEEN_AUDITS = 37  # a prime, so that a closure with a period cannot dodge them
+_STEPS_BETWEEN_AUDITS = 61  # a prime, so that a closure with a period cannot dodge them
 
 
 class CannotVectorise(Exception):

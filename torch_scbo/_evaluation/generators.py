@@ -4,14 +4,18 @@ import contextlib
 import ctypes
 import random
 import threading
+from typing import Any
 
 import numpy as np
 import torch
 
-from .._host import unobserved
+from .. import _private
 
 _LENT = threading.RLock()
-_MT19937_BYTES = 625 * 4
+# Both twisters are read where they lie, as asking for their states takes 50 times as long.
+_MT19937 = ctypes.c_char * (625 * 4)
+_PYTHON: Any = random.random.__self__  # type: ignore[attr-defined]
+_PYTHON_STATE = _MT19937.from_address(id(_PYTHON) + object.__basicsize__)
 
 
 class Generators:
@@ -20,12 +24,12 @@ class Generators:
     def __init__(self, seed: int, device: torch.device) -> None:
         self._seed = seed
         self._accelerator = None if device.type in ("cpu", "meta") else device
-        self._undo = contextlib.ExitStack()
-        self.borrowed = False
+        self._undo: contextlib.ExitStack | None = None  # while they are borrowed
 
     def borrow(self) -> None:
-        if self.borrowed:
+        if self._undo is not None:
             return
+        self._undo = contextlib.ExitStack()
         self._undo.enter_context(_LENT)
         self._undo.callback(torch.set_rng_state, torch.get_rng_state())
         self._undo.callback(random.setstate, random.getstate())
@@ -33,16 +37,16 @@ class Generators:
         if (device := self._accelerator) is not None:
             module = torch.get_device_module(device)
             self._undo.callback(module.set_rng_state, module.get_rng_state(device), device)
-        self.borrowed = True
 
     def give_back(self) -> None:
         """Leave them as they were found."""
-        self.borrowed = False
-        self._undo.close()
+        undo, self._undo = self._undo, None
+        if undo is not None:
+            undo.close()
 
     def rewind(self) -> None:
         """To the step's seed, if they are borrowed."""
-        if not self.borrowed:
+        if self._undo is None:
             return
         torch.default_generator.manual_seed(self._seed)
         random.seed(self._seed)
@@ -53,15 +57,16 @@ class Generators:
 
     def fingerprint(self) -> list[object]:
         """Changes with any draw."""
-        with unobserved():
+        with _private.no_function_modes(), _private.no_dispatch_modes():
             states = [torch.get_rng_state()]
             if (device := self._accelerator) is not None:
                 states.append(torch.get_device_module(device).get_rng_state(device))
-            return [random.getstate(), _numpy_state(), *(s.numpy().tobytes() for s in states)]
+            of_torch = [state.numpy().tobytes() for state in states]
+        return [_PYTHON_STATE.raw, _PYTHON.gauss_next, _numpy_state(), *of_torch]
 
 
 def _numpy_state() -> object:
     generator = np.random.get_bit_generator()  # type: ignore[attr-defined]
-    if type(generator) is np.random.MT19937:  # its `state` takes 50 times as long
-        return ctypes.string_at(generator.ctypes.state_address, _MT19937_BYTES)
+    if type(generator) is np.random.MT19937:
+        return _MT19937.from_address(generator.ctypes.state_address).raw
     return repr(generator.state)

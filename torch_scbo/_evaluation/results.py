@@ -59,6 +59,8 @@ def told_losses(losses: Any) -> Tensor:
 
 
 def _as_tensor(result: Any, wanted: str) -> Tensor:
+    if isinstance(result, Tensor) and not result.dtype.is_complex:
+        return result
     if result is None:
         raise TypeError("the closure returned None; end it with `return loss`")
     if isinstance(result, numbers.Real):

@@ -19,7 +19,6 @@ scope = _Scope()
 def within(active: object, function: Callable[P, R]) -> Callable[P, R]:
     """Make `function` run under the smoothing block `active`, wherever it is called."""
 
-    @functools.wraps(function)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> R:
         outer, scope.active = scope.active, active
         try:
@@ -32,4 +31,4 @@ def within(active: object, function: Callable[P, R]) -> Callable[P, R]:
 
 def unsmoothed(function: Callable[P, R]) -> Callable[P, R]:
     """Keep the torch calls of `function` exact inside a `smoothing` block."""
-    return within(None, function)
+    return functools.wraps(function)(within(None, function))
