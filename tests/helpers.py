@@ -12,15 +12,31 @@ from torch_scbo import SCBO
 METHODS = ["sustained", "paper"]
 
 
+def outer_products():
+    """Small matrices take the offsets of large ones."""
+    limits = {"COVARIANCE_DIM": 0, "_LARGE_MATRIX": 4, "_NARROWEST": 2}
+    return mock.patch.multiple("torch_scbo._dynamics.sustained.pairs", **limits)
+
+
+@contextlib.contextmanager
+def large_tensors():
+    """Small tensors take the kernels and layouts of large ones, and NumPy takes none."""
+    with contextlib.ExitStack() as patches:
+        for limit in (
+            "_dynamics.sustained.pairs._NUMPY_SIZE",
+            "_evaluation.particles._SMALL",
+        ):
+            patches.enter_context(mock.patch(f"torch_scbo.{limit}", 0))
+        yield
+
+
 @contextlib.contextmanager
 def as_if_large():
-    """Small models take the paths of large ones: outer products, and weights built on demand."""
-    limits = {"COVARIANCE_DIM": 0, "_LARGE_MATRIX": 4, "_NARROWEST": 2}
-    with (
-        mock.patch.multiple("torch_scbo._dynamics.sustained.pairs", **limits),
-        mock.patch("torch_scbo._evaluation.particles._SMALL", 0),
-    ):
+    with outer_products(), large_tensors():
         yield
+
+
+SIZES = [contextlib.nullcontext, outer_products, large_tensors, as_if_large]
 
 
 def mlp(*sizes, dtype=torch.float64):

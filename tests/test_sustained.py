@@ -1,5 +1,7 @@
 """The default method must need no tuning, whatever the scales."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +12,7 @@ from torch import nn
 
 from torch_scbo import SCBO
 
-from .helpers import assert_same, point, train
+from .helpers import assert_same, large_tensors, mlp, point, regression, train
 
 dims = pytest.mark.parametrize("dim", [10, 200])
 
@@ -70,6 +72,31 @@ def test_the_covariance_follows_a_narrow_rotated_valley():
     x = nn.Parameter(torch.ones(10, dtype=torch.float64))
     axes = torch.linalg.qr(torch.randn(10, 10).double()).Q * torch.logspace(0, 3, 10)
     assert train(SCBO([x], seed=0), lambda: (x @ axes).square().sum(), 600)[-1] < 1e-8
+
+
+@pytest.mark.parametrize("sizes", [(3, 4, 1), (20, 20, 1), (200, 64, 1)])
+@pytest.mark.parametrize("bounds", [None, (-0.2, 0.3)])
+def test_numpy_makes_the_steps_that_torch_does(sizes, bounds):
+    def run(size):
+        torch.manual_seed(0)
+        model = mlp(*sizes)
+        groups = [{"params": model[0].parameters(), "lr": 0.5}, {"params": model[2].parameters()}]
+        with size():
+            optimizer = SCBO(groups, 20, momentum=0.3, bounds=bounds, seed=0)
+            train(optimizer, regression(model), 25)
+        return optimizer.particles
+
+    torch.testing.assert_close(run(contextlib.nullcontext), run(large_tensors), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("sizes", [(3, 4, 1), (200, 64, 1)])
+@pytest.mark.parametrize("bounds", [None, (-0.2, 0.3)])
+def test_the_state_keeps_its_precision(sizes, bounds):
+    model = mlp(*sizes, dtype=torch.float32)
+    optimizer = SCBO(model.parameters(), bounds=bounds, momentum=0.3)
+    train(optimizer, regression(model), 12)
+    saved = optimizer.state_dict()["swarm"].values()
+    assert {value.dtype for value in saved if torch.is_tensor(value)} == {torch.float32}
 
 
 def test_a_box_start_searches_globally():

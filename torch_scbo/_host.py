@@ -10,8 +10,6 @@ from torch import Tensor
 
 from . import _private
 
-_SMALL = 2**12
-
 
 def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or isinstance(tensor, _private.FakeTensor))
@@ -30,23 +28,6 @@ def to_device(values: np.ndarray, like: Tensor) -> Tensor:
     """With the dtype and on the device of `like`."""
     tensor = torch.from_numpy(values).to(like.dtype)  # first, as a device may lack float64
     return tensor if like.is_cpu else tensor.to(like.device)
-
-
-def quickest(tensor: Tensor) -> Any:
-    """For element-wise arithmetic: NumPy's view of a small CPU tensor, and else the tensor.
-
-    At that size a torch call costs several times as much, and all of it is overhead.
-    """
-    small = tensor.is_cpu and tensor.numel() <= _SMALL and has_values(tensor)
-    return np.asarray(tensor) if small else tensor
-
-
-def library(array: Any) -> Any:
-    return torch if isinstance(array, Tensor) else np
-
-
-def as_tensor(array: Any) -> Tensor:
-    return array if isinstance(array, Tensor) else torch.from_numpy(np.asarray(array))
 
 
 def autocasts(device: torch.device) -> bool:

@@ -2,13 +2,14 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ._arrays import Array, alike, as_tensor, library
 from ._bounds import Bounds
 from ._swarm import ALL, Positions
 
@@ -54,12 +55,22 @@ class Form:
     def numbers(self) -> int:
         return sum(self.heights) + sum(self.widths)
 
-    def firsts(self, point: Tensor) -> Tensor:
+    @functools.cached_property
+    def _sides(self) -> dict[int, int]:
+        lengths = [*self.heights, *filter(None, self.widths)]
+        return {side.start: side.stop - side.start for side in _slices(lengths)}
+
+    def split(self, numbers: Tensor) -> dict[int, Tensor]:
+        """Some particles' numbers on each side of each tensor, by where that side starts."""
+        parts = numbers.split_with_sizes([*self._sides.values()], 1)
+        return dict(zip(self._sides, parts, strict=True))
+
+    def firsts(self, point: Array) -> Array:
         """Of d values, one for each number on the left: a matrix gives its first column."""
         if not self.matrices:
             return point
-        parts = zip(point.split_with_sizes(self.sizes), self.widths, strict=True)
-        return torch.cat([part[:: width or 1] for part, width in parts])
+        parts = zip(self.parts, self.widths, strict=True)
+        return library(point).concatenate([point[p.columns][:: width or 1] for p, width in parts])
 
 
 @dataclass(frozen=True)
@@ -67,15 +78,31 @@ class Mirrored(Positions):
     """Particles 2k and 2k + 1 are `origin` ± an offset, which `scale * offsets[k]` describes."""
 
     origin: Tensor
-    scale: Tensor
-    offsets: Tensor
+    scale: Array
+    offsets: Array
     form: Form
     count: int
     bounds: Bounds | None
 
-    def factor(self, numbers: slice, start: int, stop: int) -> Tensor:
-        """Some of the `numbers` of the pairs that hold the particles `start` to `stop`."""
-        return self.offsets[start // 2 : (stop + 1) // 2, numbers] * self.scale[numbers]
+    def factor(self, side: slice, start: int, stop: int) -> Tensor:
+        """One `side` of the offsets of the pairs that hold the particles `start` to `stop`."""
+        return as_tensor(self.offsets[start // 2 : (stop + 1) // 2, side] * self.scale[side])
+
+    def numbers(self, start: int, stop: int, side: slice = ALL) -> Tensor:
+        """For each particle: a tensor's own values, but a matrix's u and v."""
+        offsets = self.offsets[start // 2 : (stop + 1) // 2, None, side]
+        pairs = offsets * self._both_scales[:, side]
+        pairs += self._centres[side]
+        first = start % 2  # a chunk may start or end in the middle of a pair
+        return as_tensor(pairs.reshape(2 * len(pairs), -1)[first : first + stop - start])
+
+    def values(self, part: Part, numbers: Callable[[slice], Tensor]) -> Tensor:
+        """A tensor's values, from some particles' `numbers`."""
+        left = numbers(part.left)
+        if part.right is None:
+            return left
+        centre = self.origin[part.columns].view(left.shape[1], -1)
+        return torch.addcmul(centre, left[:, :, None], numbers(part.right)[:, None]).flatten(1)
 
     def square_norms(self, columns: slice) -> Tensor:
         part = self.form.starting_at[columns.start]
@@ -87,22 +114,34 @@ class Mirrored(Positions):
         cross = 2 * ((left @ centre.view(left.shape[1], -1)) * right).sum(1)
         return torch.stack([common + cross, common - cross], 1).flatten()[: self.count]
 
+    @functools.cached_property
+    def _both_scales(self) -> Array:
+        """Of a pair's two sides. The second has −u, and the same v."""
+        scales = library(self.scale).concatenate([self.scale, self.scale]).reshape(2, -1)
+        scales[1, : sum(self.form.heights)] *= -1
+        return scales
+
+    @functools.cached_property
+    def _centres(self) -> Array:
+        origin = alike(self.origin, self.scale)
+        if not self.form.matrices:
+            return origin
+        centres = library(origin).zeros_like(self.scale)
+        for columns, left, right in self.form.parts:
+            if right is None:
+                centres[left] = origin[columns]
+        return centres
+
     def _free_points(self, start: int, stop: int, columns: slice) -> Tensor:
-        if columns == ALL and self.form.matrices:
-            return torch.cat(
-                [self._free_points(start, stop, p.columns) for p in self.form.parts], 1
-            )
-        part = Part(ALL, ALL, None) if columns == ALL else self.form.starting_at[columns.start]
-        origin = self.origin[columns]
-        if part.right is None:
-            factors = self.offsets[start // 2 : (stop + 1) // 2, part.left], self.scale[part.left]
-        else:
-            left, right = (self.factor(side, start, stop) for side in (part.left, part.right))
-            origin, factors = origin.view(left.shape[1], -1), (left[:, :, None], right[:, None])
-        pairs = origin.new_empty((len(factors[0]), 2, *origin.shape))
-        torch.addcmul(origin, *factors, out=pairs[:, 0])
-        torch.addcmul(origin, *factors, value=-1, out=pairs[:, 1])
-        return pairs.view(2 * len(pairs), -1).narrow(0, start % 2, stop - start)
+        if columns != ALL:
+            part = self.form.starting_at[columns.start]
+            return self.values(part, functools.partial(self.numbers, start, stop))
+        numbers = self.numbers(start, stop)
+        if not self.form.matrices:
+            return numbers
+        return torch.cat(
+            [self.values(p, lambda side: numbers[:, side]) for p in self.form.parts], 1
+        )
 
 
 def _slices(lengths: Sequence[int], start: int = 0) -> list[slice]:

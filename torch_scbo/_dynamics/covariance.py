@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._arrays import Array, product
+
 
 def whiten(directions: Tensor) -> Tensor:
     """The nearest directions that are orthogonal, or isotropic if they outnumber the axes."""
@@ -10,10 +12,12 @@ def whiten(directions: Tensor) -> Tensor:
     return left @ right * max(directions.shape) ** 0.5
 
 
-def stretch(factor: Tensor, change: Tensor) -> Tensor:
+def stretch(factor: Array, change: Array) -> Array:
     """A ← A exp(change / 2), so that the covariance A Aᵀ changes by `change` in its own frame.
 
     The exponential's first three terms are positive definite, so A keeps its rank.
     """
-    first = factor @ change
+    first = product(factor, change)
+    if not isinstance(factor, Tensor):
+        return factor + 0.5 * first + 0.125 * product(first, change)
     return torch.addmm(factor.add(first, alpha=0.5), first, change, alpha=0.125)

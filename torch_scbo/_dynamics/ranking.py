@@ -18,29 +18,33 @@ class Ranking:
     @classmethod
     def of(cls, losses: np.ndarray) -> "Ranking":
         finite = np.isfinite(losses)
-        losses = np.where(finite, losses, np.inf)
+        if (count := np.count_nonzero(finite)) < len(losses):
+            losses = np.where(finite, losses, np.inf)
         ordered = np.sort(losses)
         doubled = ordered.searchsorted(losses) + ordered.searchsorted(losses, "right")
-        return cls(doubled / (2 * len(losses)), finite, ordered[: finite.sum()])
+        return cls(doubled / (2 * len(losses)), finite, ordered[:count])
+
+    @property
+    def has_failures(self) -> bool:
+        return len(self.ordered) < len(self.ranks)
 
     def weights(self, beta: float = UNIT_BETA) -> np.ndarray:
         """softmax(−β · rank), through logsumexp, over the finite losses."""
-        logits = np.where(self.finite, -beta * self.ranks, -np.inf)
+        logits = -beta * self.ranks
+        if self.has_failures:
+            logits[~self.finite] = -np.inf
         return np.exp(logits - np.logaddexp.reduce(logits))
 
-    def of_pairs(self) -> tuple[float, float]:
-        """For mirrored pairs: the share that tie, and the even share.
+    def of_pairs(self) -> tuple[float, float, np.ndarray]:
+        """For mirrored pairs: the share that tie, the even share, and each one's merit.
 
         The even share is the part of the ranks' variance that both sides of a pair have in
-        common: 0 on a linear loss, a half on pure noise, and 1 around a minimum.
+        common: 0 on a linear loss, a half on pure noise, and 1 around a minimum. The merit is how
+        much better than usual a pair ranks, on both sides together.
         """
         plus, minus = self.ranks[:-1:2], self.ranks[1::2]
         even, odd = plus + minus - 1, plus - minus
-        ties = np.count_nonzero((odd == 0) & self.finite[1::2]) / len(odd)
-        common = float(even @ even)
-        return float(ties), common / (common + float(odd @ odd) + 1e-12)
-
-    def merit_of_pairs(self) -> np.ndarray:
-        """How much better than usual each mirrored pair ranks, on both sides together."""
-        ranks = (self.ranks[:-1:2] + self.ranks[1::2]) / 2
-        return ranks.sum() / len(ranks) - ranks
+        differ = np.where(self.finite[1::2], odd, 1) if self.has_failures else odd
+        ties, common = 1 - int(np.count_nonzero(differ)) / len(odd), float(even @ even)
+        merit = (even.sum() / len(even) - even) / 2
+        return ties, common / (common + float(odd @ odd) + 1e-12), merit

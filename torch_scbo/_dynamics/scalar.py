@@ -85,20 +85,21 @@ class ScalarMethod(Method[S]):
         if any(step.decays):
             losses += self._penalties(state.swarm, step.decays)
         ranking = Ranking.of(losses)
-        if not ranking.finite.any():
+        if not len(ranking.ordered):
             raise FloatingPointError(
                 "no particle has a finite loss, so the step was undone. Look for NaN or infinity "
                 "in the batch and the parameters; if the swarm leaves the loss's domain or has "
                 "diverged, set bounds, or lower init_spread or sigma"
             ) from caught
-        self._note_tie(bool((values == values[0]).all()), step.number)
+        self._note_tie(bool(values[0] == values[-1] and (values == values[0]).all()), step.number)
         if beta is None:
             weights = ranking.weights()
         else:
             weights = to_host(consensus.weights(torch.from_numpy(losses), beta))
         with full_precision(self.layout.device):
             state = self.move(state, weights, ranking, step)
-        values, weights = values[ranking.finite], weights[ranking.finite]
+        if ranking.has_failures:
+            values, weights = values[ranking.finite], weights[ranking.finite]
         return state, Outcome(float(weights @ values), values, weights, beta, step.sign)
 
     def _penalties(self, swarm: Positions, decays: Sequence[float]) -> np.ndarray:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ... import _checks, _seeds
+from ..._arrays import as_tensor
 from ..._host import has_values
 from ..._layout import Layout
 from ..._mirrored import Form
@@ -18,13 +19,8 @@ from ..paper import Cloud, Paper
 from ..ranking import Ranking
 from ..scalar import ScalarMethod
 from . import pairs, shape, update
-from .pairs import Pairs, is_shaped, pair_rows
+from .pairs import ARRAYS, Pairs, is_shaped, pair_rows
 from .progress import Progress
-
-_TENSORS = (
-    *("consensus", "velocity", "path", "spread", "peak", "ceiling", "signs", "directions"),
-    *("factor", "freedom", "damped", "damping", "squeeze"),
-)
 
 
 class Sustained(ScalarMethod[Pairs | Cloud]):
@@ -67,12 +63,14 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
                 state, self._paper().move(state, weights, ranking, now).consensus
             )
         turn = _seeds.derive(self.seed, "turn", now.number)
-        return update.step(state, weights, ranking, now, turn, **self._dynamics(state.signs, now))
+        dynamics = self._dynamics(state.consensus.new_empty(state.form.numbers), now)
+        with np.errstate(all="ignore"):  # as torch does
+            return update.step(state, weights, ranking, now, turn, **dynamics)
 
     def save(self, state: Pairs | Cloud) -> dict[str, Any]:
         if isinstance(state, Cloud):
             return self._paper().save(state)
-        saved = {name: getattr(state, name) for name in _TENSORS}
+        saved = {name: as_tensor(getattr(state, name)) for name in ("consensus", *ARRAYS)}
         if not is_shaped(state.form):
             saved["directions"] = self.team.all_rows(state.directions, per_row=2)
         elif state.factor is None:  # so that a program does not break once its model grows
@@ -126,7 +124,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             share=self.team.share,
             num_particles=self.options.num_particles,
             bounds=self.bounds,
-        )
+        ).quickest()
 
     def _paper(self) -> Paper:
         return Paper(self.options, self.layout, self.bounds, self.team, self.seed)

@@ -6,11 +6,15 @@ A large matrix's offset is the outer product of two such vectors, of which the l
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._arrays import Array, add_outer_, as_tensor, copy, library, product, row_squares
 from ..._bounds import Bounds
+from ..._host import has_values
 from ..._mirrored import Form, Mirrored, Part
 from ..._team import Total
 from .. import covariance
@@ -20,6 +24,11 @@ COVARIANCE_DIM = 128  # up to here, a d × d matrix costs little beside the loss
 _SHAPED_DIM = 2**15  # beyond, the pairs tell too little about each coordinate's scale
 _LARGE_MATRIX, _NARROWEST = 1024, 8
 COOLING = 0.25  # the spread's limit is its peak times this power of the warmth
+_NUMPY_SIZE = 2**16
+ARRAYS = (
+    *("velocity", "path", "spread", "peak", "ceiling", "signs", "directions", "factor"),
+    *("freedom", "damped", "damping", "squeeze"),
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,86 +36,105 @@ class Pairs:
     """Of an offset's m numbers, r are on the left. Without large matrices, m = r = d."""
 
     consensus: Tensor  # (d,), the centre of every pair
-    velocity: Tensor  # (d,)
-    path: Tensor  # (d,), recent moves; standard normal if the losses were pure noise
-    spread: Tensor  # (r,)
-    peak: Tensor  # (r,), the largest spread that progress has warranted
-    ceiling: Tensor  # (r,), the largest possible
-    signs: Tensor  # (m,)
-    directions: Tensor  # one row a pair: all of them if the form `is_shaped`, else those of `share`
-    factor: Tensor | None  # (d, d), with rows of length 1
-    freedom: Tensor | None  # (d,), the share of each coordinate's variance that it leaves untied
-    damped: Tensor  # (m − r,), for each matrix a unit vector along which its right side is damped
-    damping: Tensor  # for each matrix, the logarithm of what is left along that vector
-    squeeze: Tensor | None  # (d,), narrows the coordinates that press on a wall
+    velocity: Array  # (d,)
+    path: Array  # (d,), recent moves; standard normal if the losses were pure noise
+    spread: Array  # (r,)
+    peak: Array  # (r,), the largest spread that progress has warranted
+    ceiling: Array  # (r,), the largest possible
+    signs: Array  # (m,)
+    directions: Array  # one row a pair: all of them if the form `is_shaped`, else those of `share`
+    factor: Array | None  # (d, d), with rows of length 1
+    freedom: Array | None  # (d,), the share of each coordinate's variance that it leaves untied
+    damped: Array  # (m − r,), for each matrix a unit vector along which its right side is damped
+    damping: Array  # for each matrix, the logarithm of what is left along that vector
+    squeeze: Array | None  # (d,), narrows the coordinates that press on a wall
     progress: Progress
     form: Form
     share: range  # the particles held here
     num_particles: int
     bounds: Bounds | None
 
+    def but(self, **changes: Any) -> "Pairs":
+        """As `dataclasses.replace`, which would take a twentieth of a small step."""
+        pairs = object.__new__(Pairs)
+        vars(pairs).update({name: vars(self)[name] for name in self.__match_args__}, **changes)
+        return pairs
+
+    def quickest(self) -> "Pairs":
+        """The same pairs, with NumPy's arrays for tensors if they are small and on a CPU."""
+        small = max(len(self.path), self.directions.numel() // 2) <= _NUMPY_SIZE
+        if not (small and is_shaped(self.form) and self.path.is_cpu and has_values(self.path)):
+            return self
+        tensors = {name: getattr(self, name) for name in ARRAYS}
+        return self.but(
+            **{name: np.array(np.asarray(t)) for name, t in tensors.items() if t is not None}
+        )
+
     @functools.cached_property
-    def offsets(self) -> Tensor:
+    def offsets(self) -> Array:
         """The directions, as the covariance or the matrices' damping shapes them."""
         if self.factor is not None:
-            return self.directions @ (self.factor * self.signs).T
+            return product(self.signed, self.factor.T)
         if not self.form.matrices:
             return self.directions
-        offsets = self.signed.clone()
+        offsets = copy(self.signed)
         for index, part in enumerate(self.form.matrices):
             self.damp_(offsets[:, part.right], index)
         return offsets
 
     @functools.cached_property
-    def signed(self) -> Tensor:
+    def signed(self) -> Array:
         """An outer product's length would vary widely, and swamp the slope with curvature."""
         signed = self.directions * self.signs
         for _, *sides in self.form.matrices:
             for side in (signed[:, numbers] for numbers in sides):
-                lengths = torch.linalg.vector_norm(side, dim=1, keepdim=True)
-                side.div_(lengths.mul_(side.shape[1] ** -0.5).clamp_(min=1e-30))
+                side *= ((row_squares(side) / side.shape[1] + 1e-30) ** -0.5)[:, None]
         return signed
 
     @functools.cached_property
-    def axes(self) -> Sequence[Tensor]:
+    def axes(self) -> Sequence[Array]:
         """`damped`, for each matrix."""
-        return self.damped.split_with_sizes([width for width in self.form.widths if width])
+        lefts = len(self.spread)
+        rights = (part.right for part in self.form.parts if part.right)
+        return [self.damped[right.start - lefts : right.stop - lefts] for right in rights]
 
     @functools.cached_property
     def swarm(self) -> Mirrored:
         scale = self.spread if self.squeeze is None else self.spread * self.squeeze
         if self.form.matrices:
-            scale = torch.cat([scale, torch.ones_like(self.damped)])
+            scale = library(scale).concatenate([scale, library(scale).ones_like(self.damped)])
         elif self.factor is None:
             scale = scale * self.signs
         offsets = self.offsets[pair_rows(self.share)] if is_shaped(self.form) else self.offsets
         return Mirrored(self.consensus, scale, offsets, self.form, len(self.share), self.bounds)
 
-    def damp_(self, rows: Tensor, matrix: int) -> Tensor:
+    def damp_(self, rows: Array, matrix: int) -> None:
         axis = self.axes[matrix]
-        return rows.addr_(rows @ axis, axis * self.damping[matrix].expm1())
+        add_outer_(rows, rows @ axis, axis * library(axis).expm1(self.damping[matrix]))
 
     def moved_to(self, point: Tensor) -> "Pairs":
-        return dataclasses.replace(self, consensus=point)
+        return self.but(consensus=point)
 
     def square_distances(self, total: Total) -> Tensor:
         if self.factor is not None or self.bounds is not None:
             return total(self.swarm.square_distances(self.consensus))
-        squares = self.num_particles * self.spread.square()  # the directions have mean square 1
+        spread = as_tensor(self.spread)
+        squares = self.num_particles * spread.square()  # the directions have mean square 1
         if not self.form.matrices:
             return squares
+        offsets = as_tensor(self.offsets)
 
         def of(part: Part) -> Tensor:
             if part.right is None:
                 return squares[part.left]
-            lefts = self.offsets[:, part.left] * self.spread[part.left]
-            return (2 * lefts.square().T @ self.offsets[:, part.right].square()).flatten()
+            lefts = offsets[:, part.left] * spread[part.left]
+            return (2 * lefts.square().T @ offsets[:, part.right].square()).flatten()
 
         return torch.cat([of(part) for part in self.form.parts])
 
     def spreads(self) -> list[Tensor]:
         """For each tensor, one value a coordinate."""
-        parts = zip(self.spread.split_with_sizes(self.form.heights), self.form.widths, strict=True)
+        parts = zip(as_tensor(self.spread).split(self.form.heights), self.form.widths, strict=True)
         return [part.repeat_interleave(width or 1) for part, width in parts]
 
 
@@ -176,7 +204,7 @@ def start(
         share=share,
         num_particles=num_particles,
         bounds=bounds,
-    )
+    ).quickest()
 
 
 def first_peak(spread: Tensor) -> Tensor:

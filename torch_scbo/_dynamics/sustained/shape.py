@@ -4,14 +4,13 @@ Each coordinate has a scale, a large matrix has one damped direction, and few co
 whole covariance.
 """
 
+import contextlib
 import math
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..._host import quickest, to_device
+from ..._arrays import ONE_THREAD, Array, alike, as_tensor, library, product, row_squares
 from .. import covariance
 from .pairs import Pairs
 
@@ -26,8 +25,8 @@ def steps_between_turns(pairs: Pairs) -> int:
     return 4 if pairs.factor is None else 1
 
 
-def scale_growth(pairs: Pairs, merit: np.ndarray, trust: float) -> Any:
-    """For each spread, in `quickest` form. `merit` is all pairs' mean rank less that of each."""
+def scale_growth(pairs: Pairs, merit: np.ndarray, trust: float) -> Array:
+    """For each spread. `merit` is all pairs' mean rank less that of each."""
     count, numbers = len(merit), pairs.form.numbers
     rate = (
         trust
@@ -36,24 +35,28 @@ def scale_growth(pairs: Pairs, merit: np.ndarray, trust: float) -> Any:
         * math.sqrt(min(1.0, count / numbers) / steps_between_turns(pairs))
     )
     offsets = pairs.offsets[:count, : len(pairs.spread)]
-    growth = quickest(to_device(2 * rate * merit, offsets) @ offsets.square())
+    growth = alike(2 * rate * merit, offsets) @ (offsets * offsets)
     growth -= growth.sum() / len(growth)
-    return growth if pairs.freedom is None else growth * quickest(pairs.freedom)
+    return growth if pairs.freedom is None else growth * pairs.freedom
 
 
-def stretched(pairs: Pairs, weights: np.ndarray, trust: float) -> tuple[Tensor, Tensor]:
+def stretched(pairs: Pairs, weights: np.ndarray, trust: float) -> tuple[Array, Array]:
     """The factor, stretched along the pairs with most weight, as unit rows and their lengths."""
-    assert pairs.factor is not None
     rate = trust * _covariance_rate(pairs)
-    surplus = to_device(rate * (weights - weights.sum() / len(weights)), pairs.factor)
+    surplus = alike(rate * (weights - weights.sum() / len(weights)), pairs.factor)
     directions = pairs.signed[: len(weights)]
-    factor = covariance.stretch(pairs.factor, (directions.T * surplus) @ directions)
-    lengths = torch.linalg.vector_norm(factor, dim=1)
-    return factor.div_(lengths.unsqueeze(1)), lengths
+    factor = covariance.stretch(pairs.factor, product(directions.T * surplus, directions))
+    lengths = row_squares(factor) ** 0.5
+    factor /= lengths[:, None]
+    return factor, lengths
 
 
-def freedom_of(factor: Tensor) -> Tensor:
-    return torch.linalg.inv_ex(factor).inverse.square_().sum(0).reciprocal_().nan_to_num_(0)
+def freedom_of(factor: Array) -> Array:
+    if type(factor) is np.ndarray and len(factor) ** 3 <= ONE_THREAD:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.nan_to_num(1 / row_squares(np.linalg.inv(factor).T), copy=False)
+    inverse = torch.linalg.inv_ex(as_tensor(factor)).inverse
+    return alike(inverse.square_().sum(0).reciprocal_().nan_to_num_(0), factor)
 
 
 def steps_between_inverses(pairs: Pairs) -> int:
@@ -65,18 +68,14 @@ def _covariance_rate(pairs: Pairs) -> float:
     return min(0.75, _COVARIANCE_RATE * (pairs.num_particles // 2) / (len(pairs.spread) + 2) ** 2)
 
 
-def damped(pairs: Pairs, merit: np.ndarray, trust: float) -> tuple[Tensor, Tensor]:
+def damped(pairs: Pairs, merit: np.ndarray, trust: float) -> tuple[Array, Array]:
     """Each matrix's axis turns towards its stiffest direction, which is its inputs' largest."""
-    unit_merit = to_device(trust * merit / (math.sqrt(merit @ merit) or 1), pairs.damped)
-    axes, growths = [], []
-    for part, axis in zip(pairs.form.matrices, pairs.axes, strict=True):
+    unit_merit = alike(trust * merit / (math.sqrt(merit @ merit) or 1), pairs.damped)
+    axes, damping = [], pairs.damping * _DAMPING_MEMORY**trust
+    for index, (part, axis) in enumerate(zip(pairs.form.matrices, pairs.axes, strict=True)):
         rights = pairs.signed[: len(merit), part.right]
         slope = (unit_merit * (rights @ axis)) @ rights
-        growths.append(slope.dot(axis))
-        rate = _TURNING_RATE * math.sqrt(min(len(merit), len(axis))) / len(axis)
-        turned = axis.sub(slope, alpha=rate)
-        axes.append(turned.div_(torch.linalg.vector_norm(turned)))
-    damping = (pairs.damping * _DAMPING_MEMORY**trust).add_(
-        torch.stack(growths), alpha=_DAMPING_RATE
-    )
-    return torch.cat(axes), damping.clamp_(_MOST_DAMPING, 0)
+        damping[index] += _DAMPING_RATE * (slope @ axis)
+        turned = axis - slope * (_TURNING_RATE * math.sqrt(min(len(merit), len(axis))) / len(axis))
+        axes.append(turned / (turned @ turned) ** 0.5)
+    return library(damping).concatenate(axes), damping.clip(_MOST_DAMPING, 0)

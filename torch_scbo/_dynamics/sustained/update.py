@@ -6,23 +6,21 @@
 4. adaptation: the spread widens or narrows, and the swarm learns its shape.
 """
 
-import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from ..._arrays import Array, add_, alike, as_tensor, floats, library, product
 from ..._bounds import Bounds
-from ..._host import library, quickest, to_device, to_host
+from ..._mirrored import Part
 from ..._swarm import ALL
 from ..._team import Total
 from ..method import Step
 from ..ranking import Ranking
-from . import shape
-from .limits import Limits
+from . import limits, shape
 from .pairs import Pairs, is_shaped, pair_rows
 from .progress import Evidence
 
@@ -56,14 +54,12 @@ def step(
 ) -> Pairs:
     """From all N weights, the shared standard `normal` numbers, and a random integer `turn`."""
     weighing = _weigh(weights, gain=_GAIN * -math.expm1(-lam * dt))
-    limits = Limits(pairs)
-    drift = _drift(pairs, weighing, limits.reach(), now, total)
+    drift = _drift(pairs, weighing, now, total)
     signs, directions = _noise(pairs, normal, sigma * dt**0.5, turn, now.number)
     # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
-    adapted = _adapt(pairs, limits, weighing, drift, ranking, trust=min(1.0, max(now.lrs)))
-    return dataclasses.replace(
-        pairs,
-        consensus=drift.centre,
+    adapted = _adapt(pairs, weighing, drift, ranking, trust=min(1.0, max(now.lrs)))
+    return pairs.but(
+        consensus=as_tensor(drift.centre),
         velocity=drift.velocity,
         signs=signs,
         directions=directions,
@@ -78,9 +74,9 @@ class _Weighing(NamedTuple):
 
 
 class _Drift(NamedTuple):
-    centre: Tensor
-    velocity: Tensor
-    direction: Tensor  # the way to the consensus, in the frame of the pairs' directions
+    centre: Array
+    velocity: Array
+    direction: Array  # the way to the consensus, in the frame of the pairs' directions
 
 
 def _weigh(weights: np.ndarray, gain: float) -> _Weighing:
@@ -89,142 +85,141 @@ def _weigh(weights: np.ndarray, gain: float) -> _Weighing:
     return _Weighing(preference, plus + minus, 1 / (math.sqrt(preference @ preference) or 1))
 
 
-def _drift(pairs: Pairs, weighing: _Weighing, reach: Tensor, now: Step, total: Total) -> _Drift:
+def _drift(pairs: Pairs, weighing: _Weighing, now: Step, total: Total) -> _Drift:
     direction = _direction(pairs, weighing.preference, total)
-    velocity = _move(pairs, direction, reach)
-    lr, momentum = (_each(values, pairs.form.sizes, velocity) for values in (now.lrs, now.momenta))
-    if isinstance(momentum, Tensor) or momentum:
-        velocity.lerp_(pairs.velocity, momentum)
-    free = pairs.consensus + (velocity * lr if isinstance(lr, Tensor) or lr != 1 else velocity)
+    velocity = _move(pairs, direction, limits.reach(pairs))
+    if any(now.momenta):
+        velocity += (pairs.velocity - velocity) * _each(now.momenta, pairs.form.sizes, velocity)
+    move = (
+        velocity if set(now.lrs) == {1} else velocity * _each(now.lrs, pairs.form.sizes, velocity)
+    )
+    free = alike(pairs.consensus, move) + move
     if pairs.bounds is None:
         return _Drift(free, velocity, direction)
-    centre = free.clamp(*pairs.bounds)
+    centre = free.clip(*(alike(wall, free) for wall in pairs.bounds))
     return _Drift(centre, velocity * (centre == free), direction)
 
 
-def _direction(pairs: Pairs, preference: np.ndarray, total: Total) -> Tensor:
-    whole = is_shaped(pairs.form)
-    mine = to_device(preference if whole else preference[pair_rows(pairs.share)], pairs.spread)
-    summed = mine @ pairs.directions[: len(mine)]
-    summed = (summed if whole else total(summed)).mul_(pairs.signs)
+def _direction(pairs: Pairs, preference: np.ndarray, total: Total) -> Array:
+    if not is_shaped(pairs.form):
+        mine = alike(preference[pair_rows(pairs.share)], pairs.spread)
+        return total(mine @ pairs.directions[: len(mine)]) * pairs.signs
+    each = alike(preference, pairs.spread)
+    summed = (each @ pairs.directions[: len(each)]) * pairs.signs
     if not pairs.form.matrices:
         return summed
-    direction, signed = torch.empty_like(pairs.consensus), pairs.signed[: len(mine)]
+    direction, signed = library(each).empty_like(pairs.path), pairs.signed[: len(each)]
     for columns, left, right in pairs.form.parts:
         if right is None:
             direction[columns] = summed[left]
         else:
-            lefts = signed[:, left].T * mine
-            torch.mm(lefts, signed[:, right], out=direction[columns].view(len(lefts), -1))
+            lefts = signed[:, left].T * each
+            product(lefts, signed[:, right], out=direction[columns].reshape(len(lefts), -1))
     return direction
 
 
-def _move(pairs: Pairs, direction: Tensor, reach: Tensor) -> Tensor:
+def _move(pairs: Pairs, direction: Array, reach: Array) -> Array:
     """From the directions' frame to the parameters'."""
     if pairs.squeeze is not None:
         reach *= pairs.squeeze
     if not pairs.form.matrices:
-        return reach.mul_(direction if pairs.factor is None else pairs.factor @ direction)
-    move = torch.empty_like(direction)
+        reach *= direction if pairs.factor is None else pairs.factor @ direction
+        return reach
+    xp = library(direction)
+    move = xp.empty_like(direction)
     for columns, left, _ in pairs.form.parts:
         shape = left.stop - left.start, -1
-        torch.mul(direction[columns].view(shape), reach[left, None], out=move[columns].view(shape))
+        rows = direction[columns].reshape(shape)
+        xp.multiply(rows, reach[left, None], out=move[columns].reshape(shape))
     for index, (columns, left, _) in enumerate(pairs.form.matrices):
-        pairs.damp_(move[columns].view(left.stop - left.start, -1), index)
+        pairs.damp_(move[columns].reshape(left.stop - left.start, -1), index)
     return move
 
 
 def _noise(
     pairs: Pairs, normal: Tensor, strength: float, turn: int, number: int
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Array, Array]:
     """Of the shared multiplier e^(−λh) (1 − σ √h w), restoring the spread leaves the sign.
 
     Signs leave each offset's size alone, and the shape is learnt from how those sizes vary. So now
     and then the coordinates also pass their directions on.
     """
-    signs = pairs.signs.copysign(pairs.signs.addcmul(pairs.signs, normal, value=-strength))
+    xp, directions = library(pairs.signs), pairs.directions
+    signs = xp.copysign(pairs.signs, pairs.signs * (1 - strength * alike(normal, pairs.signs)))
     if (number + 1) % shape.steps_between_turns(pairs) == 0 and is_shaped(pairs.form):
-        return signs, pairs.directions.roll(turn % len(signs), 1)
-    return signs, pairs.directions
+        cut = -turn % len(signs)
+        return signs, xp.concatenate([directions[:, cut:], directions[:, :cut]], 1)
+    return signs, directions
 
 
 def _adapt(
-    pairs: Pairs, limits: Limits, weighing: _Weighing, drift: _Drift, ranking: Ranking, trust: float
+    pairs: Pairs, weighing: _Weighing, drift: _Drift, ranking: Ranking, trust: float
 ) -> dict[str, Any]:
     """The fields that change."""
     direction, unit, fields = drift.direction, weighing.unit, {}
     if pairs.bounds is not None:
         fields["squeeze"], direction = _at_walls(pairs, pairs.bounds, direction, unit * trust)
-    path = (pairs.path * _PATH_MEMORY).add_(direction, alpha=unit * math.sqrt(1 - _PATH_MEMORY**2))
+    path = add_(pairs.path * _PATH_MEMORY, direction, unit * math.sqrt(1 - _PATH_MEMORY**2))
 
-    ties, even = ranking.of_pairs()
+    ties, even, merit = ranking.of_pairs()
     mixed = pairs.factor is not None  # a covariance mixes the tensors
-    sizes = [len(path)] if mixed else pairs.form.sizes
-    count = len(weighing.preference)
-    narrowest, *dots = to_host(
-        torch.stack([limits.narrowest(), *_dots(direction, pairs.path, sizes)])
+    parts = [Part(ALL, ALL, None)] if mixed else pairs.form.parts
+    sizes, count = [len(path)] if mixed else pairs.form.sizes, len(weighing.preference)
+    dots = [direction[part.columns] @ pairs.path[part.columns] for part in parts]
+    narrowest, square, path_square, *dots = floats(
+        [limits.narrowest(pairs), direction @ direction, pairs.path @ pairs.path, *dots]
     )
-    cosine, growth = _path_growth(np.array(dots), unit, sizes, count)
-    growth = np.minimum(growth, trust * growth) + _swarm_growth(pairs, ties, even)
-    merit = ranking.merit_of_pairs()
-    logs = shape.scale_growth(pairs, merit, trust) if is_shaped(pairs.form) else 0 * limits.spread
-    lefts = [ALL] if mixed else [part.left for part in pairs.form.parts]
-    for part, change in zip(lefts, growth.tolist(), strict=True):
-        logs[part] += change
-    spread = limits.spread * library(logs).exp(logs)
+    cosine = sum(dots) / (math.sqrt(square * path_square) or 1)
+    common = _swarm_growth(pairs, ties, even)
+    logs = shape.scale_growth(pairs, merit, trust) if is_shaped(pairs.form) else 0 * pairs.spread
+    for part, growth in zip(parts, _path_growth(cosine, dots, unit, sizes, count), strict=True):
+        logs[part.left] += min(growth, trust * growth) + common
+    spread = pairs.spread * library(logs).exp(logs)
     if mixed:
         fields["factor"], lengths = shape.stretched(pairs, weighing.mass, trust)
-        spread *= quickest(lengths)
+        spread *= lengths
         if (pairs.progress.count + 1) % shape.steps_between_inverses(pairs) == 0:
             fields["freedom"] = shape.freedom_of(fields["factor"])
     if pairs.form.matrices:
         fields["damped"], fields["damping"] = shape.damped(pairs, merit, trust)
 
     scores = cosine * math.sqrt(len(path)), math.sqrt(min(count, len(path)))
-    progress = pairs.progress.after(
-        Evidence(ranking.ordered, even, *scores, float(narrowest)), trust
-    )
-    fields["spread"], fields["peak"] = limits.applied(spread, progress, ties, drift.centre)
+    progress = pairs.progress.after(Evidence(ranking.ordered, even, *scores, narrowest), trust)
+    fields["spread"], fields["peak"] = limits.applied(pairs, spread, progress, ties, drift.centre)
     return {**fields, "path": path, "progress": progress}
 
 
-def _at_walls(
-    pairs: Pairs, bounds: Bounds, direction: Tensor, unit: float
-) -> tuple[Tensor, Tensor]:
+def _at_walls(pairs: Pairs, bounds: Bounds, direction: Array, unit: float) -> tuple[Array, Array]:
     """The next squeeze, and the direction of the coordinates that no wall is near.
 
     A slope against a wall never fades, and would drown the other coordinates' as they do.
     """
-    assert pairs.squeeze is not None
-    near, centre = pairs.spread * pairs.squeeze, pairs.consensus
-    side = (bounds[1] - centre < near).to(centre) - (centre - bounds[0] < near).to(centre)
-    pressure = side * (direction if pairs.factor is None else pairs.factor @ direction)
-    growth = pressure.mul_(-unit * _WALL_RATE).add_(_WALL_RATE * _USUAL_PRESSURE)
-    return growth.exp_().mul_(pairs.squeeze).clamp_(1e-12, 1), direction * (side == 0)
-
-
-def _dots(direction: Tensor, path: Tensor, sizes: Sequence[int]) -> list[Tensor]:
-    parts = zip(direction.split_with_sizes(sizes), path.split_with_sizes(sizes), strict=True)
-    return [direction.dot(direction), path.dot(path), *(a.dot(b) for a, b in parts)]
+    xp, near = library(direction), pairs.spread * pairs.squeeze
+    centre, low, high = (alike(point, near) for point in (pairs.consensus, *bounds))
+    at_low, at_high = centre - low < near, high - centre < near
+    slope = direction if pairs.factor is None else pairs.factor @ direction
+    pressure = slope * at_high - slope * at_low
+    growth = xp.exp(_WALL_RATE * (_USUAL_PRESSURE - unit * pressure))
+    return (growth * pairs.squeeze).clip(1e-12, 1), direction * (at_low == at_high)
 
 
 def _path_growth(
-    dots: np.ndarray, unit: float, sizes: Sequence[int], pairs: int
-) -> tuple[float, np.ndarray]:
-    """The move's cosine with the recent path, and by that each tensor's widening or narrowing."""
-    whole, size = float(dots[2:].sum()), sum(sizes)
-    cosine = whole / (math.sqrt(dots[0] * dots[1]) or 1)
+    cosine: float, dots: Sequence[float], unit: float, sizes: Sequence[int], pairs: int
+) -> Iterator[float]:
+    """Each tensor's widening or narrowing, by how the move agrees with the recent path."""
+    whole, dim = sum(dots), sum(sizes)
     # With few pairs in many dimensions, even a steady gradient gives a small cosine.
-    covered = min(1.0, pairs / size)
+    covered = min(1.0, pairs / dim)
     common = cosine * (_PATH_RATE / math.sqrt(covered) + _FULL_RANK_RATE * covered)
     if len(sizes) == 1:
-        return cosine, np.array([common])
+        yield common
+        return
     # A tensor goes its own way only if its score is beyond noise, and the others' do not share it.
-    scores = unit * dots[2:] / np.sqrt(sizes)
-    others = unit * (whole - dots[2:]) / np.sqrt(size - np.array(sizes) + 1e-9)
-    shared = _SHARED * np.maximum(others * np.sign(scores), 0)
-    evidence = np.copysign((abs(scores) - shared - _TENSOR_NOISE).clip(0, 10), scores)
-    return cosine, common + _TENSOR_RATE * evidence
+    for dot, size in zip(dots, sizes, strict=True):
+        score, others = unit * dot / math.sqrt(size), unit * (whole - dot) / math.sqrt(dim - size)
+        shared = _SHARED * max(0.0, others if score > 0 else -others)
+        evidence = min(max(abs(score) - shared - _TENSOR_NOISE, 0.0), 10.0)
+        yield common + _TENSOR_RATE * math.copysign(evidence, score)
 
 
 def _swarm_growth(pairs: Pairs, ties: float, even: float) -> float:
@@ -242,8 +237,9 @@ def _swarm_growth(pairs: Pairs, ties: float, even: float) -> float:
     return widening - _CURVATURE_RATE * max(0, even - curved)
 
 
-def _each(values: Sequence[float], sizes: Sequence[int], like: Tensor) -> float | Tensor:
+def _each(values: Sequence[float], sizes: Sequence[int], like: Array) -> Array:
     """One value a tensor as one a coordinate, or as a number if all are equal."""
     if len(set(values)) == 1:
         return values[0]
-    return torch.cat([like.new_full((n,), value) for n, value in zip(sizes, values, strict=True)])
+    xp, each = library(like), zip(sizes, values, strict=True)
+    return xp.concatenate([xp.full_like(like[:size], value) for size, value in each])
