@@ -25,6 +25,10 @@ def large_tensors():
         for limit in (
             "_dynamics.sustained.pairs._NUMPY_SIZE",
             "_evaluation.particles._SMALL",
+            "_evaluation.rules.layouts._LARGE",
+            "_evaluation.rules.pairs._WIDE",
+            "_evaluation.rules.small._PRODUCT",
+            "_evaluation.rules.small._ELEMENTS",
         ):
             patches.enter_context(mock.patch(f"torch_scbo.{limit}", 0))
         yield

@@ -15,15 +15,16 @@ from torch.nn.utils.rnn import pack_padded_sequence
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_scbo import SCBO
+from torch_scbo import SCBO, smoothing
 from torch_scbo.functional import lp_penalty
 
 from .helpers import (
     METHODS,
-    as_if_large,
+    SIZES,
     assert_same,
     assert_scores_truly,
     flat,
+    large_tensors,
     last_losses,
     mlp,
     regression,
@@ -132,6 +133,10 @@ VECTORISED = {
         lambda: nn.MultiheadAttention(4, 2),
         attends(attn_mask=CAUSAL.triu(2), is_causal=True, need_weights=False),
     ),
+    "l1": (lambda: mlp(4, 4), lambda m: F.l1_loss(m(ROWS), ROWS)),
+    "mse": (lambda: mlp(4, 4), lambda m: F.mse_loss(m(ROWS[0]), ROWS[1])),
+    "residual, pooled": (lambda: mlp(4, 4), lambda m: digest((SEQUENCES + m(SEQUENCES)).mean(1))),
+    "odd pooling": (lambda: nn.Sequential(nn.Conv2d(2, 3, (2, 4)), nn.MaxPool2d(2)), on(IMAGES)),
     "weighted l1": (lambda: mlp(4, 4), lambda m: F.l1_loss(m(ROWS), ROWS, weight=ROWS.exp())),
     "sdpa, a blind query": (lambda: nn.Linear(4, 12), sdpa(attn_mask=CAUSAL)),
     "sdpa, grouped": (lambda: nn.Linear(4, 12), sdpa(1, enable_gqa=True)),
@@ -147,27 +152,53 @@ VECTORISED = {
 
 
 @pytest.mark.parametrize("name", VECTORISED)
-@pytest.mark.parametrize("options", [{}, {"chunk_size": 3}, {"method": "paper"}], ids=str)
-def test_these_vectorise(name, options, monkeypatch):
-    if options:  # take the paths of a large swarm
-        monkeypatch.setattr("torch_scbo._evaluation.particles._SMALL", 0)
-    make, loss = VECTORISED[name]
-    assert_scores_truly(make().double(), loss, vectorize=True, **options)
-
-
-@pytest.mark.parametrize("name", VECTORISED)
+@pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("chunk_size", [None, 3])
-def test_these_vectorise_with_outer_products(name, chunk_size):
+def test_these_vectorise(name, size, chunk_size):
     make, loss = VECTORISED[name]
-    with as_if_large():
+    with size():
         assert_scores_truly(make().double(), loss, vectorize=True, chunk_size=chunk_size)
 
 
-def test_large_float32_layers_take_their_fast_paths_truly():
-    x = torch.randn(200, 30)
-    model = nn.Sequential(mlp(30, 40, 9), nn.LayerNorm(9)).float()
-    assert_scores_truly(model, on(x), 1e-4, num_particles=100, vectorize=True)
-    assert_scores_truly(nn.LSTM(3, 16), on(x.view(10, 200, 3)), 1e-4, num_particles=20)
+@pytest.mark.parametrize("name", VECTORISED)
+@large_tensors()
+def test_these_vectorise_for_the_paper(name):
+    make, loss = VECTORISED[name]
+    assert_scores_truly(make().double(), loss, vectorize=True, method="paper")
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("make", "shape"),
+    [
+        (lambda: nn.Sequential(mlp(30, 40, 9), nn.LayerNorm(9)), (200, 30)),
+        (lambda: mlp(2, 16, 1), (256, 2)),
+        (lambda: mlp(300, 256, 128, 3), (4, 60, 300)),
+        (lambda: nn.LSTM(3, 16), (10, 200, 3)),
+        (lambda: nn.TransformerEncoderLayer(32, 4, 64, 0.0), (16, 40, 32)),
+    ],
+)
+def test_float32_layers_take_their_fast_kernels_truly(make, shape, method):
+    x = torch.randn(shape)
+
+    def loss(model):
+        output = model(x)
+        return digest(output) / x.numel() ** 0.5
+
+    assert_scores_truly(make().float(), loss, 1e-4, num_particles=30, vectorize=True, method=method)
+
+
+@pytest.mark.parametrize("name", ["l1", "cnn"])
+def test_a_smoothing_block_around_the_step_reaches_what_it_does_in_the_plain_model(name):
+    make, loss = VECTORISED[name]
+    with smoothing(0.5):
+        assert_scores_truly(make().double(), loss, vectorize=True)
+
+
+def test_a_batch_s_memory_can_still_grow_after_a_step():
+    model, x, y = mlp(4, 2), ROWS.clone(), ROWS[:, :2].clone()
+    SCBO(model.parameters()).step(lambda: F.mse_loss(model(x), y))
+    assert [len(batch.resize_(100)) for batch in (x, y)] == [100, 100]
 
 
 def test_long_attention_is_taken_in_blocks(monkeypatch):
@@ -408,6 +439,7 @@ def test_a_step_runs_on_fake_tensors():
         assert [optimizer.step(lambda: x.abs().sum()).shape for _ in range(2)] == [(), ()]
 
 
+@large_tensors()
 def test_a_step_reads_the_device_twice():
     reads = []
 

@@ -1,6 +1,5 @@
 """Random closures, scored by SCBO and by a plain copy of the model. CASES sets how many."""
 
-import contextlib
 import copy
 import os
 import warnings
@@ -17,7 +16,7 @@ from torch_scbo import SCBO
 from torch_scbo._evaluation import audit
 from torch_scbo._evaluation.evaluator import Evaluator
 
-from .helpers import as_if_large, last_losses, losses_one_by_one
+from .helpers import SIZES, last_losses, losses_one_by_one
 
 CASES = int(os.environ.get("CASES", 150))
 B, T, D = 3, 4, 4
@@ -105,6 +104,10 @@ LAYERS = [
     lambda m, h: X.clone().add_(m.bare(h)),
     lambda m, h: filled(m.linear(h)),
     lambda m, h: setattr(m, "kept", m.norm(h)) or m.kept + 0,
+    lambda m, h: X + m.linear(h),
+    lambda m, h: h * m.linear(h).mean(1)[:, None] + m.bare(h).sum(dim=-3),
+    lambda m, h: F.max_pool2d(m.conv2d(images(h)), 2).flatten(1)[:, None] * h,
+    lambda m, h: m.conv2d(images(h).to(memory_format=torch.channels_last)).flatten(1).view_as(h),
 ]
 # Each may share the memory of its input.
 VIEWS = [
@@ -137,6 +140,7 @@ WRITES = [
 LOSSES = [
     lambda h: (h * WEIGHTS).sum(),
     lambda h: F.l1_loss(h, X, weight=WEIGHTS.exp()),
+    lambda h: F.l1_loss(h, X) + F.mse_loss(input=h, target=WEIGHTS),
     lambda h: F.cross_entropy(h.reshape(-1, D), LABELS),
     lambda h: F.cross_entropy(target=LABELS, input=h.reshape(-1, D), reduction="sum"),
     lambda h: F.cross_entropy(h.reshape(-1, D), LABELS, ignore_index=-100, weight=X[0, 0].exp()),
@@ -166,7 +170,7 @@ def output(program, model):
     history=st.lists(programs, min_size=1, max_size=2),
     method=st.sampled_from(["sustained", "paper"]),
     chunk_size=st.sampled_from([None, 3]),
-    size=st.sampled_from([contextlib.nullcontext, as_if_large]),
+    size=st.sampled_from(SIZES),
 )
 def test_every_step_scores_the_plain_model(history, method, chunk_size, size):
     torch.manual_seed(0)
@@ -190,9 +194,13 @@ def test_every_step_scores_the_plain_model(history, method, chunk_size, size):
 
 
 @settings(max_examples=CASES // 5)
-@given(history=st.lists(programs, min_size=1, max_size=2), chunk_size=st.sampled_from([None, 3]))
-@example(history=[([(15, 8, 1, False), (0, 0, 0, False)], 0)], chunk_size=None)
-def test_shifted_particles_score_as_they_do_one_by_one(history, chunk_size):
+@given(
+    history=st.lists(programs, min_size=1, max_size=2),
+    chunk_size=st.sampled_from([None, 3]),
+    size=st.sampled_from(SIZES[::2]),
+)
+@example(history=[([(15, 8, 1, False), (0, 0, 0, False)], 0)], chunk_size=None, size=SIZES[0])
+def test_shifted_particles_score_as_they_do_one_by_one(history, chunk_size, size):
     torch.manual_seed(0)
     model, together = make_model(), Evaluator.losses
     optimizer = SCBO(model.parameters(), 8, method="samplewise", chunk_size=chunk_size, seed=0)
@@ -207,6 +215,7 @@ def test_shifted_particles_score_as_they_do_one_by_one(history, chunk_size):
         warnings.catch_warnings(action="ignore"),
         mock.patch.object(audit, "agrees", return_value=True),
         mock.patch.object(Evaluator, "losses", compared),
+        size(),
     ):
         for program in [*history, history[-1]]:
             try:

@@ -14,7 +14,7 @@ from .._layout import Layout
 from .._mirrored import Mirrored, Part
 from .._swarm import Positions
 from . import batching
-from .rules import dense
+from .rules import pairs
 from .vectorised import Allowance, Chunk
 
 _SMALL = 2**16  # elements, below which the count of operations matters more than their size
@@ -59,14 +59,15 @@ class Points:
         self.layout.write(self.swarm.points(index, index + 1)[0])
 
     def together(self, start: int, stop: int, allowance: Allowance) -> Chunk:
-        paired = isinstance(self.swarm, Mirrored) and self.swarm.bounds is None
-        return (_PairChunk if paired else _PointChunk)(self, start, stop, allowance)
+        if isinstance(self.swarm, Mirrored) and self.swarm.bounds is None:
+            return _PairChunk(self.layout, self.swarm, start, stop, allowance)
+        return _PointChunk(self, start, stop, allowance)
 
 
 class _PointChunk(Chunk):
     def __init__(self, points: Points, start: int, stop: int, allowance: Allowance) -> None:
         super().__init__(points.layout, start, stop, allowance)
-        self.swarm = points.swarm
+        self.swarm, self.keeps_rounding = points.swarm, not isinstance(points.swarm, Mirrored)
         # A small swarm is built at once, and a large one by parameter, where it is needed at all.
         small = (stop - start) * points.dim < _SMALL
         self._points = self.swarm.points(start, stop) if small else None
@@ -78,60 +79,69 @@ class _PointChunk(Chunk):
         return self._points[:, columns]
 
 
-class _PairChunk(_PointChunk):
+class _PairChunk(Chunk):
     """Spares linear layers and embeddings the building of each particle's weights."""
 
-    swarm: Mirrored
+    def __init__(
+        self, layout: Layout, swarm: Mirrored, start: int, stop: int, allowance: Allowance
+    ) -> None:
+        super().__init__(layout, start, stop, allowance)
+        self.swarm = swarm
+        small = (stop - start) * swarm.form.numbers < 4 * _SMALL
+        self._sides = swarm.form.split(swarm.numbers(start, stop)) if small else None
+
+    def _numbers(self, side: slice) -> Tensor:
+        if self._sides is None:
+            return self.swarm.numbers(self.start, self.stop, side)
+        return self._sides[side.start]
+
+    def _flat_values(self, index: int) -> Tensor:
+        return self.swarm.values(self.swarm.form.parts[index], self._numbers)
 
     def _call(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         result = NotImplemented
-        if self._points is None and batching.level() == 1:
-            if func is F.linear:
-                result = self._linear(*args, **kwargs)
-            elif func is F.embedding:
-                result = self._embedding(*args, **kwargs)
+        if func is F.linear and batching.level() == 1:
+            result = self._linear(*args, **kwargs)
+        elif func is F.embedding and batching.level() == 1:
+            result = self._embedding(*args, **kwargs)
         return super()._call(func, args, kwargs) if result is NotImplemented else result
 
     def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Any:
+        part = self._matrix(weight)
+        if part is None or (part.right is None and self._sides is not None):
+            return NotImplemented
         alike = all(t is None or t.dtype == self.layout.dtype for t in (input, weight, bias))
-        ordinary = input.layout == torch.strided and not input.is_nested and input.numel()
-        if not (alike and ordinary and (part := self._matrix(weight))):
+        if not (alike and input.layout == torch.strided and not input.is_nested and input.numel()):
             return NotImplemented
         if autocasts(self.layout.device) or (bias is not None and bias.shape != weight.shape[:1]):
             return NotImplemented
         input = self._swap(input)
         if part.right is not None:
-            return dense.rank_one_linear(input, self._rank_one(part), self._swap(bias))
+            return pairs.rank_one_linear(input, self._rank_one(part), self._swap(bias))
         if batching.is_batched(input) or not (bias is None or id(bias) in self.layout.index):
             return NotImplemented
         halves = None if bias is None else self._halves(bias)
-        pairs = dense.mirrored_linear(input, self._halves(weight), halves)
-        return batching.wrap(self._mine(pairs))
+        output = pairs.mirrored_linear(input, self._halves(weight), halves)
+        return batching.wrap(output.narrow(0, self.start % 2, self.stop - self.start))
 
     def _embedding(self, input: Tensor, weight: Tensor, **options: Any) -> Any:
         part = self._matrix(weight)
         usual = options.get("max_norm") is None and weight.dtype == self.layout.dtype
         if not (usual and part and part.right) or batching.is_batched(input) or input.is_nested:
             return NotImplemented
-        return dense.rank_one_embedding(self._swap(input), self._rank_one(part))
+        return pairs.rank_one_embedding(self._swap(input), self._rank_one(part))
 
     def _matrix(self, weight: Tensor) -> Part | None:
         index = self.layout.index.get(id(weight))
         return None if index is None or weight.ndim != 2 else self.swarm.form.parts[index]
 
-    def _halves(self, p: Tensor) -> dense.Halves:
+    def _halves(self, p: Tensor) -> pairs.Halves:
         self.swaps += 1
         columns, left, _ = self.swarm.form.parts[self.layout.index[id(p)]]
         return self.swarm.origin[columns], self.swarm.factor(left, self.start, self.stop)
 
-    def _rank_one(self, part: Part) -> dense.RankOne:
+    def _rank_one(self, part: Part) -> pairs.RankOne:
         assert part.right is not None
         self.swaps += 1
-        left, right = (self.swarm.factor(s, self.start, self.stop) for s in (part.left, part.right))
-        lefts, rights = (torch.stack(s, 1).flatten(0, 1) for s in ((left, -left), (right, right)))
-        centre = self.swarm.origin[part.columns].view(left.shape[1], -1)
-        return centre, self._mine(lefts), self._mine(rights)
-
-    def _mine(self, pairs: Tensor) -> Tensor:
-        """A chunk may start or end in the middle of a pair."""
-        return pairs.narrow(0, self.start % 2, self.stop - self.start)
+        lefts, rights = self._numbers(part.left), self._numbers(part.right)
+        return self.swarm.origin[part.columns].view(lefts.shape[1], -1), lefts, rights

@@ -68,6 +68,8 @@ ANYTHING = Allowance()
 class Chunk(FunctionMode, abc.ABC):
     """Hands each torch call the values of particles `start` to `stop` in place of a parameter."""
 
+    keeps_rounding = False
+
     def __init__(self, layout: Layout, start: int, stop: int, allowance: Allowance) -> None:
         super().__init__()
         self.layout, self.start, self.stop = layout, start, stop
@@ -101,7 +103,7 @@ class Chunk(FunctionMode, abc.ABC):
         if batching.level():
             raise CannotVectorise("the step itself runs inside a torch.func transform")
         try:
-            losses = batching.run(call, self.stop - self.start)
+            losses = batching.run(call, self.stop - self.start, self.keeps_rounding)
         except Failed as failed:
             self._failure = self._failure or failed.__cause__  # type: ignore[assignment]
         except Exception as error:
@@ -213,9 +215,10 @@ class Chunk(FunctionMode, abc.ABC):
     def _particles_of(self, index: int) -> Tensor:
         if index not in self._values:
             shape, dtype, _ = self.layout.traits[index]
-            flat = self._flat_values(index).to(dtype)
+            flat = self._flat_values(index)
+            flat = flat if flat.dtype == dtype else flat.to(dtype)
             self.weights += flat.shape[-1] * (flat.ndim == 2)
-            values = flat.view(flat.shape[:-1] + shape)
+            values = flat if len(shape) == 1 else flat.view(flat.shape[:-1] + shape)
             self._values[index] = batching.wrap(values) if flat.ndim == 2 else values
         self.swaps += batching.is_batched(self._values[index])
         return self._values[index]

@@ -8,20 +8,28 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import attention, choices, dense, images, quantised, recurrent
+from . import attention, choices, dense, images, layouts, quantised, recurrent, small
 
 RULES: dict[Any, Callable[..., Any]] = {
     F.linear: dense.linear,
     F.cross_entropy: dense.cross_entropy,
+    F.l1_loss: functools.partial(small.mean_error, np.abs),
+    F.mse_loss: functools.partial(small.mean_error, np.square),
     F.layer_norm: dense.layer_norm,
     torch.tanh: dense.tanh,
     Tensor.tanh: dense.tanh,
     F.batch_norm: dense.batch_norm,
-    Tensor.view: dense.view,
+    Tensor.add: layouts.add,
+    Tensor.mean: functools.partial(layouts.reduce, torch.mean),
+    Tensor.sum: functools.partial(layouts.reduce, torch.sum),
+    Tensor.flatten: layouts.flatten,
+    torch.flatten: layouts.flatten,
+    Tensor.view: layouts.view,
     Tensor.view_as: Tensor.reshape_as,
     Tensor.data.__get__: Tensor.detach,  # type: ignore[attr-defined]
     Tensor.__bool__: choices.truth,
@@ -31,7 +39,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     torch.fake_quantize_per_tensor_affine: quantised.per_tensor,
     torch.fake_quantize_per_channel_affine: quantised.per_channel,
     F.conv2d: images.conv2d,
-    F.max_pool2d: functools.partial(images.pool, F.max_pool2d),
+    F.max_pool2d: images.max_pool2d,
     F.avg_pool2d: functools.partial(images.pool, F.avg_pool2d),
     torch.lstm: functools.partial(recurrent.layers, recurrent.lstm_cell),
     torch.gru: functools.partial(recurrent.layers, recurrent.gru_cell),

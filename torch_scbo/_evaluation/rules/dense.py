@@ -10,91 +10,45 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._host import has_values
-from ..batching import is_batched, unwrap, wrap
-
-Halves = tuple[Tensor, Tensor]  # a flat parameter's centre, and one offset from it for each pair
-RankOne = tuple[Tensor, Tensor, Tensor]  # a matrix, and each particle's u and v
+from ..batching import is_batched, keeps_rounding, unwrap, wrap
+from . import kernels, small
 
 
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     if not is_batched(weight) or weight.ndim != 2 or input.layout != torch.strided:
         return F.linear(input, weight, bias)
     weights, features = unwrap(weight), input.shape[-1]
+    biases = unwrap(bias) if bias is not None and is_batched(bias) else bias
+    if small.suits_linear(input, weights, biases):
+        return wrap(samples_first(small.linear(input, weights, biases), input))
     if is_batched(input):
         output = torch.bmm(weights, unwrap(input).reshape(len(weights), -1, features).mT)
     else:
-        output = weights.flatten(0, 1) @ input.reshape(-1, features).T
-        output = output.unflatten(0, weights.shape[:2])
-    if bias is not None:
-        output += (unwrap(bias) if is_batched(bias) else bias).unsqueeze(-1)
-    return wrap(_samples_first(output, input))
+        samples = input.reshape(-1, features)
+        if biases is not None and _folds(weights, biases, samples):
+            weights, biases = torch.cat([weights, biases.unsqueeze(2)], 2), None
+            samples = torch.constant_pad_nd(samples, (0, 1), 1.0)
+        output = kernels.inner_products(weights.flatten(0, 1), samples)
+        output = output.view(*weights.shape[:2], len(samples))
+    if biases is not None:
+        output += biases.unsqueeze(-1)
+    return wrap(samples_first(output, input))
 
 
-def mirrored_linear(input: Tensor, weight: Halves, bias: Halves | None) -> Tensor:
-    """(W ± Δ)x for each Δ, as Wx ± Δx: one product for two particles. The result is plain."""
-    samples = input.reshape(-1, input.shape[-1]).T
-    centre, offsets = (half.view(-1, len(samples)) @ samples for half in weight)
-    offsets = offsets.view(len(weight[1]), *centre.shape)
-    if bias is not None:
-        centre += bias[0].unsqueeze(-1)
-        offsets += bias[1].unsqueeze(-1)
-    output = offsets.new_empty((len(offsets), 2, *centre.shape))
-    torch.add(centre, offsets, out=output[:, 0])
-    torch.sub(centre, offsets, out=output[:, 1])
-    return _samples_first(output.flatten(0, 1), input)
+def _folds(weights: Tensor, biases: Tensor, samples: Tensor) -> bool:
+    """Whether the biases cost less as the weights of an input that is always 1."""
+    fits = biases.shape == weights.shape[:2] and biases.dtype == weights.dtype
+    return fits and 2 * samples.shape[1] < len(samples) and not keeps_rounding()
 
 
-def rank_one_linear(input: Tensor, weight: RankOne, bias: Tensor | None) -> Tensor:
-    """(W + u vᵀ)x as Wx + u (vᵀx), so that no particle needs weights of its own."""
-    centre, lefts, rights = weight
-    if is_batched(input):
-        samples = unwrap(input).reshape(len(lefts), -1, input.shape[-1]).mT
-        projections = torch.bmm(rights.unsqueeze(1), samples)
-        output = torch.bmm(centre.expand(len(lefts), -1, -1), samples)
-    else:
-        samples = input.reshape(-1, input.shape[-1]).T
-        projections, output = (rights @ samples).unsqueeze(1), centre @ samples
-    lefts = lefts.unsqueeze(2)
-    if bias is not None:  # it is the weight of an input that is always 1
-        biases = unwrap(bias) if is_batched(bias) else bias.expand(len(lefts), -1)
-        lefts = torch.cat([lefts, biases.unsqueeze(2)], 2)
-        projections = F.pad(projections, (0, 0, 0, 1), value=1.0)
-    add = output.baddbmm_ if is_batched(input) else output.baddbmm
-    return wrap(_samples_first(add(lefts, projections), input))
-
-
-def rank_one_embedding(indices: Tensor, weight: RankOne) -> Tensor:
-    centre, lefts, rights = weight
-    flat = indices.reshape(-1)
-    rows = torch.addcmul(F.embedding(flat, centre), lefts[:, flat, None], rights.unsqueeze(1))
-    return wrap(rows.view(len(rows), *indices.shape, centre.shape[1]))
-
-
-def _samples_first(output: Tensor, input: Tensor) -> Tensor:
+def samples_first(output: Tensor, input: Tensor) -> Tensor:
     return output.mT.view(len(output), *input.shape[:-1], output.shape[1])
 
 
-def view(input: Tensor, *shape: Any, **named: Any) -> Any:
-    """A closure may count on a layout that these rules do not keep."""
-    if named or not shape or isinstance(shape[0], torch.dtype) or not is_batched(input):
-        return NotImplemented
-    return input.reshape(*shape)
-
-
 def tanh(input: Tensor, **options: Any) -> Any:
-    return wrap(plain_tanh(unwrap(input))) if is_batched(input) and not options else NotImplemented
-
-
-def plain_tanh(x: Tensor) -> Tensor:
-    """On a CPU, oneDNN's tanh is as accurate as torch's own and can be three times as fast."""
-    worthwhile = x.is_cpu and x.dtype == torch.float32 and x.numel() >= 2**15
-    if not (worthwhile and has_values(x) and torch.backends.mkldnn.is_available()):
-        return x.tanh()
-    order = sorted(range(x.ndim), key=x.stride, reverse=True)  # as it lies in memory
-    dense = x.permute(order)
-    result = dense.reshape(-1).to_mkldnn().tanh_().to_dense().view(dense.shape)
-    return result.movedim(tuple(range(x.ndim)), tuple(order))
+    return (
+        wrap(kernels.tanh(unwrap(input))) if is_batched(input) and not options else NotImplemented
+    )
 
 
 def layer_norm(

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from ..batching import is_batched, unwrap, wrap
-from .dense import dropout, plain_tanh
+from .dense import dropout
+from .kernels import tanh
 
 State = tuple[Tensor, ...]  # the hidden state first
 Cell = Callable[[Tensor, State], State]  # from the gates' inputs and the old state
 
 
 def tanh_cell(gates: Tensor, state: State) -> State:
-    return (plain_tanh(gates),)
+    return (tanh(gates),)
 
 
 def relu_cell(gates: Tensor, state: State) -> State:
@@ -27,14 +28,14 @@ def relu_cell(gates: Tensor, state: State) -> State:
 
 def gru_cell(gates: Tensor, state: State) -> State:
     reset, keep, from_input, from_hidden = gates.chunk(4, 1)
-    new = plain_tanh(from_input.addcmul(reset.sigmoid_(), from_hidden))
+    new = tanh(from_input.addcmul(reset.sigmoid_(), from_hidden))
     return (new.addcmul(keep.sigmoid_(), state[0] - new),)
 
 
 def lstm_cell(gates: Tensor, state: State) -> State:
     write, forget, new, read = gates.chunk(4, 1)
-    memory = (forget.sigmoid_() * state[1]).addcmul_(write.sigmoid_(), plain_tanh(new))
-    return plain_tanh(memory).mul_(read.sigmoid_()), memory
+    memory = (forget.sigmoid_() * state[1]).addcmul_(write.sigmoid_(), tanh(new))
+    return tanh(memory).mul_(read.sigmoid_()), memory
 
 
 def layers(cell: Cell, input: Tensor, first: Any, params: Any, *options: Any) -> Any:
@@ -54,7 +55,7 @@ def layers(cell: Cell, input: Tensor, first: Any, params: Any, *options: Any) ->
     sequence = input.transpose(0, 1) if batch_first else input
     finals = []
     for layer in range(depth):
-        inputs = plain(dropout(sequence, rate, training and layer > 0)).mT.unbind(1)
+        inputs = plain(_by_feature(dropout(sequence, rate, training and layer > 0))).unbind(1)
         outputs = []
         for index in range(layer * directions, (layer + 1) * directions):
             weights = [plain(w) for w in params[index * each : (index + 1) * each]]
@@ -80,6 +81,11 @@ def one_step(cell: Cell, input: Tensor, state: Any, *params: Tensor | None) -> A
     return result[1][0] if isinstance(state, Tensor) else (result[1][0], result[2][0])
 
 
+def _by_feature(sequence: Tensor) -> Tensor:
+    """A shared sequence is copied for every particle, which is quicker along whole rows."""
+    return sequence.mT if is_batched(sequence) else sequence.mT.contiguous()
+
+
 def _sweep(
     cell: Cell, inputs: Sequence[Tensor], state: State, weights: Sequence[Tensor], has_bias: bool
 ) -> tuple[list[Tensor], State]:
@@ -91,10 +97,14 @@ def _sweep(
             apart = (torch.zeros_like(new), new) if i % 2 else (new, torch.zeros_like(new))
             blocks[i] = torch.cat([reset, keep, *apart], 1)
     matrix = torch.cat(blocks, 2)
-    ones = matrix.new_ones((len(matrix), len(blocks) - 2, inputs[0].size(2)))
+    column = matrix.new_ones((len(matrix), matrix.size(2), inputs[0].size(2)))
+    sizes = [inputs[0].size(1), state[0].size(1), len(blocks) - 2]
+    for_input, for_state, _ = column.split_with_sizes(sizes, 1)
     hidden = []
     for x in inputs:
-        state = cell(matrix.bmm(torch.cat([x, state[0], ones], 1)), state)
+        for_input.copy_(x)
+        for_state.copy_(state[0])
+        state = cell(matrix.bmm(column), state)
         if len(weights) % 2:  # an LSTM's projection
             state = (weights[-1].bmm(state[0]), *state[1:])
         hidden.append(state[0])
