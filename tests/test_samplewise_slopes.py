@@ -16,6 +16,7 @@ from torch.nn.utils import parametrizations
 
 from torch_scbo import SCBO, smoothing
 from torch_scbo._dynamics.samplewise import spread, update
+from torch_scbo._dynamics.samplewise.metrics import Covariance
 from torch_scbo._smoothing.losses import Penalty
 from torch_scbo.functional import density_kernel, lp_penalty
 
@@ -294,3 +295,20 @@ def test_a_penalty_knows_its_slope(p, mu, kernel, weights):
     w = torch.tensor(weights, dtype=torch.float64, requires_grad=True)
     (truth,) = torch.autograd.grad(lp_penalty(w, p, mu=mu, kernel=kernel), w)
     torch.testing.assert_close(Penalty(p, mu, kernel).stiffness(w) * w, truth, rtol=0.02, atol=1e-9)
+
+
+@pytest.mark.parametrize("has_bias", [False, True])
+def test_a_whitened_slope_gives_the_damped_least_squares_move(has_bias):
+    generator = torch.Generator().manual_seed(0)
+    inputs = 3 + torch.randn(40, 5, dtype=torch.float64) @ torch.randn(5, 5, dtype=torch.float64)
+    metric = Covariance.start(5, inputs, generator)
+    for count in range(300):
+        metric = metric.observed(inputs, has_bias, 2, count, lambda part: part, generator)
+    gaps = (inputs - inputs.mean(0) * has_bias).numpy()
+    gram = gaps.T @ gaps / 40 + np.diag(metric.damping / metric.scale.numpy() ** 2)
+    if has_bias:
+        mean = np.append(inputs.mean(0).numpy(), 1)
+        gram = np.pad(gram, (0, 1)) + (1 + metric.damping) * np.outer(mean, mean)
+    slope = torch.randn(2, len(gram), dtype=torch.float64)
+    move = metric.unwhiten(metric.whiten(slope))
+    np.testing.assert_allclose(move, np.linalg.solve(gram, slope.numpy().T).T, rtol=1e-6)

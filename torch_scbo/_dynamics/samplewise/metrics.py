@@ -4,10 +4,12 @@ A metric acts on a matrix with a row for each output, whose last column may be t
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._host import to_host
@@ -109,36 +111,38 @@ class Covariance:
         )
 
     def whiten(self, slope: Tensor) -> Tensor:
-        weights, bias = self._split(slope)
-        if bias.numel():
-            weights = weights.addcmul(bias, self.centre, value=-1)
-        return torch.cat(
-            [self._power(weights * self.scale, -0.5), bias / (1 + self.damping) ** 0.5], 1
-        )
+        diagonal, left, right = self._inverse_root(slope.shape[1])
+        return (slope * diagonal).addmm_(slope @ left.T, right)
 
     def unwhiten(self, move: Tensor) -> Tensor:
-        weights, bias = self._split(move)
-        weights = self._power(weights, -0.5).mul_(self.scale)
-        return torch.cat(
-            [weights, bias / (1 + self.damping) ** 0.5 - weights @ self.centre[:, None]], 1
-        )
+        diagonal, left, right = self._inverse_root(move.shape[1])
+        return (move * diagonal).addmm_(move @ right.T, left)
 
     def norm(self, matrix: Tensor) -> Tensor:
-        weights, bias = self._split(matrix)
+        weights, bias = matrix.tensor_split([len(self.scale)], 1)
         offset = (bias + weights @ self.centre[:, None]).norm() * (1 + self.damping) ** 0.5
         weights = weights / self.scale
         leading = ((weights @ self.basis) * self.eigenvalues.sqrt()).norm()
         return torch.stack([offset, leading, weights.norm() * self.damping**0.5]).norm()
 
-    def _split(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        return matrix[:, : len(self.scale)], matrix[:, len(self.scale) :]
+    def _inverse_root(self, columns: int) -> Sequence[Tensor]:
+        whole = columns > len(self.scale)
+        return self._factors if whole else [factor[..., :-1] for factor in self._factors]
 
-    def _power(self, rows: Tensor, power: float) -> Tensor:
-        """rows · (covariance + damping)^power."""
-        excess = (self.eigenvalues + self.damping) ** power - self.damping**power
-        return torch.addmm(
-            rows, (rows @ self.basis).mul_(excess), self.basis.T, beta=self.damping**power
-        )
+    @functools.cached_property
+    def _factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """T = diagonal + leftᵀ · right, for which T Tᵀ = M⁻¹. The last column is the bias's.
+
+        T centres the inputs, scales them, and applies (covariance + damping)^−½.
+        """
+        rest = self.damping**-0.5
+        excess = (self.eigenvalues + self.damping) ** -0.5 - rest
+        leading = self.basis.T * self.scale * excess[:, None]
+        diagonal = F.pad(rest * self.scale, (0, 1), value=(1 + self.damping) ** -0.5)
+        left = F.pad(leading, (0, 1, 0, 1))
+        left[:-1, -1], left[-1, -1] = -(leading @ self.centre), 1
+        right = F.pad(torch.cat([self.basis.T, -rest * (self.centre * self.scale)[None]]), (0, 1))
+        return diagonal, left, right
 
 
 Metric = Diagonal | Covariance
@@ -156,5 +160,9 @@ def _scale(centre: Tensor, reach: Tensor, variance: Tensor) -> Tensor:
     return 1 / (unit * spread.where(varies.any() & (spread > 0), 1.0))
 
 
-def restored(saved: dict[str, Any]) -> Metric:
-    return Diagonal(**saved) if "usage" in saved else Covariance(**saved)
+def saved(metric: Metric) -> dict[str, Any]:
+    return {field.name: getattr(metric, field.name) for field in dataclasses.fields(metric)}
+
+
+def restored(fields: dict[str, Any]) -> Metric:
+    return Diagonal(**fields) if "usage" in fields else Covariance(**fields)

@@ -32,9 +32,8 @@ class Search:
 
     def moved_to(self, point: Tensor) -> "Search":
         """A weight that was set from outside, as by pruning or clamping, starts from rest."""
-        return dataclasses.replace(
-            self, consensus=point, lead=self.lead * (point == self.consensus)
-        )
+        kept = (point - self.consensus).eq_(0)  # as numbers, which multiply faster than booleans
+        return dataclasses.replace(self, consensus=point, lead=kept.mul_(self.lead))
 
     def retreated(self) -> "Search":
         """Back at the consensus, and slower, after the iterate has left the loss's domain."""
@@ -42,7 +41,7 @@ class Search:
 
     def saved(self) -> dict[str, Any]:
         def fit(value: Fit) -> dict[str, Any]:
-            return {**vars(value), "metric": dict(vars(value.metric))}
+            return {**vars(value), "metric": metrics.saved(value.metric)}
 
         return {
             **vars(self),
