@@ -23,6 +23,8 @@ def tolerance(probe: Probe) -> float:
 
 
 def moved(losses: np.ndarray, expected: np.ndarray, tolerance: float) -> np.ndarray:
+    if not (differ := losses != expected).any():
+        return differ
     typical = abs(np.nan_to_num(expected, posinf=0, neginf=0)).mean()
     return ~np.isclose(losses, expected, tolerance, tolerance * typical, equal_nan=True)
 

@@ -45,14 +45,6 @@ class Block:
     def particles(self) -> slice:
         return slice(self.first, self.first + 2 * (self.pairs + self.scouted))
 
-    @functools.cached_property
-    def directions(self) -> np.ndarray:
-        """One row a particle."""
-        rows = _orthogonal(self.pairs)
-        if self.scouted:
-            rows = np.concatenate([rows, SCOUT_RADIUS * rows[:1]])
-        return np.stack([rows, -rows], 1).reshape(-1, self.pairs)
-
     def shift(
         self,
         shape: tuple[int, ...],
@@ -65,7 +57,7 @@ class Block:
         """For a tensor of `shape`, with directions of the shape `shared` from column `start` on."""
         columns = torch.arange(start, start + math.prod(shared), device=like.device) % self.pairs
         steps = _seeds.signs(shape, like, generator).mul_(spread)
-        directions = to_device(self.directions, like)
+        directions = to_device(_directions(self.pairs, self.scouted), like)
         return Shift(self.first, directions, columns.view(shared), steps)
 
     def consensus(self, losses: np.ndarray, beta: float | None) -> Consensus:
@@ -96,26 +88,41 @@ def divide(pairs: int, sizes: Mapping[Key, int], chooser: random.Random) -> list
     adaptive = [key for key in keys if key.kind != "penalty"]
     scouted = chooser.sample(adaptive, min(scouts, len(adaptive)))
 
-    # Shares of √size give the least total variance. Weights learn far less from a pair than
-    # outputs do, so they get half at most.
-    claims = np.array([math.sqrt(sizes[key]) * (key in adaptive) + 1e-9 for key in keys])
-    of_weights = np.array([key.kind == "weights" for key in keys])
-    if 1e-3 < claims[~of_weights].sum() < claims[of_weights].sum():
-        claims[of_weights] *= claims[~of_weights].sum() / claims[of_weights].sum()
     spare = pairs + scouts - len(scouted) - len(keys)
-    counts = 1 + np.diff(np.round(claims.cumsum() / claims.sum() * spare), prepend=0).astype(int)
-
-    widths = [
-        2 * (count + (key in scouted)) for key, count in zip(keys, counts.tolist(), strict=True)
-    ]
+    counts = _counts(spare, tuple((key.kind, sizes[key]) for key in keys))
+    widths = [2 * (count + (key in scouted)) for key, count in zip(keys, counts, strict=True)]
     firsts = itertools.accumulate(widths, initial=0)
     return [
         Block(key, first, count, key in scouted, chance)
-        for key, first, count in zip(keys, firsts, counts.tolist(), strict=False)
+        for key, first, count in zip(keys, firsts, counts, strict=False)
     ]
+
+
+@functools.lru_cache(64)
+def _counts(spare: int, things: tuple[tuple[str, int], ...]) -> list[int]:
+    """A pair for each thing of a kind and size, and a share of the `spare` ones.
+
+    Shares of √size give the least total variance. Weights learn far less from a pair than outputs
+    do, so they get half at most.
+    """
+    claims = np.array([math.sqrt(size) * (kind != "penalty") + 1e-9 for kind, size in things])
+    of_weights = np.array([kind == "weights" for kind, _ in things])
+    if 1e-3 < claims[~of_weights].sum() < claims[of_weights].sum():
+        claims[of_weights] *= claims[~of_weights].sum() / claims[of_weights].sum()
+    borders = np.round(claims.cumsum() / claims.sum() * spare).astype(int)
+    return list((1 + np.diff(borders, prepend=0)).tolist())
 
 
 @functools.lru_cache(64)
 def _orthogonal(size: int) -> np.ndarray:
     """A fixed orthogonal matrix, scaled so that its entries look standard normal."""
     return np.linalg.qr(np.random.RandomState(0).standard_normal((size, size)))[0] * size**0.5
+
+
+@functools.lru_cache(64)
+def _directions(pairs: int, scouted: bool) -> np.ndarray:
+    """One row a particle."""
+    rows = _orthogonal(pairs)
+    if scouted:
+        rows = np.concatenate([rows, SCOUT_RADIUS * rows[:1]])
+    return np.stack([rows, -rows], 1).reshape(-1, pairs)

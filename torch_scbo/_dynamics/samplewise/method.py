@@ -140,9 +140,10 @@ class Samplewise(Method[Search]):
         return search
 
     def _survey(self, state: Search, scoring: Scoring, now: Step) -> tuple[Search, Survey, Tensor]:
-        for attempt in (state, state.retreated()):
-            if found := scoring.survey(update.iterate(attempt, self.layout, now)):
-                return attempt, *found
+        for _ in range(2):
+            if found := scoring.survey(update.iterate(state, self.layout, now)):
+                return state, *found
+            state = state.retreated()
         raise FloatingPointError(
             "a sample's loss is not finite, and so neither is the mean; the step was undone. Look "
             "for NaN or infinity in the batch and the parameters, or mask such losses with "

@@ -18,7 +18,7 @@ from ..._evaluation.probe import Probe
 from ..._evaluation.samples.credit import Credit, Findings
 from ..._evaluation.samples.survey import Key, Survey
 from ..._evaluation.samples.trial import Trial
-from ..._host import has_values, to_host
+from ..._host import equal, has_values, to_host
 from ..._layout import Layout
 from ..._team import Team
 from .swarm import Swarm
@@ -43,7 +43,7 @@ class Scoring:
         losses = probe.loss
         if not has_values(centre):
             return survey, losses
-        survey.opaque |= not all(map(torch.equal, layout.params, survey.values))
+        survey.opaque |= not all(map(equal, survey.values, layout.params))
         if self.team.most([int(not losses.isfinite().all())], layout.device) == [1]:
             return None
         if self.team.splits_swarm:

@@ -67,18 +67,17 @@ def move(
     mean: Mean,
     generator: torch.Generator,
 ) -> Search:
-    layout, centre = credit.survey.layout, credit.survey.centre
-    points = dict(enumerate(centre.split_with_sizes(layout.sizes)))
+    layout = credit.survey.layout
     dense = [key for key in credit.layers if key.kind != "embedding" and key.weight is not None]
     factors = width_factors({key: len(layout.params[key.tensors[0]]) for key in dense})
     lead, fits, moves = search.lead.clone(), dict(search.fits), []
     for key in _groups(credit, lesson.slopes):
-        weights, noise = _matrix(key, points, layout), lesson.noise.get(key, 1.0)
+        noise = lesson.noise.get(key, 1.0)
         stranded = key in lesson.evidence and lesson.evidence[key].stranded
         length = search.pace.length(now.number, noise, stranded) * factors.get(key, 1.0)
         stiff = any(index in lesson.stiffness for index in key.tensors)
         step = fit.step(
-            _refreshed(fits.get(key), key, weights, credit, mean, generator),
+            _refreshed(fits.get(key), key, credit, mean, generator),
             mean(_matrix(key, lesson.slopes, layout)),
             mean(_matrix(key, lesson.stiffness, layout)) if stiff else None,
             length=length,
@@ -87,11 +86,12 @@ def move(
         fits[key], change = step.fit, step.change
         # Noise shrinks a cosine, and would otherwise keep a run cold.
         moves.append(step._replace(with_path=step.with_path * noise**0.25))
-        if key in credit.layers and not step.power and has_values(change) and not weights.any():
+        idle = key in credit.layers and not step.power and has_values(change)
+        if idle and not _weights(key, credit).any():
             # Layers of zeros hide each other's slopes, until something breaks the symmetry.
-            change = length * _typical(key, weights, credit, generator)
-        widths = [layout.sizes[index] // len(weights) for index in key.tensors]
-        for index, part in zip(key.tensors, change.split(widths, 1), strict=True):
+            change = length * _typical(key, change, credit, generator)
+        widths = [layout.sizes[index] // len(change) for index in key.tensors]
+        for index, part in zip(key.tensors, change.split_with_sizes(widths, 1), strict=True):
             lead[layout.columns[index]].view(part.shape).add_(part)
 
     pace = search.pace.adapted(
@@ -130,17 +130,19 @@ def _matrix(key: Key, flat: Mapping[int, Tensor], layout: Layout) -> Tensor:
     return torch.cat([part.view(rows, -1) for part in parts], 1)
 
 
+def _weights(key: Key, credit: Credit) -> Tensor:
+    layout, centre = credit.survey.layout, credit.survey.centre
+    return _matrix(key, {index: centre[layout.columns[index]] for index in key.tensors}, layout)
+
+
 def _refreshed(
-    old: Fit | None,
-    key: Key,
-    weights: Tensor,
-    credit: Credit,
-    mean: Mean,
-    generator: torch.Generator,
+    old: Fit | None, key: Key, credit: Credit, mean: Mean, generator: torch.Generator
 ) -> Fit:
+    if old and not old.is_due():
+        return old
+    weights = _weights(key, credit)
     new = old or _first_fit(key, weights, generator)
-    if new.is_due():
-        new = new.measured(_observed(new, key, credit, mean, generator), weights)
+    new = new.measured(_observed(new, key, credit, mean, generator), weights)
     return new if old else new.started(_typical(key, weights, credit, generator))
 
 

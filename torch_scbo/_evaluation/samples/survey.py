@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn import Parameter
 
-from ..._host import has_values, to_host, unobserved
+from ..._host import equal, has_values, to_host, unobserved
 from ..._layout import Layout
 from ..._modes import FunctionMode
 from ..._smoothing.losses import Penalty, penalty_sum
@@ -54,7 +54,7 @@ class Call:
                 and not batching.is_batched(input)
                 and input.dtype == mine.input.dtype
                 and has_values(input)
-                and torch.equal(input, mine.input)
+                and equal(mine.input, input)
             )
 
     @functools.cached_property

@@ -72,7 +72,8 @@ class Trial:
         mask: np.ndarray,
         decoys: Collection[int],
     ) -> bool:
-        return bool(moved(self._losses(layers, mask, decoys), expected, tolerance)[~mask].any())
+        losses = np.where(mask, expected, self._losses(layers, mask, decoys))
+        return bool(moved(losses, expected, tolerance).any())
 
     def _unshifted(self) -> np.ndarray:
         return self._losses((), np.zeros(self.credit.samples, bool), ())
@@ -105,8 +106,10 @@ class Trial:
                 steps = signs.mul_(rows.along(chosen * (scale * self.spreads[key])))
                 outputs[key, number] = Shift(0, one, column, steps)
         decoy = self.decoy if scale == 1 else centre.lerp(self.decoy, scale)
-        parts = [(decoy if i in decoys else centre)[c] for i, c in enumerate(layout.columns)]
-        layout.write(torch.cat(parts))
+        if len(decoys) < len(layout.params):
+            parts = [(decoy if i in decoys else centre)[c] for i, c in enumerate(layout.columns)]
+            decoy = torch.cat(parts)
+        layout.write(decoy)
         try:
             shifter = Shifter(Shifted(self.credit, range(1), outputs), range(1), decoys)
             return to_host(self.call(shifter))
