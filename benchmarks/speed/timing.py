@@ -34,14 +34,20 @@ def seconds(action: Action, repeats: int = 1) -> float:
     return (time.perf_counter() - start) / repeats
 
 
-def interleaved(actions: dict[str, Action], rounds: int = 7) -> dict[str, float]:
-    """Each action's median time over `rounds` turns of at least 0.15 s."""
+def _turn(action: Action) -> float:
+    """The mean time of as many calls as fill 0.15 s."""
+    start, calls = time.perf_counter(), 0
+    while (spent := time.perf_counter() - start) < 0.15 or not calls:
+        action()
+        calls += 1
+    return spent / calls
+
+
+def interleaved(actions: dict[str, Action], rounds: int = 15) -> dict[str, float]:
+    """Each action's median time over `rounds` turns."""
     for action in actions.values():
         action()
-    repeats = {name: max(1, round(0.15 / seconds(action))) for name, action in actions.items()}
-    turns = [
-        {name: seconds(actions[name], repeats[name]) for name in actions} for _ in range(rounds)
-    ]
+    turns = [{name: _turn(action) for name, action in actions.items()} for _ in range(rounds)]
     return {name: statistics.median(turn[name] for turn in turns) for name in actions}
 
 
