@@ -108,6 +108,10 @@ LAYERS = [
     lambda m, h: h * m.linear(h).mean(1)[:, None] + m.bare(h).sum(dim=-3),
     lambda m, h: F.max_pool2d(m.conv2d(images(h)), 2).flatten(1)[:, None] * h,
     lambda m, h: m.conv2d(images(h).to(memory_format=torch.channels_last)).flatten(1).view_as(h),
+    lambda m, h: m.bare(m.linear(h).relu()),
+    lambda m, h: torch.sigmoid(m.batch(h)),
+    lambda m, h: m.conv2d(images(h)).tanh().reshape(B, T, D),
+    lambda m, h: F.relu(before := m.linear(h)) - before,
 ]
 # Each may share the memory of its input.
 VIEWS = [

@@ -37,6 +37,7 @@ class Probe:
         self, replay: Replay, params: Sequence[Tensor], mode: TorchFunctionMode | None, deep: bool
     ) -> None:
         self.needs_substitutes = self.uses_ddp = self.uses_half_precision = self.writes = False
+        self.hides_calls = False  # whether compiled code reads what the parameters gave
         self._deep = deep and _private.SEES_OPERATORS
         self.activation_bytes = 0  # of the largest tensor computed from the parameters
         self.obstacle: str | None = None  # why vectorising would go wrong without raising
@@ -113,6 +114,7 @@ class Probe:
 
         sources = [t.untyped_storage() for t in inputs]
         derived = reads_params or any(source in self._derived for source in sources)
+        self.hides_calls |= derived and not self._in_python_call
         for tensor in _tensors([result]):
             storage = tensor.untyped_storage()
             if op is torch.ops.aten.lift_fresh.default or not any(storage is s for s in sources):

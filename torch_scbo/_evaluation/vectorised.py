@@ -17,6 +17,7 @@ from .._modes import FunctionMode
 from .._private import has_storage
 from .._smoothing.scope import unsmoothed
 from . import batching
+from .activations import LAYERS, Activations
 from .aliases import ALWAYS_SHARE, MAY_SHARE, Aliases, storage
 from .closure import SUBSTITUTES, CannotVectorise, Failed, Replay
 from .rules import RULES, quantised
@@ -60,6 +61,7 @@ class Allowance:
     writes: bool = True  # whether it may write to a tensor that all particles share
     copies: bool = True  # whether a reshape always copies, so that writes to it can be followed
     keeps: bool = True  # whether it may hold on to a tensor, which its next call replaces
+    rereads: bool = True  # whether it may still need a layer's output after the activation
 
 
 ANYTHING = Allowance()
@@ -74,7 +76,8 @@ class Chunk(FunctionMode, abc.ABC):
         super().__init__()
         self.layout, self.start, self.stop = layout, start, stop
         self.allowance = allowance
-        self.writes = self.keeps = False
+        self.writes = self.keeps = self.rereads = False
+        self.activations = Activations(overwrites=not allowance.rereads)
         self.aliases = Aliases()
         self.largest_input = 0
         self.weights = 0  # how many were built for each particle
@@ -98,6 +101,7 @@ class Chunk(FunctionMode, abc.ABC):
         def call() -> Tensor:
             with self:
                 loss = replay(self._mode())
+            self._check_dropped()
             return self._swap(loss)
 
         if batching.level():
@@ -130,19 +134,30 @@ class Chunk(FunctionMode, abc.ABC):
             return func(*args, **kwargs)
         self.calls += 1
         try:
-            result = self._call(SUBSTITUTES.get(func, func), args, kwargs)
+            self._check_dropped()
+            result = self.activations.call(func, args, kwargs)
+            if result is NotImplemented:
+                result = self._call(SUBSTITUTES.get(func, func), args, kwargs)
         except Exception as error:
             if self._failure is None:
                 self._failure, self._where = error, line()
             raise
         for value in result if isinstance(result, tuple | list) else (result,):
             if isinstance(value, Tensor):
-                self.handed_out(value)
+                self.handed_out(value, func in LAYERS)
         return result
 
-    def handed_out(self, tensor: Tensor) -> Tensor:
+    def handed_out(self, tensor: Tensor, from_layer: bool) -> Tensor:
         self._results.append(weakref.ref(tensor))
+        if from_layer:
+            self.activations.note_output(tensor)
         return tensor
+
+    def _check_dropped(self) -> None:
+        if self.activations.input_is_held():
+            self.rereads = True
+            if not self.allowance.rereads:
+                raise NeedsAudit
 
     def _release(self) -> None:
         """What the closure has kept must not be batched once vmap has ended."""
@@ -218,7 +233,7 @@ class Chunk(FunctionMode, abc.ABC):
             flat = self._flat_values(index)
             flat = flat if flat.dtype == dtype else flat.to(dtype)
             self.weights += flat.shape[-1] * (flat.ndim == 2)
-            values = flat if len(shape) == 1 else flat.view(flat.shape[:-1] + shape)
+            values = flat if len(shape) == 1 else flat.view((*flat.shape[:-1], *shape))
             self._values[index] = batching.wrap(values) if flat.ndim == 2 else values
         self.swaps += batching.is_batched(self._values[index])
         return self._values[index]

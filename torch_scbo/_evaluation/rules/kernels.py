@@ -21,12 +21,13 @@ def inner_products(rows: Tensor, others: Tensor) -> Tensor:
     return F.conv2d(pixels, others[:, :, None, None]).view(len(others), -1).T
 
 
-def tanh(x: Tensor) -> Tensor:
+def tanh(x: Tensor, out: Tensor | None = None) -> Tensor:
+    """The result may be put in `out`."""
     if x.numel() < _LARGE_TANH or not _suits(x):
-        return x.tanh()
+        return torch.tanh(x, out=out)
     if x.numel() <= _THREADED_TANH and not (x.requires_grad or batching.keeps_rounding()):
-        result = torch.empty_like(x)
-        np.tanh(np.asarray(x), out=np.asarray(result))
+        result = torch.empty_like(x) if out is None else out
+        np.tanh(x.numpy(), out=result.numpy())
         return result
     order = sorted(range(x.ndim), key=x.stride, reverse=True)  # as it lies in memory
     dense = x.permute(order)

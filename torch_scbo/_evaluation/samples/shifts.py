@@ -1,6 +1,7 @@
 """Particles that shift the outputs of layers, the values of penalties or the weights."""
 
 import collections
+import contextlib
 import dataclasses
 import weakref
 from collections.abc import Collection, Sequence
@@ -159,20 +160,20 @@ class Shifter(FunctionMode):
         return with_the_rest(value, tensors, penalty, layout)
 
     def _shift(self, output: Tensor, shift: Shift | None) -> Tensor:
-        with no_function_modes():
+        # A probe would take what it cannot see for TorchScript.
+        with no_function_modes() if self.batched else contextlib.nullcontext():
             if shift is not None and shift.moves(self.particles):
                 factors = shift.factors(self.particles).to(output.dtype)
                 factors = batching.wrap(factors) if self.batched else factors[0]
                 steps = shift.steps.to(output.dtype)
                 return output.reshape(steps.shape).addcmul(factors, steps).reshape(output.shape)
-            if self.batched and not batching.is_batched(
-                output
-            ):  # the closure may add to it in place
+            if self.batched and not batching.is_batched(output):
+                # The closure may add to it in place.
                 return output + batching.wrap(output.new_zeros(len(self.particles)))
             return output
 
     def _handed_out(self, tensor: Tensor) -> Tensor:
-        return self._chunk.handed_out(tensor) if self._chunk else tensor
+        return self._chunk.handed_out(tensor, from_layer=True) if self._chunk else tensor
 
     def _next(self, what: Any) -> int:
         self._counts[what] += 1
