@@ -20,8 +20,9 @@ class Ranking:
         finite = np.isfinite(losses)
         if (count := np.count_nonzero(finite)) < len(losses):
             losses = np.where(finite, losses, np.inf)
-        ordered = np.sort(losses)
-        doubled = ordered.searchsorted(losses) + ordered.searchsorted(losses, "right")
+        order = losses.argsort()
+        ordered, doubled = losses[order], np.empty_like(order)
+        doubled[order] = ordered.searchsorted(ordered) + ordered.searchsorted(ordered, "right")
         return cls(doubled / (2 * len(losses)), finite, ordered[:count])
 
     @property

@@ -42,7 +42,8 @@ def _folds(weights: Tensor, biases: Tensor, samples: Tensor) -> bool:
 
 
 def samples_first(output: Tensor, input: Tensor) -> Tensor:
-    return output.mT.view(len(output), *input.shape[:-1], output.shape[1])
+    rows = output.mT
+    return rows if input.ndim == 2 else rows.view(len(rows), *input.shape[:-1], rows.shape[2])
 
 
 def tanh(input: Tensor, **options: Any) -> Any:

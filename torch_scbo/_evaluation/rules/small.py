@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..._arrays import ONE_THREAD
-from ..._host import autocasts
 from ..._smoothing.scope import scope
 from ..batching import is_batched, keeps_rounding, unwrap, wrap
 
 _PRODUCT, _ELEMENTS = 2**20, 2**15  # for a whole chunk
+_DTYPES = (torch.float32, torch.float64)
 
 
 def suits_linear(input: Tensor, weights: Tensor, biases: Tensor | None) -> bool:
@@ -73,14 +73,13 @@ def _shared(tensor: Tensor) -> np.ndarray:
     return tensor.clone().numpy()
 
 
-def _suits(first: Tensor, *others: Tensor) -> bool:
-    dtype = first.dtype
-    if keeps_rounding() or dtype not in (torch.float32, torch.float64) or autocasts(first.device):
+def _suits(*tensors: Tensor) -> bool:
+    dtype = tensors[0].dtype
+    if keeps_rounding() or dtype not in _DTYPES or torch.is_autocast_enabled("cpu"):
         return False
-    return all(_is_ordinary(t) and t.dtype == dtype for t in (first, *others))
-
-
-def _is_ordinary(tensor: Tensor) -> bool:
-    plain = unwrap(tensor) if is_batched(tensor) else tensor
-    dense = type(plain) is Tensor and plain.layout == torch.strided and not plain.is_nested
-    return dense and plain.is_cpu and not plain.requires_grad
+    for tensor in tensors:
+        plain = unwrap(tensor) if is_batched(tensor) else tensor
+        dense = type(plain) is Tensor and plain.layout == torch.strided and not plain.is_nested
+        if not (dense and plain.is_cpu and plain.dtype == dtype) or plain.requires_grad:
+            return False
+    return True
