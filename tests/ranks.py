@@ -25,6 +25,7 @@ CASES = {
     "paper": (4, {"method": "paper"}),
     "independent": (4, {"method": "paper", "noise": "independent"}),
 }
+HALF = 5  # steps before a checkpoint, and after it; each half turns the directions
 X = torch.arange(36, dtype=torch.float64).cos().view(12, 3)
 
 
@@ -130,15 +131,15 @@ def main(rank, size, folder):
         return Run(case, shard, seed=rank, group=dist.group.WORLD, **options)
 
     for case in CASES:
-        results[case, "data"] = shared(case, "data").train(20)
+        results[case, "data"] = shared(case, "data").train(2 * HALF)
         run = shared(case)
-        run.train(10)
+        run.train(HALF)
         results[case, "saved"] = run.save()
-        results[case, "particles"] = run.train(10)
+        results[case, "particles"] = run.train(HALF)
         alone = Run(case)
-        alone.train(10)
+        alone.train(HALF)
         run.load(alone.save())
-        results[case, "resumed"] = run.train(10)
+        results[case, "resumed"] = run.train(HALF)
 
     def crashes_on_rank_1():
         if rank == 1:

@@ -18,9 +18,11 @@ sizes = pytest.mark.parametrize("size", [2, 3])
 
 @pytest.fixture(scope="module")
 def team():
+    context = mp.get_context("forkserver")
+    context.set_forkserver_preload(["torch._dynamo", ranks.__name__])  # once, and not in each rank
+
     @functools.cache
     def results(size):
-        context = mp.get_context("spawn")
         folder = Path(root) / str(size)
         folder.mkdir()
         workers = [context.Process(target=ranks.main, args=(r, size, folder)) for r in range(size)]
@@ -43,7 +45,7 @@ def close(ours, theirs):
 @pytest.mark.parametrize("shard", ["particles", "data"])
 @pytest.mark.parametrize("case", ranks.CASES)
 def test_ranks_match_one_process(team, size, shard, case):
-    alone = ranks.Run(case, shard).train(20)
+    alone = ranks.Run(case, shard).train(2 * ranks.HALF)
     results = [result[case, shard] for result in team(size)]
     for result in results:
         close({**result, "particles": None}, {**alone, "particles": None})
@@ -53,10 +55,10 @@ def test_ranks_match_one_process(team, size, shard, case):
 
 @pytest.mark.parametrize("case", ranks.CASES)
 def test_a_checkpoint_resumes_on_another_number_of_ranks(team, case):
-    truth = ranks.Run(case).train(20)
+    truth = ranks.Run(case).train(2 * ranks.HALF)
     resumed = ranks.Run(case, seed=9)
     resumed.load(team(3)[2][case, "saved"])
-    close(resumed.train(10), truth)
+    close(resumed.train(ranks.HALF), truth)
     for size in (2, 3):
         close(team(size)[1][case, "resumed"]["model"], truth["model"])
 
