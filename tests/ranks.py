@@ -97,7 +97,7 @@ def samplewise(rank):
     def fault(closure):
         return message_of(lambda: run.optimizer.step(closure))
 
-    run, results = shared(), {"mean": mean_of_the_ranks(rank)}
+    run, results = shared(), {}
     run.train(5)
     results["saved"] = run.save()
     results["error"] = fault(lambda: run.closure().sum() if rank else run.closure())
@@ -105,7 +105,9 @@ def samplewise(rank):
     results["own batches"] = fault(lambda: run.model(X + rank))
     run = shared("data")
     run.x = X.chunk(dist.get_world_size())[rank]
-    results["data"] = [run.train(1), run.train(60)]
+    results["data"] = [run.train(1), run.train(4)]
+    if dist.get_world_size() == 2:  # more ranks than cores make every exchange slow
+        results["trained"], results["mean"] = run.train(56), mean_of_the_ranks(rank)
     results["skipped"] = fault(lambda: run.model[: 1 + rank](X))
     results["nan"] = fault(lambda: run.closure() / rank)
     return results

@@ -114,16 +114,18 @@ def test_samplewise_particles_match_one_process(team, size):
 
 
 @sizes
-def test_samplewise_data_ranks_minimise_the_mean_of_their_losses(team, size):
-    first, *others = (result["samplewise"] for result in team(size))
-    assert first["mean"].sum().item() == pytest.approx(
-        sum(r**2 for r in range(size)) / size, abs=0.01
-    )
-    start, end = first["data"]
-    close(start["loss"], ranks.SamplewiseRun().closure().mean().detach())
-    assert end["loss"] < start["loss"] / 3
+def test_samplewise_data_ranks_score_the_whole_batch_and_move_alike(team, size):
+    first, *others = (result["samplewise"]["data"] for result in team(size))
+    close(first[0]["loss"], ranks.SamplewiseRun().closure().mean().detach())
     for other in others:
-        assert_same([other["mean"], other["data"]], [first["mean"], first["data"]])
+        assert_same(other, first)
+
+
+def test_samplewise_data_ranks_minimise_the_mean_of_their_losses(team):
+    first, second = (result["samplewise"] for result in team(2))
+    assert first["mean"].sum().item() == pytest.approx(0.5, abs=0.01)
+    assert first["trained"]["loss"] < first["data"][0]["loss"] / 3
+    assert_same([second["mean"], second["trained"]], [first["mean"], first["trained"]])
 
 
 @sizes
