@@ -86,11 +86,11 @@ class Mirrored(Positions):
 
     def factor(self, side: slice, start: int, stop: int) -> Tensor:
         """One `side` of the offsets of the pairs that hold the particles `start` to `stop`."""
-        return as_tensor(self.offsets[start // 2 : (stop + 1) // 2, side] * self.scale[side])
+        return as_tensor(self.offsets[pair_rows(range(start, stop)), side] * self.scale[side])
 
     def numbers(self, start: int, stop: int, side: slice = ALL) -> Tensor:
         """For each particle: a tensor's own values, but a matrix's u and v."""
-        offsets = self.offsets[start // 2 : (stop + 1) // 2, None, side]
+        offsets = self.offsets[pair_rows(range(start, stop)), None, side]
         pairs = offsets * self._both_scales[:, side]
         pairs += self._centres[side]
         first = start % 2  # a chunk may start or end in the middle of a pair
@@ -142,6 +142,11 @@ class Mirrored(Positions):
         return torch.cat(
             [self.values(p, lambda side: numbers[:, side]) for p in self.form.parts], 1
         )
+
+
+def pair_rows(particles: range) -> slice:
+    """The pairs that hold them."""
+    return slice(particles.start // 2, (particles.stop + 1) // 2)
 
 
 def _slices(lengths: Sequence[int], start: int = 0) -> list[slice]:

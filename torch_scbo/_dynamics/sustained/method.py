@@ -12,14 +12,14 @@ from ... import _checks, _seeds
 from ..._arrays import as_tensor
 from ..._host import has_values
 from ..._layout import Layout
-from ..._mirrored import Form
+from ..._mirrored import Form, pair_rows
 from ..._options import Options
 from ..method import Start, Step
 from ..paper import Cloud, Paper
 from ..ranking import Ranking
 from ..scalar import ScalarMethod
 from . import pairs, shape, update
-from .pairs import ARRAYS, Pairs, is_shaped, pair_rows
+from .pairs import ARRAYS, Pairs, is_shaped
 from .progress import Progress
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._arrays import Array, add_outer_, as_tensor, copy, library, product, row_squares
 from ..._bounds import Bounds
 from ..._host import has_values
-from ..._mirrored import Form, Mirrored, Part
+from ..._mirrored import Form, Mirrored, Part, pair_rows
 from ..._team import Total
 from .. import covariance
 from .progress import Progress
@@ -136,10 +136,6 @@ class Pairs:
         """For each tensor, one value a coordinate."""
         parts = zip(as_tensor(self.spread).split(self.form.heights), self.form.widths, strict=True)
         return [part.repeat_interleave(width or 1) for part, width in parts]
-
-
-def pair_rows(share: range) -> slice:
-    return slice(share.start // 2, (share.stop + 1) // 2)
 
 
 def is_shaped(form: Form) -> bool:

@@ -15,13 +15,13 @@ from torch import Tensor
 
 from ..._arrays import Array, add_, alike, as_tensor, floats, library, product
 from ..._bounds import Bounds
-from ..._mirrored import Part
+from ..._mirrored import Part, pair_rows
 from ..._swarm import ALL
 from ..._team import Total
 from ..method import Step
 from ..ranking import Ranking
 from . import limits, shape
-from .pairs import Pairs, is_shaped, pair_rows
+from .pairs import Pairs, is_shaped
 from .progress import Evidence
 
 _GAIN = 2.0  # the centre's move, in moves of the consensus, at lr = 1
