@@ -20,7 +20,7 @@ from .._team import Total
 from . import consensus
 from .method import Method, Outcome, State, Step
 from .ranking import Ranking
-from .scales import tensor_sizes
+from .scales import coordinate_sizes
 
 _RELATIVE_SPREAD = 0.5
 
@@ -134,8 +134,7 @@ class ScalarMethod(Method[S]):
             return self.team.from_first(spread.contiguous())
         if self.options.init_spread is not None:
             return torch.full_like(self.layout.read(), self.options.init_spread)
-        sizes = zip(tensor_sizes(self.layout, self.layout.read()), self.layout.sizes, strict=True)
-        return _RELATIVE_SPREAD * torch.cat([size.expand(count) for size, count in sizes])
+        return _RELATIVE_SPREAD * coordinate_sizes(self.layout)
 
     def _normal(self, like: Tensor, rows: range) -> Tensor:
         return _seeds.rows(like, rows, self.seed, "start")

@@ -19,3 +19,9 @@ def tensor_sizes(layout: Layout, point: Tensor) -> Tensor:
     # A few values may be near 0 by chance, and a constant, like a norm's gain, is no scale.
     sizes = torch.where(many, sizes / (1 + 4 * constant), sizes.fmax(typical))
     return torch.where(sizes > 0, sizes, typical.nan_to_num(_UNKNOWN_SIZE))
+
+
+def coordinate_sizes(layout: Layout) -> Tensor:
+    """For each coordinate, the size of its tensor as the parameters stand."""
+    sizes = zip(tensor_sizes(layout, layout.read()), layout.sizes, strict=True)
+    return torch.cat([size.expand(count) for size, count in sizes])

@@ -22,7 +22,7 @@ from ..._host import full_precision, to_host
 from ..._layout import Layout
 from ..._options import Options
 from ..method import Method, Outcome, Start, Step
-from ..scales import tensor_sizes
+from ..scales import coordinate_sizes
 from . import update
 from .lesson import Lesson
 from .scoring import Scoring
@@ -172,8 +172,7 @@ class Samplewise(Method[Search]):
 
     @functools.cached_property
     def _decoy_offset(self) -> Tensor:
-        sizes = zip(tensor_sizes(self.layout, self.layout.read()), self.layout.sizes, strict=True)
-        offset = torch.cat([size.expand(count) for size, count in sizes])
+        offset = coordinate_sizes(self.layout)
         return offset * _seeds.rows(offset, range(1), self.seed, "decoy")[0] / 2
 
     def _generator(self, purpose: str, now: Step, *more: int) -> torch.Generator:
