@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import json
 import warnings
 from collections.abc import Callable, Sequence
 from unittest import mock
@@ -18,7 +17,7 @@ import torch_scbo
 from torch_scbo import problems
 
 from .paper.runs import succeeded
-from .report import RESULTS, publish, table
+from .report import publish, store, stored, table
 
 TARGETS = np.logspace(2, -8, 51)
 EVALS_PER_DIM = 2000
@@ -113,11 +112,10 @@ def main() -> None:
     parser.add_argument("--update-docs", action="store_true")
     args = parser.parse_args()
     torch.set_num_threads(1)
-    path, dims = RESULTS / "bbob.json", ("5", "10", "20")
-    results = json.loads(path.read_text()) if path.exists() else {}
+    results, dims = stored("bbob"), ("5", "10", "20")
     for solver in args.solvers:
         results[solver] = {dim: np.round(shares(solver, int(dim)), 4).tolist() for dim in dims}
-        path.write_text(json.dumps(results) + "\n")
+        store("bbob", results)
 
     rows = [
         [solver]

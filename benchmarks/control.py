@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import json
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,13 +13,12 @@ from tqdm import tqdm
 
 from torch_scbo import SCBO
 
-from .report import RESULTS, publish, table
+from .report import publish, store, stored, table
 
 PARTICLES = 20
 # The episodes that each method gets, and the reward for survival that training ignores.
 ROBOTS = {"Swimmer-v5": (400, 0.0), "Hopper-v5": (2000, 1.0)}
 TUNING_SEED, SEEDS = 100, range(5)
-STORED = RESULTS / "control.json"
 
 
 class Robot:
@@ -104,18 +102,14 @@ def final_return(name: str, method: str, seed: int, setting: dict[str, float]) -
     return round(robot.test(policy), 1)
 
 
-def stored() -> dict[str, Any]:
-    return json.loads(STORED.read_text()) if STORED.exists() else {}
-
-
 def measure(name: str, method: str) -> None:
     setting, *others = grid = METHODS[method][1]
     if others:
         setting = max(grid, key=lambda setting: final_return(name, method, TUNING_SEED, setting))
     returns = [final_return(name, method, seed, setting) for seed in SEEDS]
-    results = stored()
+    results = stored("control")
     results.setdefault(name, {})[method] = {"setting": setting, "returns": returns}
-    STORED.write_text(json.dumps(results) + "\n")
+    store("control", results)
 
 
 def scores() -> str:
@@ -127,7 +121,7 @@ def scores() -> str:
 
     rows = [
         [name, f"{ROBOTS[name][0]:,}", *(cell(results.get(method)) for method in METHODS)]
-        for name, results in stored().items()
+        for name, results in stored("control").items()
     ]
     return table(["", "episodes", *METHODS], rows)
 

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import json
 import statistics
 import tempfile
 import time
@@ -21,7 +20,7 @@ from torch_scbo import minimize
 
 from .bbob import EVALS_PER_DIM, GROUPS, INSTANCES, TARGETS, Done, Fun
 from .cec import PROBLEMS, Problem
-from .report import RESULTS, publish, table
+from .report import publish, store, stored, table
 
 BUDGET, SEEDS = 50_000, range(10)
 Box = list[tuple[float, float]]
@@ -184,17 +183,16 @@ def main() -> None:
     parser.add_argument("--update-docs", action="store_true")
     args = parser.parse_args()
     torch.set_num_threads(1)
-    path = RESULTS / "design.json"
-    results = json.loads(path.read_text()) if path.exists() else {}
+    results = stored("design")
     for part in args.parts:
         if part == "workers":
             publish(part, workers(), update_docs=args.update_docs)
             continue
         measure, solvers, columns = parts[part]
-        stored = results.setdefault(part, {})
-        stored |= {solver: measure(solver) for solver in solvers if solver in args.solvers}
-        path.write_text(json.dumps(results) + "\n")
-        rows = [[solver, *stored[solver]] for solver in solvers if solver in stored]
+        cells = results.setdefault(part, {})
+        cells |= {solver: measure(solver) for solver in solvers if solver in args.solvers}
+        store("design", results)
+        rows = [[solver, *cells[solver]] for solver in solvers if solver in cells]
         publish(part, table(["", *columns], rows), update_docs=args.update_docs)
 
 

@@ -1,15 +1,28 @@
-"""Results as Markdown, written straight into the docs between a pair of markers."""
+"""Results, stored as JSON and written as Markdown into the docs between a pair of markers."""
 
+import json
 import platform
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 
 ROOT = Path(__file__).parents[1]
 IMAGES = ROOT / "docs" / "images"
 RESULTS = ROOT / "benchmarks" / "results"
+
+
+def stored(name: str) -> dict[str, Any]:
+    path = RESULTS / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def store(name: str, results: dict[str, Any]) -> None:
+    path = RESULTS / f"{name}.json"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(results) + "\n")
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:

@@ -2,12 +2,11 @@
 
 import dataclasses
 import itertools
-import json
 import statistics
 import time
 from typing import Any
 
-from ..report import RESULTS, table
+from ..report import store, stored, table
 from ..training.methods import METHODS, Setting
 from ..training.run import TUNING_SEED
 from ..training.tasks import Task, error_count
@@ -16,7 +15,6 @@ from .tasks import TASKS, make
 
 SEEDS = range(3)
 CONTENDERS = ("samplewise", "Adam", "polystep", "SCBO")  # polystep needs the first one's time
-_STORE = RESULTS / "fashion.json"
 
 
 def train(task: Task, method: str, seed: int, setting: Setting) -> tuple[float, float]:
@@ -28,14 +26,10 @@ def train(task: Task, method: str, seed: int, setting: Setting) -> tuple[float, 
     return task.score(task.model), seconds
 
 
-def _load() -> dict[str, Any]:
-    return json.loads(_STORE.read_text()) if _STORE.exists() else {}
-
-
 def measure(name: str, method: str) -> None:
     setting: Setting = {}
     if method == "polystep":
-        budget = statistics.median(_load()[name]["samplewise"]["seconds"])
+        budget = statistics.median(stored("fashion")[name]["samplewise"]["seconds"])
         runs = [rival.train(make(name, seed), seed, budget) for seed in SEEDS]
     else:
         setting, *others = grid = METHODS[method][1]
@@ -45,13 +39,13 @@ def measure(name: str, method: str) -> None:
             )
         runs = [train(make(name, seed), method, seed, setting) for seed in SEEDS]
     scores, seconds = ([round(value, 2) for value in column] for column in zip(*runs, strict=True))
-    results = _load()
+    results = stored("fashion")
     results.setdefault(name, {})[method] = {
         "setting": setting,
         "scores": scores,
         "seconds": seconds,
     }
-    _STORE.write_text(json.dumps(results) + "\n")
+    store("fashion", results)
 
 
 def scores() -> str:
@@ -61,7 +55,7 @@ def scores() -> str:
         score, seconds = (statistics.median(result[column]) for column in ("scores", "seconds"))
         return f"{score:.1f} ({seconds:.0f} s)"
 
-    results = _load()
+    results = stored("fashion")
     rows = [[name, *(cell(results.get(name, {}).get(m)) for m in CONTENDERS)] for name in TASKS]
     return table(["", *CONTENDERS[:-1], "default method"], rows)
 
@@ -71,7 +65,7 @@ def fine_tuning() -> str:
     rows = []
     for name, seed in itertools.product(("784-128-10", "5,000 steps"), SEEDS):
         task = make(name, seed)
-        start, _ = train(task, "Adam", seed, _load()[name]["Adam"]["setting"])
+        start, _ = train(task, "Adam", seed, stored("fashion")[name]["Adam"]["setting"])
         task = dataclasses.replace(task, loss=error_count)
         steps = METHODS["samplewise"][0](task, len(SEEDS) + seed, method="samplewise")
         steps = itertools.islice(steps, 1000)

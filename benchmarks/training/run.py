@@ -1,16 +1,14 @@
 """Tune each method on one seed, then measure it on five others."""
 
-import json
 import math
-from pathlib import Path
 from typing import Any
 
+from ..report import store, stored
 from .methods import METHODS, Setting, curve
 from .tasks import make
 
 TUNING_SEED = 100
 SEEDS = range(5)
-RESULTS = Path(__file__).parents[1] / "results" / "training"
 
 
 def tune(task_name: str, method: str) -> Setting:
@@ -30,13 +28,11 @@ def tune(task_name: str, method: str) -> Setting:
 
 
 def load(method: str) -> dict[str, Any]:
-    path = RESULTS / f"{method}.json"
-    return json.loads(path.read_text()) if path.exists() else {}
+    return stored(f"training/{method}")
 
 
 def measure(task_name: str, method: str) -> None:
     setting = tune(task_name, method)
     curves = [curve(task_name, method, seed, setting) for seed in SEEDS]
     results = {**load(method), task_name: {"setting": setting, "curves": curves}}
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    (RESULTS / f"{method}.json").write_text(json.dumps(results) + "\n")
+    store(f"training/{method}", results)
