@@ -268,15 +268,12 @@ class Evaluator:
             self.plan.audited.append(_signature(first))
         self._keeps |= first.keeps
         self.plan.largest_input = max(self.plan.largest_input, first.largest_input)
-        before = self._allowance or Allowance(
-            writes=False, copies=False, keeps=False, rereads=False
-        )
+        before = self._allowance or Allowance(writes=False, copies=False, keeps=False)
         self._allowance = Allowance(
             2 * self.plan.largest_input,
             first.writes or before.writes,
             first.aliases.written or before.copies,
             first.keeps or before.keeps,
-            first.rereads or probe.hides_calls or before.rereads,
         )
         return losses
 

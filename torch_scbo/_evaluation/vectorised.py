@@ -17,7 +17,6 @@ from .._modes import FunctionMode
 from .._private import has_storage
 from .._smoothing.scope import unsmoothed
 from . import batching
-from .activations import LAYERS, Activations
 from .aliases import ALWAYS_SHARE, MAY_SHARE, Aliases, storage
 from .closure import SUBSTITUTES, CannotVectorise, Failed, Replay
 from .rules import RULES, quantised
@@ -61,7 +60,6 @@ class Allowance:
     writes: bool = True  # whether it may write to a tensor that all particles share
     copies: bool = True  # whether a reshape always copies, so that writes to it can be followed
     keeps: bool = True  # whether it may hold on to a tensor, which its next call replaces
-    rereads: bool = True  # whether it may still need a layer's output after the activation
 
 
 ANYTHING = Allowance()
@@ -76,8 +74,7 @@ class Chunk(FunctionMode, abc.ABC):
         super().__init__()
         self.layout, self.start, self.stop = layout, start, stop
         self.allowance = allowance
-        self.writes = self.keeps = self.rereads = False
-        self.activations = Activations(overwrites=not allowance.rereads)
+        self.writes = self.keeps = False
         self.aliases = Aliases()
         self.largest_input = 0
         self.weights = 0  # how many were built for each particle
@@ -101,7 +98,6 @@ class Chunk(FunctionMode, abc.ABC):
         def call() -> Tensor:
             with self:
                 loss = replay(self._mode())
-            self._check_dropped()
             return self._swap(loss)
 
         if batching.level():
@@ -134,30 +130,19 @@ class Chunk(FunctionMode, abc.ABC):
             return func(*args, **kwargs)
         self.calls += 1
         try:
-            self._check_dropped()
-            result = self.activations.call(func, args, kwargs)
-            if result is NotImplemented:
-                result = self._call(SUBSTITUTES.get(func, func), args, kwargs)
+            result = self._call(SUBSTITUTES.get(func, func), args, kwargs)
         except Exception as error:
             if self._failure is None:
                 self._failure, self._where = error, line()
             raise
         for value in result if isinstance(result, tuple | list) else (result,):
             if isinstance(value, Tensor):
-                self.handed_out(value, func in LAYERS)
+                self.handed_out(value)
         return result
 
-    def handed_out(self, tensor: Tensor, from_layer: bool) -> Tensor:
+    def handed_out(self, tensor: Tensor) -> Tensor:
         self._results.append(weakref.ref(tensor))
-        if from_layer:
-            self.activations.note_output(tensor)
         return tensor
-
-    def _check_dropped(self) -> None:
-        if self.activations.input_is_held():
-            self.rereads = True
-            if not self.allowance.rereads:
-                raise NeedsAudit
 
     def _release(self) -> None:
         """What the closure has kept must not be batched once vmap has ended."""

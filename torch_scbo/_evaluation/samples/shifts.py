@@ -173,7 +173,7 @@ class Shifter(FunctionMode):
             return output
 
     def _handed_out(self, tensor: Tensor) -> Tensor:
-        return self._chunk.handed_out(tensor, from_layer=True) if self._chunk else tensor
+        return self._chunk.handed_out(tensor) if self._chunk else tensor
 
     def _next(self, what: Any) -> int:
         self._counts[what] += 1

@@ -1,4 +1,4 @@
-"""An activation writes over a layer's output only where the closure cannot tell."""
+"""A closure may read a layer's output again after its activation, by any alias."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ import torch.nn.functional as F
 from torch import nn
 
 from torch_scbo import SCBO, smoothing
-from torch_scbo._evaluation import activations
 
 from .helpers import assert_scores_truly, last_losses, losses_one_by_one, mlp
 
@@ -52,7 +51,22 @@ def smoothed(m, activation):
         return dropped(m, activation)
 
 
-READERS = [read_again, read_through_a_view, read_in_a_tuple, returned]
+def read_through_a_subclass(m, activation):
+    h = m[0](X)
+    skip, h = h.as_subclass(torch.Tensor), activation(h)
+    return m[2](h + skip).sum()
+
+
+def read_through_a_parameter(m, activation):
+    h = m[0](X)
+    skip, h = nn.Parameter(h, requires_grad=False), activation(h)
+    return m[2](h + skip).sum()
+
+
+READERS = [
+    *(read_again, read_through_a_view, read_in_a_tuple, returned),
+    *(read_through_a_subclass, read_through_a_parameter),
+]
 
 
 @pytest.mark.parametrize("activation", [F.relu, torch.tanh, torch.Tensor.sigmoid, nn.ReLU(True)])
@@ -86,18 +100,3 @@ def test_torchscript_may_read_the_output_unseen():
         return m[2](h).sum()
 
     assert_scores_truly(mlp(3, 4, 2), loss, steps=3, vectorize=True)
-
-
-@pytest.mark.parametrize("method", ["sustained", "samplewise"])
-def test_a_sequential_net_needs_no_second_tensor(method, monkeypatch):
-    model, in_place = mlp(3, 4, 2), []
-
-    def tanh(x, out):
-        in_place.append(out is x)
-        return torch.tanh(x, out=out)
-
-    monkeypatch.setitem(activations._KERNELS, torch.tanh, tanh)
-    optimizer = SCBO(model.parameters(), method=method, seed=0)
-    for _ in range(2):
-        optimizer.step(lambda: model(X) if method == "samplewise" else model(X).sum())
-    assert in_place[-1] and not in_place[0]  # the audit comes first
