@@ -27,8 +27,6 @@ def large_tensors():
             "_evaluation.particles._SMALL",
             "_evaluation.rules.layouts._LARGE",
             "_evaluation.rules.pairs._WIDE",
-            "_evaluation.rules.small._PRODUCT",
-            "_evaluation.rules.small._ELEMENTS",
         ):
             patches.enter_context(mock.patch(f"torch_scbo.{limit}", 0))
         yield

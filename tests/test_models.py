@@ -195,10 +195,18 @@ def test_a_smoothing_block_around_the_step_reaches_what_it_does_in_the_plain_mod
         assert_scores_truly(make().double(), loss, vectorize=True)
 
 
-def test_a_batch_s_memory_can_still_grow_after_a_step():
-    model, x, y = mlp(4, 2), ROWS.clone(), ROWS[:, :2].clone()
-    SCBO(model.parameters()).step(lambda: F.mse_loss(model(x), y))
-    assert [len(batch.resize_(100)) for batch in (x, y)] == [100, 100]
+@pytest.mark.parametrize("method", [*METHODS, "samplewise"])
+def test_a_user_s_tensors_can_still_grow_after_a_step(method):
+    """One that NumPy has seen cannot."""
+    model, x, prototypes = mlp(4, 4), ROWS.clone(), ROWS[:4].clone()
+    losses = torch.empty(6, 4, dtype=torch.float64)
+
+    def closure():
+        losses.copy_(F.mse_loss(F.linear(model(x), prototypes), x, reduction="none"))
+        return losses if method == "samplewise" else losses.mean()
+
+    SCBO(model.parameters(), method=method).step(closure)
+    assert all(t.untyped_storage().resizable() for t in (x, prototypes, losses, model[0].weight))
 
 
 def test_long_attention_is_taken_in_blocks(monkeypatch):

@@ -20,7 +20,7 @@ def to_host(tensor: Tensor) -> np.ndarray:
     if not has_values(tensor):
         return np.arange(tensor.numel(), dtype=np.float64).reshape(tensor.shape)
     if tensor.ndim > 1:
-        return tensor.detach().cpu().double().numpy().copy()
+        return tensor.detach().cpu().to(torch.float64, copy=True).numpy()
     return np.array(tensor.tolist(), np.float64)
 
 

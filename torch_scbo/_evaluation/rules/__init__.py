@@ -8,18 +8,15 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import attention, choices, dense, images, layouts, quantised, recurrent, small
+from . import attention, choices, dense, images, layouts, quantised, recurrent
 
 RULES: dict[Any, Callable[..., Any]] = {
     F.linear: dense.linear,
     F.cross_entropy: dense.cross_entropy,
-    F.l1_loss: functools.partial(small.mean_error, np.abs),
-    F.mse_loss: functools.partial(small.mean_error, np.square),
     F.layer_norm: dense.layer_norm,
     torch.tanh: dense.tanh,
     Tensor.tanh: dense.tanh,

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..batching import is_batched, keeps_rounding, unwrap, wrap
-from . import kernels, small
+from . import kernels
 
 
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -19,8 +19,6 @@ def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
         return F.linear(input, weight, bias)
     weights, features = unwrap(weight), input.shape[-1]
     biases = unwrap(bias) if bias is not None and is_batched(bias) else bias
-    if small.suits_linear(input, weights, biases):
-        return wrap(samples_first(small.linear(input, weights, biases), input))
     if is_batched(input):
         output = torch.bmm(weights, unwrap(input).reshape(len(weights), -1, features).mT)
     else:
