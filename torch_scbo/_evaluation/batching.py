@@ -20,7 +20,7 @@ _APPLY = Function.apply.__func__.__code__  # type: ignore[attr-defined]
 
 
 class _Thread(threading.local):
-    is_running = keeps_rounding = False
+    is_running = False
 
 
 _thread = _Thread()
@@ -29,11 +29,6 @@ _thread = _Thread()
 def level() -> int:
     """How many vmaps enclose the caller."""
     return _private.vmap_level() or 0
-
-
-def keeps_rounding() -> bool:
-    """Whether rules must round as they always have, so that a seeded run never changes."""
-    return _thread.keeps_rounding
 
 
 def unwrap(tensor: Tensor) -> Tensor:
@@ -63,7 +58,7 @@ def transforms_are_active() -> bool:
     return bool(_private.transforms_are_active())
 
 
-def run(function: Callable[[], Tensor], count: int, keeps_rounding: bool) -> Tensor:
+def run(function: Callable[[], Tensor], count: int) -> Tensor:
     """Call `function` under a vmap of `count` particles that share random numbers.
 
     `torch.vmap` does the same, but flattening its arguments costs a tenth of a small step.
@@ -71,7 +66,7 @@ def run(function: Callable[[], Tensor], count: int, keeps_rounding: bool) -> Ten
     _private.enter_vmap(count, "same")
     _private.warn_of_slow_operators(False)  # users can do nothing about it
     _private.allow_plain_functions(True)
-    _thread.is_running, _thread.keeps_rounding = True, keeps_rounding
+    _thread.is_running = True
     try:
         result = function()
         return unwrap(result) if is_batched(result) else result.expand(count, *result.shape)

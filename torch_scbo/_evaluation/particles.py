@@ -67,7 +67,7 @@ class Points:
 class _PointChunk(Chunk):
     def __init__(self, points: Points, start: int, stop: int, allowance: Allowance) -> None:
         super().__init__(points.layout, start, stop, allowance)
-        self.swarm, self.keeps_rounding = points.swarm, not isinstance(points.swarm, Mirrored)
+        self.swarm = points.swarm
         # A small swarm is built at once, and a large one by parameter, where it is needed at all.
         small = (stop - start) * points.dim < _SMALL
         self._points = self.swarm.points(start, stop) if small else None

@@ -68,8 +68,6 @@ ANYTHING = Allowance()
 class Chunk(FunctionMode, abc.ABC):
     """Hands each torch call the values of particles `start` to `stop` in place of a parameter."""
 
-    keeps_rounding = False
-
     def __init__(self, layout: Layout, start: int, stop: int, allowance: Allowance) -> None:
         super().__init__()
         self.layout, self.start, self.stop = layout, start, stop
@@ -103,7 +101,7 @@ class Chunk(FunctionMode, abc.ABC):
         if batching.level():
             raise CannotVectorise("the step itself runs inside a torch.func transform")
         try:
-            losses = batching.run(call, self.stop - self.start, self.keeps_rounding)
+            losses = batching.run(call, self.stop - self.start)
         except Failed as failed:
             self._failure = self._failure or failed.__cause__  # type: ignore[assignment]
         except Exception as error:

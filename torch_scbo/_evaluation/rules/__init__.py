@@ -18,8 +18,6 @@ RULES: dict[Any, Callable[..., Any]] = {
     F.linear: dense.linear,
     F.cross_entropy: dense.cross_entropy,
     F.layer_norm: dense.layer_norm,
-    torch.tanh: dense.tanh,
-    Tensor.tanh: dense.tanh,
     F.batch_norm: dense.batch_norm,
     Tensor.add: layouts.add,
     Tensor.mean: functools.partial(layouts.reduce, torch.mean),

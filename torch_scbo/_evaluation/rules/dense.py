@@ -10,8 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..batching import is_batched, keeps_rounding, unwrap, wrap
-from . import kernels
+from ..._host import autocasts
+from ..batching import is_batched, unwrap, wrap
+
+_LARGE_PRODUCT = 2**24  # multiplications
 
 
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -26,28 +28,32 @@ def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
         if biases is not None and _folds(weights, biases, samples):
             weights, biases = torch.cat([weights, biases.unsqueeze(2)], 2), None
             samples = torch.constant_pad_nd(samples, (0, 1), 1.0)
-        output = kernels.inner_products(weights.flatten(0, 1), samples)
+        output = inner_products(weights.flatten(0, 1), samples)
         output = output.view(*weights.shape[:2], len(samples))
     if biases is not None:
         output += biases.unsqueeze(-1)
     return wrap(samples_first(output, input))
 
 
+def inner_products(rows: Tensor, others: Tensor) -> Tensor:
+    """`rows @ others.T`. As a convolution it goes to oneDNN, which unlike MKL also suits AMD."""
+    large = rows.numel() * len(others) >= _LARGE_PRODUCT and torch.backends.mkldnn.is_available()
+    usual = type(rows) is Tensor and rows.is_cpu and rows.dtype == torch.float32
+    if not (large and usual) or autocasts(rows.device):
+        return rows @ others.T
+    pixels = rows.contiguous().view(1, len(rows), 1, -1).permute(0, 3, 1, 2)
+    return F.conv2d(pixels, others[:, :, None, None]).view(len(others), -1).T
+
+
 def _folds(weights: Tensor, biases: Tensor, samples: Tensor) -> bool:
     """Whether the biases cost less as the weights of an input that is always 1."""
     fits = biases.shape == weights.shape[:2] and biases.dtype == weights.dtype
-    return fits and 2 * samples.shape[1] < len(samples) and not keeps_rounding()
+    return fits and 2 * samples.shape[1] < len(samples)
 
 
 def samples_first(output: Tensor, input: Tensor) -> Tensor:
     rows = output.mT
     return rows if input.ndim == 2 else rows.view(len(rows), *input.shape[:-1], rows.shape[2])
-
-
-def tanh(input: Tensor, **options: Any) -> Any:
-    return (
-        wrap(kernels.tanh(unwrap(input))) if is_batched(input) and not options else NotImplemented
-    )
 
 
 def layer_norm(

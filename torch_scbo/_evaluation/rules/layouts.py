@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batching import is_batched, keeps_rounding, unwrap, wrap
+from ..batching import is_batched, unwrap, wrap
 
 _LARGE = 2**17  # elements, from which the layout matters more than the count of operations
 
@@ -56,5 +56,4 @@ def _unfolded(images: Tensor) -> Tensor:
 
 
 def _is_large(value: Any) -> bool:
-    free = type(value) is Tensor and is_batched(value) and not keeps_rounding()
-    return free and unwrap(value).numel() >= _LARGE
+    return type(value) is Tensor and is_batched(value) and unwrap(value).numel() >= _LARGE

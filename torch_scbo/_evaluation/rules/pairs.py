@@ -5,8 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..batching import is_batched, unwrap, wrap
-from .dense import samples_first
-from .kernels import inner_products
+from .dense import inner_products, samples_first
 
 Halves = tuple[Tensor, Tensor]  # a flat parameter's centre, and one offset from it for each pair
 RankOne = tuple[Tensor, Tensor, Tensor]  # a matrix, and each particle's u and v

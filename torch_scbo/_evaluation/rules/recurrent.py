@@ -11,14 +11,13 @@ from torch import Tensor
 
 from ..batching import is_batched, unwrap, wrap
 from .dense import dropout
-from .kernels import tanh
 
 State = tuple[Tensor, ...]  # the hidden state first
 Cell = Callable[[Tensor, State], State]  # from the gates' inputs and the old state
 
 
 def tanh_cell(gates: Tensor, state: State) -> State:
-    return (tanh(gates),)
+    return (gates.tanh_(),)
 
 
 def relu_cell(gates: Tensor, state: State) -> State:
@@ -28,14 +27,14 @@ def relu_cell(gates: Tensor, state: State) -> State:
 
 def gru_cell(gates: Tensor, state: State) -> State:
     reset, keep, from_input, from_hidden = gates.chunk(4, 1)
-    new = tanh(from_input.addcmul(reset.sigmoid_(), from_hidden))
+    new = from_input.addcmul(reset.sigmoid_(), from_hidden).tanh_()
     return (new.addcmul(keep.sigmoid_(), state[0] - new),)
 
 
 def lstm_cell(gates: Tensor, state: State) -> State:
     write, forget, new, read = gates.chunk(4, 1)
-    memory = (forget.sigmoid_() * state[1]).addcmul_(write.sigmoid_(), tanh(new))
-    return tanh(memory).mul_(read.sigmoid_()), memory
+    memory = (forget.sigmoid_() * state[1]).addcmul_(write.sigmoid_(), new.tanh())
+    return memory.tanh().mul_(read.sigmoid_()), memory
 
 
 def layers(cell: Cell, input: Tensor, first: Any, params: Any, *options: Any) -> Any:
