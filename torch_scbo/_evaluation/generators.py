@@ -1,21 +1,16 @@
 """The global random generators of torch, NumPy and Python, lent to one step at a time."""
 
 import contextlib
-import ctypes
+import pickle
 import random
 import threading
-from typing import Any
 
 import numpy as np
 import torch
 
-from .. import _private
+from .._host import unobserved
 
 _LENT = threading.RLock()
-# Both twisters are read where they lie, as asking for their states takes 50 times as long.
-_MT19937 = ctypes.c_char * (625 * 4)
-_PYTHON: Any = random.random.__self__  # type: ignore[attr-defined]
-_PYTHON_STATE = _MT19937.from_address(id(_PYTHON) + object.__basicsize__)
 
 
 class Generators:
@@ -57,16 +52,9 @@ class Generators:
 
     def fingerprint(self) -> list[object]:
         """Changes with any draw."""
-        with _private.no_function_modes(), _private.no_dispatch_modes():
+        with unobserved():
             states = [torch.get_rng_state()]
             if (device := self._accelerator) is not None:
                 states.append(torch.get_device_module(device).get_rng_state(device))
             of_torch = [state.numpy().tobytes() for state in states]
-        return [_PYTHON_STATE.raw, _PYTHON.gauss_next, _numpy_state(), *of_torch]
-
-
-def _numpy_state() -> object:
-    generator = np.random.get_bit_generator()  # type: ignore[attr-defined]
-    if type(generator) is np.random.MT19937:
-        return _MT19937.from_address(generator.ctypes.state_address).raw
-    return repr(generator.state)
+        return [random.getstate(), pickle.dumps(np.random.get_state(legacy=False)), *of_torch]
