@@ -85,3 +85,11 @@ def test_histograms_count_huge_losses(tmp_path, scale):
         optimizer.tell([scale, scale, 2 * scale, 0])
     (event,) = EventAccumulator(str(tmp_path)).Reload().Histograms("particles/losses")
     assert sum(event.histogram_value.bucket) == 4
+
+
+def test_histograms_leave_a_parameter_resizable(tmp_path):
+    weight = torch.nn.Parameter(torch.ones(2, 2, dtype=torch.float64))
+    optimizer = SCBO([weight], 4)
+    with SwarmLogger(optimizer, tmp_path, histograms=True):
+        optimizer.step(weight.sum)
+    assert weight.untyped_storage().resizable()

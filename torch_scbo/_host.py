@@ -19,7 +19,7 @@ def to_host(tensor: Tensor) -> np.ndarray:
     """Wait for `tensor`, and give it in float64. One without values reads as 0, 1, 2 and so on."""
     if not has_values(tensor):
         return np.arange(tensor.numel(), dtype=np.float64).reshape(tensor.shape)
-    if tensor.ndim > 1:
+    if tensor.ndim > 1:  # a copy, since a tensor that NumPy has seen can never be resized
         return tensor.detach().cpu().to(torch.float64, copy=True).numpy()
     return np.array(tensor.tolist(), np.float64)
 

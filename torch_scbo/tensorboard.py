@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
 from . import _checks
+from ._host import to_host
 from ._optimizer import SCBO
 from ._private import file_writer
 from ._smoothing.scope import unsmoothed
@@ -113,9 +114,7 @@ class SwarmLogger:
             _add_histogram(writer, "particles/losses", losses, run.steps)
             _add_histogram(writer, "particles/weights", weights, run.steps)
             for name, p in zip(names, run.layout.params, strict=True):
-                _add_histogram(
-                    writer, f"consensus/{name}", p.detach().cpu().double().numpy(), run.steps
-                )
+                _add_histogram(writer, f"consensus/{name}", to_host(p), run.steps)
 
     def _names(self) -> list[str]:
         names: dict[Tensor, str] = {}

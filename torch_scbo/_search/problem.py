@@ -42,7 +42,7 @@ class Problem:
 
     def _copy(self, points: np.ndarray) -> np.ndarray | Tensor:
         """The user's function may write to it."""
-        return points.copy() if self.numpy else torch.from_numpy(points.copy())
+        return points.copy() if self.numpy else torch.from_numpy(points).clone()
 
 
 def _numbers(result: Any, count: int) -> np.ndarray:
