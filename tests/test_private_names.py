@@ -34,3 +34,19 @@ def test_steps_use_up_no_references_to_none():
         train(optimizer, x.sum, 300)
         counts.append(sys.getrefcount(None))
     assert counts[1] > counts[0] - 300
+
+
+def test_a_seed_s_result_does_not_depend_on_an_earlier_vmap():
+    script = """
+import torch, torch_scbo
+def train():
+    torch.manual_seed(0)
+    model, x, y = torch.nn.Linear(16, 10), torch.randn(128, 16), torch.randint(10, (128,))
+    optimizer = torch_scbo.SCBO(model.parameters(), method="paper", seed=0)
+    optimizer.step(lambda: torch.nn.functional.nll_loss(model(x).log_softmax(1), y))
+    return optimizer.particles
+first = train()
+torch.vmap(torch.sin)(torch.ones(2))
+assert torch.equal(first, train())
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)

@@ -4,6 +4,7 @@ A closure sees a batched tensor with one particle's shape. Behind it lies a plai
 one more dimension, on which a rule can choose the product and the memory layout itself.
 """
 
+import functools
 import sys
 import threading
 from collections.abc import Callable
@@ -63,6 +64,7 @@ def run(function: Callable[[], Tensor], count: int) -> Tensor:
 
     `torch.vmap` does the same, but flattening its arguments costs a tenth of a small step.
     """
+    _load_vmap()
     _private.enter_vmap(count, "same")
     _private.warn_of_slow_operators(False)  # users can do nothing about it
     _private.allow_plain_functions(True)
@@ -75,3 +77,9 @@ def run(function: Callable[[], Tensor], count: int) -> Tensor:
         _private.allow_plain_functions(False)
         _private.warn_of_slow_operators(True)
         _private.leave_vmap()
+
+
+@functools.cache
+def _load_vmap() -> None:
+    """Its first call in a process replaces some batching rules by ones that round differently."""
+    torch.vmap(torch.neg)(torch.empty(1, device="cpu"))
