@@ -7,7 +7,7 @@ one more dimension, on which a rule can choose the product and the memory layout
 import functools
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -30,6 +30,13 @@ _thread = _Thread()
 def level() -> int:
     """How many vmaps enclose the caller."""
     return _private.vmap_level() or 0
+
+
+def any_batched(values: Iterable[object]) -> bool:
+    return any(
+        any_batched(v) if isinstance(v, list | tuple) else isinstance(v, Tensor) and is_batched(v)
+        for v in values
+    )
 
 
 def unwrap(tensor: Tensor) -> Tensor:

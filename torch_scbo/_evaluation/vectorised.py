@@ -16,10 +16,10 @@ from .._layout import Layout, overlap
 from .._modes import FunctionMode
 from .._private import has_storage
 from .._smoothing.scope import unsmoothed
-from . import batching
+from . import batching, rules
 from .aliases import ALWAYS_SHARE, MAY_SHARE, Aliases, storage
 from .closure import SUBSTITUTES, CannotVectorise, Failed, Replay
-from .rules import RULES, quantised
+from .rules import quantised
 from .shadows import Shadows
 
 # What a parameter answers for itself, as it is the same for every particle.
@@ -158,13 +158,11 @@ class Chunk(FunctionMode, abc.ABC):
             self._note_write(target)
         if batching.level() != 1:  # the rules know nothing of a closure's own torch.func
             return func(*args, **kwargs)
-        if args and args[0] is target and _differ([*args[1:], *kwargs.values()]):
+        if args and args[0] is target and batching.any_batched([*args[1:], *kwargs.values()]):
             args[0] = self._own(target)
-        if func is quantised.FUSED and _differ(args):
+        if func is quantised.FUSED and batching.any_batched(args):
             args[3:7] = [self._own(state) if state.numel() else state for state in args[3:7]]
-        result = RULES[func](*args, **kwargs) if func in RULES else NotImplemented
-        if result is NotImplemented:
-            result = func(*args, **kwargs)
+        result = rules.call(func, args, kwargs)
         if func in MAY_SHARE and batching.is_batched(result):
             return self._reshaped(func, args[0] if args else kwargs["input"], result)
         return result
@@ -240,15 +238,6 @@ def written(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     if args and (in_place or name in _WRITING_OPERATORS or kwargs.get("inplace")):
         return args[0]
     return kwargs.get("out")
-
-
-def _differ(values: Sequence[Any]) -> bool:
-    return any(
-        _differ(v)
-        if isinstance(v, list | tuple)
-        else isinstance(v, Tensor) and batching.is_batched(v)
-        for v in values
-    )
 
 
 def _is_deliberate(error: Exception) -> bool:

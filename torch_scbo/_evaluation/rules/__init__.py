@@ -5,14 +5,15 @@ its result, or `NotImplemented` to leave the call to vmap.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import attention, choices, dense, images, layouts, quantised, recurrent
+from ..batching import any_batched
+from . import attention, choices, dense, images, layouts, precision, quantised, recurrent
 
 RULES: dict[Any, Callable[..., Any]] = {
     F.linear: dense.linear,
@@ -45,3 +46,13 @@ RULES: dict[Any, Callable[..., Any]] = {
     F.multi_head_attention_forward: attention.multi_head_attention,
     F.scaled_dot_product_attention: attention.scaled_dot_product_attention,
 }
+
+
+def call(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    def by_rule(*args: Any, **kwargs: Any) -> Any:
+        result = RULES[func](*args, **kwargs) if func in RULES else NotImplemented
+        return func(*args, **kwargs) if result is NotImplemented else result
+
+    if func in precision.SENSITIVE and any_batched([*args, *kwargs.values()]):
+        return precision.call(func, by_rule, *args, **kwargs)
+    return by_rule(*args, **kwargs)

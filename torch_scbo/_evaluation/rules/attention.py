@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batching import is_batched
+from ..batching import any_batched
 from .dense import dropout, linear
 
 _MAX_SCORES = 2**21  # per particle, beyond which queries are taken in blocks
@@ -22,7 +22,7 @@ def scaled_dot_product_attention(
     scale: float | None = None,
     enable_gqa: bool = False,
 ) -> Any:
-    if not any(t is not None and is_batched(t) for t in (query, key, value, attn_mask)):
+    if not any_batched([query, key, value, attn_mask]):
         return NotImplemented
     if enable_gqa:
         key, value = (t.repeat_interleave(query.size(-3) // t.size(-3), -3) for t in (key, value))
@@ -55,7 +55,7 @@ def multi_head_attention(
     if in_weight is None or add_zero_attn or query.ndim != 3 or any(t is not None for t in unusual):
         return NotImplemented
     given = query, key, value, in_weight, in_bias, out_weight, out_bias, *options.values()
-    if not any(isinstance(t, Tensor) and is_batched(t) for t in given):
+    if not any_batched(given):
         return NotImplemented  # a shared result must have torch's own layout
     length, batch = query.shape[:2]
     biases = (None,) * 3 if in_bias is None else in_bias.chunk(3)
@@ -77,7 +77,7 @@ def multi_head_attention(
 
     weights = None
     if options.get("need_weights", True):
-        weights = dropout(_scores(q, k, mask, None).softmax(-2).mT, rate)
+        weights = dropout(_scores(q * q.size(-1) ** -0.5, k, mask, 1.0).softmax(-2).mT, rate)
         mixed = weights @ v
         if options.get("average_attn_weights", True):
             weights = weights.mean(1)
@@ -102,9 +102,15 @@ def _scores(q: Tensor, k: Tensor, mask: Tensor | None, scale: float | None) -> T
 def _attend(
     q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, rate: float, scale: float | None
 ) -> Tensor:
+    if q.itemsize < 4:  # as in torch, since the scores may overflow where the result does not
+        return _attend(q.float(), k.float(), v.float(), mask, rate, scale).to(q.dtype)
     length = q.size(-2)
     if not rate and length > 1 and q.shape[:-1].numel() * k.size(-2) > _MAX_SCORES:
-        masks = mask.chunk(2, -2) if mask is not None and mask.size(-2) > 1 else (mask, mask)
+        masks = (
+            mask.chunk(2, -2)
+            if mask is not None and mask.shape[-2:-1].numel() > 1
+            else (mask, mask)
+        )
         halves = zip(q.chunk(2, -2), masks, strict=True)
         return torch.cat([_attend(part, k, v, m, rate, scale) for part, m in halves], -2)
     weights = _scores(q, k, mask, scale).softmax(-2).mT

@@ -61,7 +61,7 @@ def layer_norm(
 ) -> Any:
     """torch's kernel would first copy the features together."""
     usual = weight is not None and bias is not None and input.dtype == weight.dtype
-    if not (usual and is_batched(input) and input.dtype.itemsize >= 4 and input.stride(-1) > 1):
+    if not (usual and is_batched(input) and input.stride(-1) > 1):
         return NotImplemented
     if tuple(shape) != input.shape[-1:]:
         return NotImplemented

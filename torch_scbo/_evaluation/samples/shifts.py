@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..._host import autocasts
 from ..._layout import Layout
 from ..._modes import FunctionMode
 from ..._private import no_function_modes
@@ -195,8 +196,9 @@ class _ShiftedChunk(Chunk):
     def _call(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if func is F.linear and len(args) > 1 and batching.level() == 1:
             input, weight = self._swap(args[0]), self._swap(args[1])
-            if batching.is_batched(input) and not batching.is_batched(weight):
-                # As if each particle had a copy, for the rule's layout is the faster one.
+            in_full = weight.itemsize >= 4 and not autocasts(weight.device)
+            if in_full and batching.is_batched(input) and not batching.is_batched(weight):
+                # The rule's layout is the faster one. In half precision torch would copy this view.
                 weight = batching.wrap(weight.expand(self.stop - self.start, *weight.shape))
                 args = input, weight, *args[2:]
         return super()._call(func, args, kwargs)
