@@ -88,6 +88,13 @@ VECTORISED = {
     "sequences of rows": (lambda: mlp(4, 5, 2), on(SEQUENCES.transpose(0, 1))),
     "frozen bias": (lambda: frozen(mlp(4, 5, 2), "0.bias"), on(ROWS)),
     "frozen weight": (lambda: frozen(mlp(4, 5, 2), "2.weight"), on(ROWS)),
+    "one bias": (lambda: nn.Linear(4, 3), lambda m: digest(F.linear(ROWS, m.weight, m.bias[0]))),
+    "a bias a row": (
+        lambda: nn.Linear(4, 6),
+        lambda m: digest(F.linear(ROWS, m.weight, m.bias[:, None])),
+    ),
+    "no rows": (lambda: mlp(4, 5, 2), lambda m: digest(torch.cat([m(ROWS[:0]), m(ROWS)]))),
+    "sdpa, one mask for all": (lambda: nn.Linear(4, 12), sdpa(attn_mask=~PADDING[1:2])),
     "cross-entropy": (lambda: mlp(4, 3), lambda m: F.cross_entropy(m(ROWS), LABELS)),
     "summed": (lambda: mlp(4, 3), lambda m: F.cross_entropy(m(ROWS), LABELS, reduction="sum")),
     "unreduced": (

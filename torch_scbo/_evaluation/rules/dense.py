@@ -17,7 +17,8 @@ _LARGE_PRODUCT = 2**24  # multiplications
 
 
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    if not is_batched(weight) or weight.ndim != 2 or input.layout != torch.strided:
+    usual = weight.ndim == 2 and input.layout == torch.strided and input.numel()
+    if not (is_batched(weight) and usual and (bias is None or bias.shape == weight.shape[:1])):
         return F.linear(input, weight, bias)
     weights, features = unwrap(weight), input.shape[-1]
     biases = unwrap(bias) if bias is not None and is_batched(bias) else bias
