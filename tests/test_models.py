@@ -404,10 +404,11 @@ def test_a_step_stays_on_its_device_and_reads_no_values(options, width, vectoriz
     assert all(t.is_meta for t in (loss, optimizer.particles, optimizer.spread))
 
 
-class NoFloat64(TorchDispatchMode):
-    """Makes the meta device as strict as Apple's MPS."""
+class LikeMPS(TorchDispatchMode):
+    """Makes the meta device as strict as Apple's MPS, which may also lack a QR decomposition."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        assert func is not torch.ops.aten.linalg_qr.default
         result = func(*args, **(kwargs or {}))
         assert not (
             isinstance(result, torch.Tensor) and result.is_meta and result.dtype == torch.float64
@@ -428,7 +429,7 @@ class NoFloat64(TorchDispatchMode):
     ],
     ids=str,
 )
-def test_float64_stays_off_the_device(options, vectorize, on_host):
+def test_a_step_needs_nothing_that_mps_lacks(options, vectorize, on_host):
     model, x = mlp(4, 4, 1).float().to("meta"), ROWS.float().to("meta")
     reduce = (
         (lambda losses: losses)
@@ -440,7 +441,7 @@ def test_float64_stays_off_the_device(options, vectorize, on_host):
         losses = model(x).abs() + lp_penalty(model.parameters(), mu=0.1) + model[0].bias.sum()
         return reduce(np.ones(6) if on_host else losses)
 
-    with NoFloat64():
+    with LikeMPS():
         optimizer = SCBO(model.parameters(), 10, vectorize=vectorize, **options)
         losses = [optimizer.step(closure) for _ in range(2)]
         optimizer.load_state_dict(optimizer.state_dict())

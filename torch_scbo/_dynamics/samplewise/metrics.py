@@ -66,7 +66,8 @@ class Covariance:
     @classmethod
     def start(cls, width: int, like: Tensor, generator: torch.Generator) -> "Covariance":
         basis = like.new_empty(width, min(width, _RANK)).normal_(generator=generator)
-        basis, zero = torch.linalg.qr(basis).Q, like.new_zeros(width)
+        basis = torch.linalg.svd(basis, full_matrices=False).U.contiguous()  # MPS may lack QR
+        zero = like.new_zeros(width)
         return cls(zero, zero, zero, zero + 1, basis, basis[0] * 0)
 
     def observed(
