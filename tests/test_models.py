@@ -120,6 +120,7 @@ VECTORISED = {
     "lstm": (lambda: nn.LSTM(4, 3), on(SEQUENCES)),
     "deep lstm": (lambda: nn.LSTM(4, 3, 2, bidirectional=True, batch_first=True), on(SEQUENCES)),
     "projected lstm": (lambda: nn.LSTM(4, 3, bias=False, proj_size=2), on(ROWS)),
+    "frozen gru": (lambda: nn.Sequential(mlp(4, 4), nn.GRU(4, 3).requires_grad_(False)), on(ROWS)),
     "gru": (lambda: nn.GRU(4, 4, 2), on(SEQUENCES, SEQUENCES[:2])),
     "lstm cell": (lambda: nn.LSTMCell(4, 3), on(ROWS)),
     "gru cell": (lambda: nn.GRUCell(4, 4, bias=False), on(ROWS, ROWS.flip(0))),

@@ -32,7 +32,8 @@ def scaled_dot_product_attention(
         shape = query.size(-2), key.size(-2)
         future = _additive(torch.ones(shape, dtype=torch.bool, device=query.device).triu(1), query)
         attn_mask = future if attn_mask is None else attn_mask + future
-    return _attend(query, key, value, attn_mask, dropout_p, scale)
+    mask = None if attn_mask is None else torch.atleast_2d(attn_mask)
+    return _attend(query, key, value, mask, dropout_p, scale)
 
 
 def multi_head_attention(
@@ -96,7 +97,7 @@ def _additive(hidden: Tensor, like: Tensor) -> Tensor:
 def _scores(q: Tensor, k: Tensor, mask: Tensor | None, scale: float | None) -> Tensor:
     """Shaped (..., key, query), so that the softmax runs along whole rows of queries."""
     scores = (k @ q.mT).mul_(q.size(-1) ** -0.5 if scale is None else scale)
-    return scores if mask is None else scores + torch.atleast_2d(mask).mT
+    return scores if mask is None else scores + mask.mT
 
 
 def _attend(
@@ -106,11 +107,7 @@ def _attend(
         return _attend(q.float(), k.float(), v.float(), mask, rate, scale).to(q.dtype)
     length = q.size(-2)
     if not rate and length > 1 and q.shape[:-1].numel() * k.size(-2) > _MAX_SCORES:
-        masks = (
-            mask.chunk(2, -2)
-            if mask is not None and mask.shape[-2:-1].numel() > 1
-            else (mask, mask)
-        )
+        masks = mask.chunk(2, -2) if mask is not None and mask.size(-2) > 1 else (mask, mask)
         halves = zip(q.chunk(2, -2), masks, strict=True)
         return torch.cat([_attend(part, k, v, m, rate, scale) for part, m in halves], -2)
     weights = _scores(q, k, mask, scale).softmax(-2).mT

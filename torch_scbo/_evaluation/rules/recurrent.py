@@ -1,6 +1,7 @@
 """RNN, GRU and LSTM layers, unrolled: their fused kernels take one set of weights.
 
-Below `layers`, tensors are plain and shaped (particle, feature, sample).
+Below `layers`, tensors are plain and shaped (particle, feature, sample). Weights that the
+particles share have no first axis.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batching import is_batched, unwrap, wrap
+from ..batching import any_batched, is_batched, unwrap, wrap
 from .dense import dropout
 
 State = tuple[Tensor, ...]  # the hidden state first
@@ -57,7 +58,8 @@ def layers(cell: Cell, input: Tensor, first: Any, params: Any, *options: Any) ->
         inputs = plain(_by_feature(dropout(sequence, rate, training and layer > 0))).unbind(1)
         outputs = []
         for index in range(layer * directions, (layer + 1) * directions):
-            weights = [plain(w) for w in params[index * each : (index + 1) * each]]
+            weights = params[index * each : (index + 1) * each]
+            weights = [plain(w) for w in weights] if any_batched(weights) else weights
             state = tuple(plain(part[index]).mT for part in first)
             order = slice(None, None, -1 if index % directions else 1)
             hidden, state = _sweep(cell, inputs[order], state, weights, has_bias)
@@ -92,19 +94,19 @@ def _sweep(
     blocks = [*weights[:2], *(bias.unsqueeze(-1) for bias in weights[2:4] if has_bias)]
     if cell is gru_cell:  # its third gate needs the input's and the state's parts apart
         for i, block in enumerate(blocks):
-            reset, keep, new = block.chunk(3, 1)
+            reset, keep, new = block.chunk(3, -2)
             apart = (torch.zeros_like(new), new) if i % 2 else (new, torch.zeros_like(new))
-            blocks[i] = torch.cat([reset, keep, *apart], 1)
-    matrix = torch.cat(blocks, 2)
-    column = matrix.new_ones((len(matrix), matrix.size(2), inputs[0].size(2)))
+            blocks[i] = torch.cat([reset, keep, *apart], -2)
+    matrix = torch.cat(blocks, -1)
+    column = matrix.new_ones((len(inputs[0]), matrix.size(-1), inputs[0].size(2)))
     sizes = [inputs[0].size(1), state[0].size(1), len(blocks) - 2]
     for_input, for_state, _ = column.split_with_sizes(sizes, 1)
     hidden = []
     for x in inputs:
         for_input.copy_(x)
         for_state.copy_(state[0])
-        state = cell(matrix.bmm(column), state)
+        state = cell(matrix @ column, state)
         if len(weights) % 2:  # an LSTM's projection
-            state = (weights[-1].bmm(state[0]), *state[1:])
+            state = (weights[-1] @ state[0], *state[1:])
         hidden.append(state[0])
     return hidden, state
