@@ -11,7 +11,7 @@ import torch
 import torch._dynamo
 from torch import nn
 
-SOURCE = (Path(__file__).parents[1] / "torch_scbo" / "_private.py").read_text("utf-8")
+SOURCE = (Path(__file__).parents[1] / "torch_scbo/_common/private.py").read_text("utf-8")
 NAMES = [
     *re.findall(r'"(torch[\w.]*:[\w.]+)"', SOURCE),
     *(f"torch:_C._functorch.{name}" for name in re.findall(r'_functorch\(\s*"(\w+)"', SOURCE)),
@@ -24,7 +24,8 @@ def train_without(name):
     owner = pkgutil.resolve_name(owner)
     kept = vars(owner)[attribute]
     delattr(owner, attribute)
-    from torch_scbo import SCBO, _private
+    from torch_scbo import SCBO
+    from torch_scbo._common import private
     from torch_scbo.functional import hinge_loss
 
     setattr(owner, attribute, kept)
@@ -46,7 +47,7 @@ def train_without(name):
                 plain(model[0](x))
         assert losses[-1] < 0.7 * losses[0]
         torch.testing.assert_close(model[1].running_mean, plain.running_mean)
-        assert [attribute in str(w.message) for w in caught] == [True] * len(_private.MISSING)
+        assert [attribute in str(w.message) for w in caught] == [True] * len(private.MISSING)
 
 
 if __name__ == "__main__":

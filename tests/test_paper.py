@@ -9,16 +9,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
 
-from torch_scbo import SCBO, ExponentialMu, _seeds, problems, theory
+from torch_scbo import SCBO, ExponentialMu, problems, theory
+from torch_scbo._common import seeds
 from torch_scbo._dynamics import paper
-from torch_scbo._swarm import Swarm
+from torch_scbo._particles.positions import Swarm
 
 from .helpers import point
 
 
 def noise_of(seed, step, dim, row=None):
     purpose = ("noise", step) if row is None else ("noise", step, row)
-    generator = _seeds.generator(torch.device("cpu"), seed, *purpose)
+    generator = seeds.generator(torch.device("cpu"), seed, *purpose)
     return torch.randn(dim, dtype=torch.float64, generator=generator).numpy()
 
 

@@ -24,7 +24,7 @@ def test_training_goes_on_without_any_one_of_them():
 def test_they_stand_in_one_module():
     files = (ROOT / "torch_scbo").rglob("*.py")
     private = re.compile(r"\btorch(\.\w+)*\._[a-zA-Z]")
-    assert [f.name for f in files if private.search(f.read_text("utf-8"))] == ["_private.py"]
+    assert [f.name for f in files if private.search(f.read_text("utf-8"))] == ["private.py"]
 
 
 def test_steps_use_up_no_references_to_none():

@@ -10,16 +10,24 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from . import _checkpoint, _checks, _seeds, _trainers
-from ._caller import warn
+from ._common import checks, seeds
+from ._common.caller import warn
 from ._dynamics.method import Start
+from ._dynamics.options import (
+    ADDED_SETTINGS,
+    SMALL_LR,
+    SMALL_LR_ADVICE,
+    Options,
+    check_group,
+    maximizes,
+)
 from ._dynamics.registry import METHODS
 from ._evaluation.evaluator import Evaluator
-from ._layout import Layout, check_parameter, trained
-from ._options import ADDED_SETTINGS, SMALL_LR, SMALL_LR_ADVICE, Options, check_group, maximizes
-from ._run import Run
+from ._particles.layout import Layout, check_parameter, trained
+from ._particles.team import Team
 from ._smoothing.scope import scope, unsmoothed, within
-from ._team import Team
+from ._training import checkpoint, old_pickles, trainers
+from ._training.run import Run
 
 
 @dataclass(frozen=True)
@@ -102,14 +110,14 @@ class SCBO(Optimizer):
         spreads: Any = init_spread if _holds_several(init_spread) else None
         numbers: dict[str, Any] = {"lam": lam, "sigma": sigma, "beta": beta, "dt": dt}
         numbers["init_spread"] = init_spread if spreads is None else None
-        _checks.choice("method", method, METHODS)
+        checks.choice("method", method, METHODS)
         options = Options.checked(method, num_particles, noise, METHODS[method].defaults, **numbers)
         if (concern := METHODS[method].check(options)) is not None:
             warn(f"SCBO: {concern}")
-        _checks.choice("vectorize", vectorize, (None, True, False))
-        _checks.choice("shard", shard, ("particles", "data"))
+        checks.choice("vectorize", vectorize, (None, True, False))
+        checks.choice("shard", shard, ("particles", "data"))
         if chunk_size is not None:
-            chunk_size = _checks.integer("chunk_size", chunk_size)
+            chunk_size = checks.integer("chunk_size", chunk_size)
         if shard == "data" and process_group is None:
             raise ValueError(
                 'shard="data" needs a process_group, such as torch.distributed.group.WORLD'
@@ -123,12 +131,12 @@ class SCBO(Optimizer):
         super().__init__(params, {**settings, "maximize": maximize})
         layout = Layout(trained(self.param_groups))
         if spreads is not None:
-            spreads = _checks.positive_vector("init_spread", spreads, layout.dim)
+            spreads = checks.positive_vector("init_spread", spreads, layout.dim)
         team = Team(process_group, shard, options.num_particles, METHODS[method].unit)
-        mu = _checks.number("mu", mu)
-        setup = _seeds.derive(0, repr(options), team.splits_data, *layout.sizes)
-        seed = team.join(self.param_groups, setup, _seeds.resolve(seed) % 2**63, layout.device)
-        evaluator = Evaluator(vectorize, chunk_size, _checks.exception_types("catch", catch))
+        mu = checks.number("mu", mu)
+        setup = seeds.derive(0, repr(options), team.splits_data, *layout.sizes)
+        seed = team.join(self.param_groups, setup, seeds.resolve(seed) % 2**63, layout.device)
+        evaluator = Evaluator(vectorize, chunk_size, checks.exception_types("catch", catch))
         start = Start(init, spreads)
         self._run = Run(layout, options, team, evaluator, start, mu=mu, seed=seed, bounds=bounds)
         self._look_initialised()
@@ -140,7 +148,7 @@ class SCBO(Optimizer):
 
     @mu.setter
     def mu(self, value: float) -> None:
-        self._run.mu = _checks.number("mu", value)
+        self._run.mu = checks.number("mu", value)
 
     @property
     @unsmoothed
@@ -176,11 +184,11 @@ class SCBO(Optimizer):
                 f"optimizer.step(lambda: loss_fn(model(x), y)); got {type(closure).__name__}"
             )
         if not self._has_stepped:
-            _trainers.warn_of_accumulation()
+            trainers.warn_of_accumulation()
             self._has_stepped = True
         try:
-            return self._step(Run.step, _trainers.adapted(within(scope.active, closure)))
-        except _trainers.SkipBatch:
+            return self._step(Run.step, trainers.adapted(within(scope.active, closure)))
+        except trainers.SkipBatch:
             return None  # type: ignore[return-value]
 
     def ask(self) -> Tensor:
@@ -214,7 +222,7 @@ class SCBO(Optimizer):
 
         def add_run(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
             self._run.refit(self.param_groups)
-            return _checkpoint.packed(_checkpoint.save(self._run, self.param_groups), packed)
+            return checkpoint.packed(checkpoint.save(self._run, self.param_groups), packed)
 
         # As the first post-hook, it comes after the user's pre-hooks and before their post-hooks.
         with self.register_state_dict_post_hook(add_run, prepend=True):
@@ -226,8 +234,8 @@ class SCBO(Optimizer):
         commits = []
 
         def read(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
-            saved = _checkpoint.unpacked(packed)
-            commits.append(_checkpoint.read(self._run, self.param_groups, saved))
+            saved = checkpoint.unpacked(packed)
+            commits.append(checkpoint.read(self._run, self.param_groups, saved))
             return {"state": {}, "param_groups": saved["param_groups"]}
 
         with (
@@ -237,7 +245,7 @@ class SCBO(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "run": _checkpoint.pickled(self._run, self.param_groups)}
+        return {**super().__getstate__(), "run": checkpoint.pickled(self._run, self.param_groups)}
 
     @unsmoothed
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -245,9 +253,9 @@ class SCBO(Optimizer):
         for settings in (*groups, state.get("defaults", {})):
             settings.update(ADDED_SETTINGS | settings)
         if "_run" in state:
-            state["run"] = _checkpoint.from_pickled_objects(state.pop("_run"), groups)
+            state["run"] = old_pickles.converted(state.pop("_run"), groups)
         if "run" in state:  # absent when torch's `load_state_dict` calls
-            self._run = _checkpoint.unpickled(state.pop("run"), groups)
+            self._run = checkpoint.unpickled(state.pop("run"), groups)
             self._method = self._run.method.options.method
         super().__setstate__(state)
         self._look_initialised()

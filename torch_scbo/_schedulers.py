@@ -6,7 +6,7 @@ from typing import Any
 
 from torch.optim.lr_scheduler import LRScheduler
 
-from . import _checks
+from ._common import checks
 from ._optimizer import SCBO
 
 _FORMAT = 1
@@ -43,7 +43,7 @@ class _MuScheduler(LRScheduler):
         return {"format": _FORMAT, "schedule": type(self).__name__, **fields}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        _checks.checkpoint_format(state_dict.get("format"), _FORMAT, "a μ scheduler")
+        checks.checkpoint_format(state_dict.get("format"), _FORMAT, "a μ scheduler")
         if state_dict["schedule"] != type(self).__name__:
             raise ValueError(
                 f"the checkpoint is of a {state_dict['schedule']}, not a {type(self).__name__}; "
@@ -70,12 +70,12 @@ class ExponentialMu(_MuScheduler):
         super().__init__(optimizer)
         self.dt = optimizer._run.method.options.dt
         if alpha is None and final_mu is not None and total_steps is not None:
-            final_mu = _checks.number("final_mu", final_mu, positive=True, at_most=self.initial_mu)
-            duration = _checks.integer("total_steps", total_steps) * self.dt
+            final_mu = checks.number("final_mu", final_mu, positive=True, at_most=self.initial_mu)
+            duration = checks.integer("total_steps", total_steps) * self.dt
             alpha = math.log(self.initial_mu / final_mu) / duration
         elif alpha is None or final_mu is not None or total_steps is not None:
             raise ValueError("give ExponentialMu either alpha, or both final_mu and total_steps")
-        self.alpha = _checks.number("alpha", alpha)
+        self.alpha = checks.number("alpha", alpha)
 
     def _mu_after(self, steps: int) -> float:
         return self.initial_mu * math.exp(-self.alpha * steps * self.dt)
@@ -89,7 +89,7 @@ class PolynomialMu(_MuScheduler):
     def __init__(self, optimizer: SCBO, power: float = 1.0) -> None:
         super().__init__(optimizer)
         self.dt = optimizer._run.method.options.dt
-        self.power = _checks.number("power", power)
+        self.power = checks.number("power", power)
 
     def _mu_after(self, steps: int) -> float:
         return self.initial_mu * (1 + steps * self.dt) ** -self.power
@@ -106,4 +106,4 @@ class LambdaMu(_MuScheduler):
         optimizer.mu = self._mu_after(0)
 
     def _mu_after(self, steps: int) -> float:
-        return self.initial_mu * _checks.number(f"mu_lambda({steps})", self.mu_lambda(steps))
+        return self.initial_mu * checks.number(f"mu_lambda({steps})", self.mu_lambda(steps))

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from . import _checks
+from ._common import checks
 
 __all__ = ["smoothing_gradient"]
 
@@ -30,11 +30,11 @@ def smoothing_gradient(
     `x0` is shaped `(..., d)`, and each start has a line search of its own, which halves the
     step from `step_size`. Returns the final points.
     """
-    mu = _checks.number("mu", mu, positive=True)
-    decay = _checks.number("decay", decay, positive=True, at_most=1)
-    step_size = _checks.number("step_size", step_size, positive=True)
+    mu = checks.number("mu", mu, positive=True)
+    decay = checks.number("decay", decay, positive=True, at_most=1)
+    step_size = checks.number("step_size", step_size, positive=True)
     x = x0.detach()
-    for _ in range(_checks.integer("steps", steps)):
+    for _ in range(checks.integer("steps", steps)):
         with torch.enable_grad():
             value = fun(x.requires_grad_(), mu)
             (gradient,) = torch.autograd.grad(value.sum(), x)

@@ -11,10 +11,10 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
-from . import _checks
-from ._host import to_host
+from ._common import checks
+from ._common.host import to_host
+from ._common.private import file_writer
 from ._optimizer import SCBO
-from ._private import file_writer
 from ._smoothing.scope import unsmoothed
 
 __all__ = ["SwarmLogger"]
@@ -47,7 +47,7 @@ class SwarmLogger:
         if not isinstance(writer, str | os.PathLike | SummaryWriter):
             raise TypeError(f"writer must be a folder or a SummaryWriter, got {writer!r}")
         self._optimizer, self._model = optimizer, model
-        self._every, self._histograms = _checks.integer("every", every), histograms
+        self._every, self._histograms = checks.integer("every", every), histograms
         self._owns_writer = not isinstance(writer, SummaryWriter)
         self._writer: SummaryWriter | None = None
         if optimizer._run.team.rank == 0:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from . import _checks
+from ._common import checks
 
 __all__ = [
     "Constants",
@@ -33,9 +33,9 @@ class Constants:
     q: float = 0.0
 
     def __post_init__(self) -> None:
-        _checks.number("kappa", self.kappa, positive=True)
-        _checks.number("eta", self.eta, positive=True)
-        if _checks.number("q", self.q) >= 1:
+        checks.number("kappa", self.kappa, positive=True)
+        checks.number("eta", self.eta, positive=True)
+        if checks.number("q", self.q) >= 1:
             raise ValueError(f"q must be below 1, got {self.q}")
 
     def gap(self, mu: float) -> float:
@@ -45,9 +45,9 @@ class Constants:
 
 def constants(kernel: str = "softplus", p: float = 1.0, terms: int = 1) -> Constants:
     """The paper's κ, η and q for a sum of `terms` smoothed |x|^p, with 0 < p ≤ 1."""
-    _checks.choice("kernel", kernel, ("softplus", "sqrt"))
-    p = _checks.number("p", p, positive=True, at_most=1)
-    scale = _checks.integer("terms", terms) * p
+    checks.choice("kernel", kernel, ("softplus", "sqrt"))
+    p = checks.number("p", p, positive=True, at_most=1)
+    scale = checks.integer("terms", terms) * p
     if kernel == "softplus":
         ln4 = math.log(4)
         kappa, eta = ln4**p, 2 * ln4 ** (p - 1) + (1 - p) * ln4 ** (p - 2)
@@ -63,12 +63,12 @@ def reaches_consensus(lam: float, sigma: float) -> bool:
 
 def annealing_is_slow_enough(lam: float, sigma: float, alpha: float, q: float = 0.0) -> bool:
     """Whether (q + 1) α < 2λ − σ², so that the swarm contracts faster than f̃ sharpens."""
-    return (q + 1) * _checks.number("alpha", alpha) < _rate(lam, sigma)
+    return (q + 1) * checks.number("alpha", alpha) < _rate(lam, sigma)
 
 
 def gamma(lam: float, sigma: float, alpha: float, mu: float, q: float = 0.0) -> float:
     """γ = ∫₀^∞ e^(−(2λ − σ²)t) μ(t)^(−q−1) dt for μ(t) = `mu` e^(−αt); infinite if it diverges."""
-    if _checks.number("mu", mu) == 0 or not annealing_is_slow_enough(lam, sigma, alpha, q):
+    if checks.number("mu", mu) == 0 or not annealing_is_slow_enough(lam, sigma, alpha, q):
         return math.inf
     return _exp(-(q + 1) * math.log(mu)) / (_rate(lam, sigma) - (q + 1) * alpha)
 
@@ -77,8 +77,8 @@ def spread_decay(lam: float, sigma: float, t: float, dt: float | None = None) ->
     """E‖xⁱ − xʲ‖² at time `t` over its first value: in continuous time, or in steps of `dt`."""
     rate = _rate(lam, sigma)
     if dt is not None:
-        rate = 2 * lam - math.log1p(sigma**2 * _checks.number("dt", dt, positive=True)) / dt
-    return _exp(-rate * _checks.number("t", t))
+        rate = 2 * lam - math.log1p(sigma**2 * checks.number("dt", dt, positive=True)) / dt
+    return _exp(-rate * checks.number("t", t))
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ def error_bound(
     theorem = _Theorem(fun, swarms, constants, beta, lam, sigma, alpha, f_min)
     if epsilon is None:
         return theorem.at(mu, theorem.largest_log_epsilon(mu))
-    return theorem.at(mu, math.log(_checks.number("epsilon", epsilon, positive=True, at_most=1)))
+    return theorem.at(mu, math.log(checks.number("epsilon", epsilon, positive=True, at_most=1)))
 
 
 def corollary(
@@ -154,7 +154,7 @@ def corollary(
     Its `holds` is false when no μ₀ will do. The arguments are those of `error_bound`.
     """
     theorem = _Theorem(fun, swarms, constants, beta, lam, sigma, alpha, f_min)
-    slack = beta * _checks.number("delta", delta, positive=True)
+    slack = beta * checks.number("delta", delta, positive=True)
     power = 1 - constants.q
     choices = []
     for log_gap in torch.linspace(-40, 3, 861).tolist():  # ln(β · gap); above 0 nothing holds
@@ -242,7 +242,7 @@ class _Theorem:
         excess = fun(swarms) - f_min
         if excess.shape != swarms.shape[:2] or not excess.min() >= -1e-9:
             raise ValueError("fun must give one value a particle, none of them NaN or below f_min")
-        self.beta = _checks.number("beta", beta, positive=True)
+        self.beta = checks.number("beta", beta, positive=True)
         self.constants, self.lam, self.sigma, self.alpha = constants, lam, sigma, alpha
         self.log_mass = (-beta * excess).flatten().logsumexp(0).item() - math.log(excess.numel())
         offsets = swarms - swarms.mean(1, keepdim=True)
@@ -268,7 +268,7 @@ class _Theorem:
 
 
 def _rate(lam: float, sigma: float) -> float:
-    return 2 * _checks.number("lam", lam, positive=True) - _checks.number("sigma", sigma) ** 2
+    return 2 * checks.number("lam", lam, positive=True) - checks.number("sigma", sigma) ** 2
 
 
 def _exp(x: float) -> float:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_scbo._dynamics import consensus, paper
-from torch_scbo._swarm import Swarm
+from torch_scbo._particles.positions import Swarm
 from torch_scbo.problems import Problem
 
 DT = 0.01

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from .._swarm import Swarm
+from .._particles.positions import Swarm
 
 
 def worst_if_not_finite(losses: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._arrays import Array, product
+from .._particles.arrays import Array, product
 
 
 def whiten(directions: Tensor) -> Tensor:

@@ -8,14 +8,14 @@ from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 import numpy as np
 from torch import Tensor
 
-from .._bounds import Bounds
-from .._caller import warn
+from .._common.caller import warn
 from .._evaluation.closure import Replay
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.results import Reader
-from .._layout import Layout
-from .._options import Options
-from .._team import Team
+from .._particles.bounds import Bounds
+from .._particles.layout import Layout
+from .._particles.team import Team
+from .options import Options
 
 
 class State(Protocol):

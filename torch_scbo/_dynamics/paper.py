@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._bounds import box, confine
-from .._host import has_values
-from .._layout import Layout
-from .._options import Options
-from .._swarm import Swarm
-from .._team import Total
+from .._common.host import has_values
+from .._particles.bounds import box, confine
+from .._particles.layout import Layout
+from .._particles.positions import Swarm
+from .._particles.team import Total
 from .consensus import weighted_sum
 from .method import Start, Step
+from .options import Options
 from .ranking import Ranking
 from .scalar import ScalarMethod
 

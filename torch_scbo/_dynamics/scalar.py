@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _seeds
-from .._bounds import confine
+from .._common import seeds
+from .._common.host import full_precision, to_host
 from .._evaluation.closure import Replay
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.particles import Points
 from .._evaluation.results import Reader, one_loss, told_losses
-from .._host import full_precision, to_host
-from .._swarm import Positions
-from .._team import Total
+from .._particles.bounds import confine
+from .._particles.positions import Positions
+from .._particles.team import Total
 from . import consensus
 from .method import Method, Outcome, State, Step
 from .ranking import Ranking
@@ -115,10 +115,10 @@ class ScalarMethod(Method[S]):
         """What the update rules take: this step's normal numbers, λ, σ and h."""
         o = self.options
         if o.noise == "shared":
-            generator = _seeds.generator(like.device, self.seed, "noise", step.number)
+            generator = seeds.generator(like.device, self.seed, "noise", step.number)
             normal = torch.empty_like(like).normal_(generator=generator)
         else:
-            normal = _seeds.rows(like, self.team.share, self.seed, "noise", step.number)
+            normal = seeds.rows(like, self.team.share, self.seed, "noise", step.number)
         return {
             "normal": normal,
             "lam": o.lam,
@@ -137,7 +137,7 @@ class ScalarMethod(Method[S]):
         return _RELATIVE_SPREAD * coordinate_sizes(self.layout)
 
     def _normal(self, like: Tensor, rows: range) -> Tensor:
-        return _seeds.rows(like, rows, self.seed, "start")
+        return seeds.rows(like, rows, self.seed, "start")
 
     def _centre(self) -> Tensor:
         return confine(self.layout.read(), self.bounds)

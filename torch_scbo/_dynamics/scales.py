@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._layout import Layout
+from .._particles.layout import Layout
 
 _UNKNOWN_SIZE = 0.2  # stands in when every parameter is zero
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from .._host import has_values, to_host
+from .._common.host import has_values, to_host
 from .probe import Probe
 
 NOISE = 1e-4  # the most that two equal calls may differ, as on a GPU

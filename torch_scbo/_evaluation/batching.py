@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from .. import _private
+from .._common import private
 
-is_batched: Callable[[Tensor], bool] = _private.is_batched
+is_batched: Callable[[Tensor], bool] = private.is_batched
 
 _APPLY = Function.apply.__func__.__code__  # type: ignore[attr-defined]
 
@@ -29,7 +29,7 @@ _thread = _Thread()
 
 def level() -> int:
     """How many vmaps enclose the caller."""
-    return _private.vmap_level() or 0
+    return private.vmap_level() or 0
 
 
 def any_batched(values: Iterable[object]) -> bool:
@@ -41,17 +41,17 @@ def any_batched(values: Iterable[object]) -> bool:
 
 def unwrap(tensor: Tensor) -> Tensor:
     """The plain tensor behind a batched one, with the particles first."""
-    plain, dim = _private.get_unwrapped(tensor), _private.get_batch_dim(tensor)
+    plain, dim = private.get_unwrapped(tensor), private.get_batch_dim(tensor)
     return plain.movedim(dim, 0) if dim else plain
 
 
 def wrap(plain: Tensor, dim: int = 0) -> Tensor:
-    return _private.add_batch_dim(plain, dim, 1)
+    return private.add_batch_dim(plain, dim, 1)
 
 
 def detach_in_place(tensor: Tensor) -> None:
     """Turn a batched tensor into its first particle's plain one, for whoever holds it."""
-    _private.swap_contents(tensor, unwrap(tensor)[0].clone())
+    private.swap_contents(tensor, unwrap(tensor)[0].clone())
 
 
 def transforms_are_active() -> bool:
@@ -63,7 +63,7 @@ def transforms_are_active() -> bool:
     if caller.f_code is _APPLY and _thread.is_running and level() == 1:
         function = caller.f_locals["cls"]
         return torch.is_grad_enabled() or function.vmap is not Function.vmap
-    return bool(_private.transforms_are_active())
+    return bool(private.transforms_are_active())
 
 
 def run(function: Callable[[], Tensor], count: int) -> Tensor:
@@ -72,18 +72,18 @@ def run(function: Callable[[], Tensor], count: int) -> Tensor:
     `torch.vmap` does the same, but flattening its arguments costs a tenth of a small step.
     """
     _load_vmap()
-    _private.enter_vmap(count, "same")
-    _private.warn_of_slow_operators(False)  # users can do nothing about it
-    _private.allow_plain_functions(True)
+    private.enter_vmap(count, "same")
+    private.warn_of_slow_operators(False)  # users can do nothing about it
+    private.allow_plain_functions(True)
     _thread.is_running = True
     try:
         result = function()
         return unwrap(result) if is_batched(result) else result.expand(count, *result.shape)
     finally:
         _thread.is_running = False
-        _private.allow_plain_functions(False)
-        _private.warn_of_slow_operators(True)
-        _private.leave_vmap()
+        private.allow_plain_functions(False)
+        private.warn_of_slow_operators(True)
+        private.leave_vmap()
 
 
 @functools.cache

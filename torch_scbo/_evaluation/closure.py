@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._host import unobserved
-from .._modes import FunctionMode
-from .._private import answering_for_transforms, repay_references
+from .._common.host import unobserved
+from .._common.modes import FunctionMode
+from .._common.private import answering_for_transforms, repay_references
 from .batching import transforms_are_active
 from .generators import Generators
 from .results import Reader

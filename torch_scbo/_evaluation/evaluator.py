@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .. import _private
-from .._caller import warn
-from .._host import has_values, to_host
-from .._layout import Layout
+from .._common import private
+from .._common.caller import warn
+from .._common.host import has_values, to_host
+from .._particles.layout import Layout
 from . import audit, sizing
 from .closure import EAGER, CannotVectorise, Closure, Failed, Replay, Substitute
 from .generators import Generators
@@ -195,8 +195,8 @@ class Evaluator:
         return self.attempt(replay, particles.alone(index)).clone()
 
     def _vectorised(self, replay: Replay, particles: Particles) -> Tensor:
-        if _private.MISSING:
-            raise CannotVectorise(f"torch {torch.__version__} lacks {_private.MISSING[0]}")
+        if private.MISSING:
+            raise CannotVectorise(f"torch {torch.__version__} lacks {private.MISSING[0]}")
         if particles.obstacle is not None:
             raise CannotVectorise(particles.obstacle)
         if self._allowance is not None:

@@ -8,7 +8,7 @@ import threading
 import numpy as np
 import torch
 
-from .._host import unobserved
+from .._common.host import unobserved
 
 _LENT = threading.RLock()
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._caller import frames, is_users, line, package, warn
+from .._common.caller import frames, is_users, line, package, warn
 
 
 def check_unused(gradient: Tensor | None) -> None:

@@ -9,10 +9,10 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._host import autocasts
-from .._layout import Layout
-from .._mirrored import Mirrored, Part
-from .._swarm import Positions
+from .._common.host import autocasts
+from .._particles.layout import Layout
+from .._particles.mirrored import Mirrored, Part
+from .._particles.positions import Positions
 from . import batching
 from .rules import pairs
 from .vectorised import Allowance, Chunk

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .. import _private
-from .._caller import line
-from .._layout import overlap
-from .._modes import FunctionMode
+from .._common import private
+from .._common.caller import line
+from .._common.modes import FunctionMode
+from .._particles.layout import overlap
 from . import gradients
 from .closure import EAGER, SUBSTITUTES, Failed, Replay, needs_substitute
 from .vectorised import written
@@ -38,7 +38,7 @@ class Probe:
     ) -> None:
         self.needs_substitutes = self.uses_ddp = self.uses_half_precision = self.writes = False
         self.hides_calls = False  # whether compiled code reads what the parameters gave
-        self._deep = deep and _private.SEES_OPERATORS
+        self._deep = deep and private.SEES_OPERATORS
         self.activation_bytes = 0  # of the largest tensor computed from the parameters
         self.obstacle: str | None = None  # why vectorising would go wrong without raising
         self._replay = replay
@@ -74,7 +74,7 @@ class Probe:
 
     def function(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         self.needs_substitutes |= needs_substitute(func, args, kwargs)
-        self.uses_ddp |= _private.active_ddp_module() is not None
+        self.uses_ddp |= private.active_ddp_module() is not None
         for tensor in _tensors(_written_by_function(func, args, kwargs)):
             self.writes = True
             if not self._deep:
@@ -96,7 +96,7 @@ class Probe:
             self._in_python_call = outer
 
     def operator(self, op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        name = _private.schema(op).name
+        name = private.schema(op).name
         if name in _HIDDEN_BATCH_NORMS:
             with _Operators(self):
                 return op.decompose(*args, **kwargs)
@@ -122,7 +122,7 @@ class Probe:
             if derived and storage in self._made:
                 self._derived[storage] = line()
                 self.uses_half_precision |= tensor.dtype in (torch.float16, torch.bfloat16)
-            if derived and (storage in self._made or _private.schema(op).is_mutable):
+            if derived and (storage in self._made or private.schema(op).is_mutable):
                 self.activation_bytes = max(self.activation_bytes, storage.nbytes())
         return result
 
@@ -152,7 +152,7 @@ class _Functions(FunctionMode):
         return self.probe.function(func, args, kwargs)
 
 
-class _Operators(_private.DispatchMode):
+class _Operators(private.DispatchMode):
     """Sees below Python, and so inside TorchScript."""
 
     def __init__(self, probe: Probe) -> None:
@@ -162,7 +162,7 @@ class _Operators(_private.DispatchMode):
     def __torch_dispatch__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        with _private.no_function_modes():
+        with private.no_function_modes():
             return self.probe.operator(func, args, kwargs or {})
 
 
@@ -181,7 +181,7 @@ def _written_by_function(func: Any, args: Sequence[Any], kwargs: dict[str, Any])
 
 
 def _written_by_operator(op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Sequence[Any]:
-    schema = _private.schema(op)
+    schema = private.schema(op)
     if schema.name in _BATCH_NORMS:
         return args[3:5] if args[5] else ()
     if not schema.is_mutable or (torch.Tag.inplace_view in op.tags and "resize" not in schema.name):

@@ -11,10 +11,10 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._caller import line
-from .._layout import Layout, overlap
-from .._modes import FunctionMode
-from .._private import has_storage
+from .._common.caller import line
+from .._common.modes import FunctionMode
+from .._common.private import has_storage
+from .._particles.layout import Layout, overlap
 from .._smoothing.scope import unsmoothed
 from . import batching, rules
 from .aliases import ALWAYS_SHARE, MAY_SHARE, Aliases, storage

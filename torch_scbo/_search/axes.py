@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._bounds import Bounds
+from .._particles.bounds import Bounds
 from .objective import Objective
 
 _GRID, _BASINS, _REFINEMENT = 40, 4, 16

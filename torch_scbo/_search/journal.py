@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
+from .._common import checks
 
 FORMAT = 1
 
@@ -97,7 +97,7 @@ class Journal:
                 header = FORMAT, json.dumps(problem), json.dumps(choices)
                 self._file.execute("INSERT INTO search VALUES (?, ?, ?)", header)
         version, theirs, chosen = self._file.execute("SELECT * FROM search").fetchone()
-        _checks.checkpoint_format(version, FORMAT, "minimize")
+        checks.checkpoint_format(version, FORMAT, "minimize")
         stored = json.loads(theirs) | json.loads(chosen)
         for name, value in problem.items():
             if value != stored.get(name):

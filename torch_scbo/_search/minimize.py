@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from .. import _checks, _seeds
+from .._common import checks, seeds
 from .._smoothing.scope import unsmoothed
 from .constraints import arguments, parse
 from .journal import Journal
@@ -94,16 +94,16 @@ def minimize(
     """
     if max_evals is None and max_time is None and restarts is None:
         raise TypeError("minimize needs a limit; pass max_evals, max_time or restarts")
-    budget = math.inf if max_evals is None else _checks.integer("max_evals", max_evals)
-    seconds = math.inf if max_time is None else _checks.number("max_time", max_time)
-    restarts = None if restarts is None else _checks.integer("restarts", restarts, at_least=0)
-    mu = None if mu is None else _checks.number("mu", mu)
-    xtol = _checks.number("xtol", xtol)
-    ftol = None if ftol is None else _checks.number("ftol", ftol)
+    budget = math.inf if max_evals is None else checks.integer("max_evals", max_evals)
+    seconds = math.inf if max_time is None else checks.number("max_time", max_time)
+    restarts = None if restarts is None else checks.integer("restarts", restarts, at_least=0)
+    mu = None if mu is None else checks.number("mu", mu)
+    xtol = checks.number("xtol", xtol)
+    ftol = None if ftol is None else checks.number("ftol", ftol)
     space = unsmoothed(Space)(bounds, x0, integrality, dtype)
     problem = Problem(fun, arguments(args), parse(constraints, space.length), vectorized, numpy)
     pool = Workers(problem, workers)
-    choices = {"seed": _seeds.resolve(seed), **batch_sizes(space.dim, budget, pool.count)}
+    choices = {"seed": seeds.resolve(seed), **batch_sizes(space.dim, budget, pool.count)}
 
     def report(objective: Objective) -> None:
         if progress:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._caller import warn
+from .._common.caller import warn
 from . import constraints
 from .journal import Journal
 from .space import Space

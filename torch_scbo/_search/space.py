@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._bounds import Bounds, inward, search_box
+from .._common import checks
+from .._particles.bounds import Bounds, inward, search_box
 
 _REACH = 2.5  # how far an open side is first searched, in sizes of the point or of 1
 
@@ -15,7 +15,7 @@ class Space:
     """The search moves the free variables alone, as float64 `places`."""
 
     def __init__(self, bounds: Any, x0: Any, integrality: Any, dtype: torch.dtype) -> None:
-        _checks.choice("dtype", dtype, (torch.float64, torch.float32))
+        checks.choice("dtype", dtype, (torch.float64, torch.float32))
         start = None if x0 is None else _vector(x0)
         low, high = search_box(bounds, None if start is None else len(start))
         if start is None and not (high - low).isfinite().all():

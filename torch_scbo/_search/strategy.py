@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _seeds
+from .._common import seeds
 from .._smoothing.scope import unsmoothed
 from . import axes
 from .lagrangian import Lagrangian
@@ -46,7 +46,7 @@ class Search:
         first: int,
     ) -> None:
         self.objective, self._space = objective, objective.space
-        self._generator = _seeds.generator(torch.device("cpu"), seed, "minimize")
+        self._generator = seeds.generator(torch.device("cpu"), seed, "minimize")
         self._workers, self._fewest, self._first = workers, fewest, first
         self._batch = max(2, workers)  # so that one worker and two take the same path
         self._xtol, self._ftol = xtol, ftol

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from .. import _checks
+from .._common import checks
 from .._smoothing.scope import scope, within
 from .problem import Problem
 
@@ -29,7 +29,7 @@ class Workers:
             owner = getattr(workers, "__self__", None)
             self.count: int = getattr(owner, "_max_workers", getattr(owner, "_processes", 1))
         else:
-            self.count = _processors() if workers == -1 else _checks.integer("workers", workers)
+            self.count = _processors() if workers == -1 else checks.integer("workers", workers)
         if scope.active is not None and workers != 1:
             raise ValueError(
                 "a smoothing block does not reach the workers; move it into fun, or pass workers=1"

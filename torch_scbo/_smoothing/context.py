@@ -8,8 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _checks
-from .._modes import FunctionMode
+from .._common import checks
+from .._common.modes import FunctionMode
 from . import functions, losses
 from .kernels import Kernel, Mu, resolve
 from .scope import scope, unsmoothed
@@ -24,7 +24,7 @@ class smoothing:
     """
 
     def __init__(self, mu: Mu, kernel: Kernel = "softplus") -> None:
-        _checks.number("mu", mu)
+        checks.number("mu", mu)
         resolve(kernel)
         self._options = {"mu": mu, "kernel": kernel}
         self._entries: list[tuple[_Mode, object]] = []

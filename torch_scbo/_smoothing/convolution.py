@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .._common import checks
 
 
 def mollify(
@@ -29,7 +29,7 @@ def mollify(
     Returns:
         A function of `x`, shaped `(..., d)`, and `mu`, whose result is shaped `(...)`.
     """
-    if _checks.integer("samples", samples, at_least=2) % 2:
+    if checks.integer("samples", samples, at_least=2) % 2:
         raise ValueError(f"samples come in mirrored pairs, so must be even, got {samples}")
 
     @functools.cache
@@ -43,7 +43,7 @@ def mollify(
         if not x.is_floating_point() or x.ndim == 0:
             raise ValueError(f"x must be a floating tensor shaped (..., d), got {x!r}")
         points = x.unsqueeze(-2)
-        if _checks.number("mu", mu) > 0:
+        if checks.number("mu", mu) > 0:
             points = points - mu * shifts(x.shape[-1]).to(x)
         rows = points.reshape(-1, x.shape[-1])
         if vectorized:

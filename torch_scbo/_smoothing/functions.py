@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .._common import checks
 from .kernels import Gap, Kernel, Mu, resolve, softplus_gap
 from .scope import unsmoothed
 
@@ -27,7 +27,7 @@ def smooth_abs(x: Tensor, mu: Mu, kernel: Kernel = "softplus") -> Tensor:
 @unsmoothed
 def smooth_abs_pow(x: Tensor, p: float, mu: Mu, kernel: Kernel = "softplus") -> Tensor:
     """|x|^p for p > 0, smoothed as φ(x, μ)^p."""
-    p = _checks.number("p", p, positive=True)
+    p = checks.number("p", p, positive=True)
     return _narrow(smooth_abs(widen(x), mu, kernel) ** p, x.dtype)
 
 
@@ -148,7 +148,7 @@ def _gap(mu: Mu, kernel: Kernel, dtype: torch.dtype) -> Gap | None:
     if dtype.is_complex:
         raise TypeError("smoothing needs real tensors; take .real or torch.view_as_real first")
     tiny = torch.finfo(torch.promote_types(dtype, torch.float32)).tiny
-    return gap if _checks.number("mu", mu) >= tiny else None
+    return gap if checks.number("mu", mu) >= tiny else None
 
 
 def _distance(x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .._common import checks
 
 Mu = float | Tensor
 Gap = Callable[[Tensor, Mu], Tensor]
@@ -33,7 +33,7 @@ _NAMED: dict[str, Gap] = {"softplus": softplus_gap, "sqrt": sqrt_gap}
 def resolve(kernel: Kernel) -> Gap:
     if callable(kernel):
         return kernel
-    _checks.choice("kernel", kernel, _NAMED)
+    checks.choice("kernel", kernel, _NAMED)
     return _NAMED[kernel]
 
 
@@ -48,8 +48,8 @@ def density_kernel(
         nodes: Gauss-Legendre nodes; each smoothed element costs this many density values.
     """
     if support != math.inf:
-        _checks.number("support", support, positive=True)
-    roots, widths = np.polynomial.legendre.leggauss(_checks.integer("nodes", nodes))
+        checks.number("support", support, positive=True)
+    roots, widths = np.polynomial.legendre.leggauss(checks.integer("nodes", nodes))
     steps, weights = torch.from_numpy((roots + 1) / 2), torch.from_numpy(widths / 2)
     if support == math.inf:  # map (0, 1) onto (0, ∞)
         steps, weights = steps / (1 - steps), weights / (1 - steps) ** 2

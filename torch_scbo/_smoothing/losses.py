@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
-from .. import _checks, _private
-from .._caller import warn
+from .._common import checks, private
+from .._common.caller import warn
 from .functions import signed, smooth_abs, smooth_abs_pow, smooth_relu, widen
 from .kernels import Kernel, Mu, resolve
 
@@ -50,7 +50,7 @@ def hinge_loss(
 ) -> Tensor:
     """max(0, margin − target · input) for targets of ±1, smoothed."""
     _warn_of_broadcast(input, target)
-    _private.assert_async(  # no host synchronisation
+    private.assert_async(  # no host synchronisation
         (target * target == 1).all(), "hinge_loss needs targets of -1 or 1; for 0/1 use 2 * y - 1"
     )
     return _reduce(smooth_relu(margin - target * input, mu, kernel), reduction)
@@ -66,7 +66,7 @@ def quantile_loss(
     reduction: str = "mean",
 ) -> Tensor:
     """The pinball loss q e₊ + (1 − q) (−e)₊ of e = target − input, smoothed."""
-    quantile = _checks.number("quantile", quantile, at_most=1)
+    quantile = checks.number("quantile", quantile, at_most=1)
     _warn_of_broadcast(input, target)
     error = signed(target) - signed(input)
     under, over = smooth_relu(error, mu, kernel), smooth_relu(-error, mu, kernel)
@@ -115,7 +115,7 @@ def penalty_sum(tensors: list[Tensor], penalty: Penalty) -> Tensor:
 
 
 def _reduce(losses: Tensor, reduction: str) -> Tensor:
-    _checks.choice("reduction", reduction, ("mean", "sum", "none"))
+    checks.choice("reduction", reduction, ("mean", "sum", "none"))
     if reduction == "none":
         return losses
     return losses.mean() if reduction == "mean" else losses.sum()

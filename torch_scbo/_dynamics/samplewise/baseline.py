@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._common.host import to_device, to_host
 from ..._evaluation.samples.shifts import Shift
-from ..._host import to_device, to_host
 
 NONE = (0.0,) * 6  # the normal equations of a and b, as a flat 2 × 3 matrix
 _MEMORY = 0.9

@@ -18,10 +18,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _seeds
+from ..._common import seeds
+from ..._common.host import to_device
 from ..._evaluation.samples.shifts import Shift
 from ..._evaluation.samples.survey import Key
-from ..._host import to_device
 
 SCOUT_RADIUS = 1 / 32  # of a pair that repeats the block's first, to tell kinks from jumps
 _MILDNESS = 0.1  # β times the largest standard deviation. A sharper β would favour easy samples.
@@ -56,7 +56,7 @@ class Block:
     ) -> Shift:
         """For a tensor of `shape`, with directions of the shape `shared` from column `start` on."""
         columns = torch.arange(start, start + math.prod(shared), device=like.device) % self.pairs
-        steps = _seeds.signs(shape, like, generator).mul_(spread)
+        steps = seeds.signs(shape, like, generator).mul_(spread)
         directions = to_device(_directions(self.pairs, self.scouted), like)
         return Shift(self.first, directions, columns.view(shared), steps)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._host import to_host
+from ..._common.host import to_host
 from .metrics import Metric
 
 _PATH_MEMORY = 0.98

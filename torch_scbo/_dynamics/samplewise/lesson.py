@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._common.host import to_device, to_host
 from ..._evaluation.samples.survey import Key
-from ..._host import to_device, to_host
 from ..method import Outcome
 from . import baseline, blocks
 from .blocks import Block

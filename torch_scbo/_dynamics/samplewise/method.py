@@ -11,17 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _seeds
-from ..._caller import warn
+from ..._common import seeds
+from ..._common.caller import warn
+from ..._common.host import full_precision, to_host
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.results import LossPerSample, Reader
 from ..._evaluation.samples.credit import Credit
 from ..._evaluation.samples.survey import Key, Survey
-from ..._host import full_precision, to_host
-from ..._layout import Layout
-from ..._options import Options
+from ..._particles.layout import Layout
 from ..method import Method, Outcome, Start, Step
+from ..options import Options
 from ..scales import coordinate_sizes
 from . import update
 from .lesson import Lesson
@@ -85,7 +85,7 @@ class Samplewise(Method[Search]):
             self._tested,
         )
         self._warn_of_uncredited_layers(credit)
-        chooser = random.Random(_seeds.derive(self.seed, "blocks", step.number))
+        chooser = random.Random(seeds.derive(self.seed, "blocks", step.number))
         generator = self._generator("noise", step, self.team.rank * self.team.splits_data)
         swarm = Swarm(credit, state.spreads, self.options.num_particles // 2, chooser, generator)
         losses = scoring.losses(swarm)
@@ -173,10 +173,10 @@ class Samplewise(Method[Search]):
     @functools.cached_property
     def _decoy_offset(self) -> Tensor:
         offset = coordinate_sizes(self.layout)
-        return offset * _seeds.rows(offset, range(1), self.seed, "decoy")[0] / 2
+        return offset * seeds.rows(offset, range(1), self.seed, "decoy")[0] / 2
 
     def _generator(self, purpose: str, now: Step, *more: int) -> torch.Generator:
-        return _seeds.generator(self.layout.device, self.seed, purpose, now.number, *more)
+        return seeds.generator(self.layout.device, self.seed, purpose, now.number, *more)
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
         if self.team.size == 1:

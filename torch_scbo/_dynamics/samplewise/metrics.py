@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._host import to_host
+from ..._common.host import to_host
 
 Mean = Callable[[Tensor], Tensor]  # over the ranks
 

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _seeds
-from ..._caller import warn
+from ..._common import seeds
+from ..._common.caller import warn
+from ..._common.host import equal, has_values, to_host
 from ..._evaluation import audit
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
@@ -18,9 +19,8 @@ from ..._evaluation.probe import Probe
 from ..._evaluation.samples.credit import Credit, Findings
 from ..._evaluation.samples.survey import Key, Survey
 from ..._evaluation.samples.trial import Trial
-from ..._host import equal, has_values, to_host
-from ..._layout import Layout
-from ..._team import Team
+from ..._particles.layout import Layout
+from ..._particles.team import Team
 from .swarm import Swarm
 
 T = TypeVar("T")
@@ -118,7 +118,7 @@ class Scoring:
 
     def _check_ranks_agree(self, *structure: object) -> None:
         device = self.layout.device
-        if self.team.size > 1 and not self.team.agree(_seeds.derive(0, repr(structure)), device):
+        if self.team.size > 1 and not self.team.agree(seeds.derive(0, repr(structure)), device):
             raise RuntimeError(
                 'method="samplewise" needs every rank\'s closure to use the same parameters in the '
                 "same way in each step; do not let a rank skip a layer or a penalty"

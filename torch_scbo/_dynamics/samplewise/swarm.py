@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping
 
 import torch
 
+from ..._common.host import to_host
 from ..._evaluation.samples.credit import Credit
 from ..._evaluation.samples.shifts import Place, Shift, Shifted
 from ..._evaluation.samples.survey import Key
-from ..._host import to_host
 from ..scales import tensor_sizes
 from . import blocks, spread
 from .spread import Spread

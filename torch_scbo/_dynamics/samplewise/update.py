@@ -14,10 +14,10 @@ from collections.abc import Iterator, Mapping
 import torch
 from torch import Tensor
 
+from ..._common.host import has_values
 from ..._evaluation.samples.credit import Credit
 from ..._evaluation.samples.survey import Key
-from ..._host import has_values
-from ..._layout import Layout
+from ..._particles.layout import Layout
 from ..method import Step
 from ..scales import tensor_sizes
 from . import fit

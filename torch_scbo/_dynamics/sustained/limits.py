@@ -1,6 +1,6 @@
 """How wide the swarm may be and how far it may step, given what progress has earned."""
 
-from ..._arrays import Array, library
+from ..._particles.arrays import Array, library
 from .pairs import COOLING, Pairs
 from .progress import Progress
 

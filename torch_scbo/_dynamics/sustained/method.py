@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _checks, _seeds
-from ..._arrays import as_tensor
-from ..._host import has_values
-from ..._layout import Layout
-from ..._mirrored import Form, pair_rows
-from ..._options import Options
+from ..._common import checks, seeds
+from ..._common.host import has_values
+from ..._particles.arrays import as_tensor
+from ..._particles.layout import Layout
+from ..._particles.mirrored import Form, pair_rows
 from ..method import Start, Step
+from ..options import Options
 from ..paper import Cloud, Paper
 from ..ranking import Ranking
 from ..scalar import ScalarMethod
@@ -62,7 +62,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             return self._take_over(
                 state, self._paper().move(state, weights, ranking, now).consensus
             )
-        turn = _seeds.derive(self.seed, "turn", now.number)
+        turn = seeds.derive(self.seed, "turn", now.number)
         dynamics = self._dynamics(state.consensus.new_empty(state.form.numbers), now)
         with np.errstate(all="ignore"):  # as torch does
             return update.step(state, weights, ranking, now, turn, **dynamics)
@@ -111,7 +111,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             raise ValueError("its spread is zero or negative")
         progress = Progress(**saved["progress"])
         for name in ("age", "gain", "noise"):
-            _checks.number(name, saved["progress"][name])
+            checks.number(name, saved["progress"][name])
         rows = slice(None) if is_shaped(form) else pair_rows(self.team.share)
         return Pairs(
             **tensors,

@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import Array, add_outer_, as_tensor, copy, library, product, row_squares
-from ..._bounds import Bounds
-from ..._host import has_values
-from ..._mirrored import Form, Mirrored, Part, pair_rows
-from ..._team import Total
+from ..._common.host import has_values
+from ..._particles.arrays import Array, add_outer_, as_tensor, copy, library, product, row_squares
+from ..._particles.bounds import Bounds
+from ..._particles.mirrored import Form, Mirrored, Part, pair_rows
+from ..._particles.team import Total
 from .. import covariance
 from .progress import Progress
 

@@ -10,7 +10,7 @@ import math
 import numpy as np
 import torch
 
-from ..._arrays import ONE_THREAD, Array, alike, as_tensor, library, product, row_squares
+from ..._particles.arrays import ONE_THREAD, Array, alike, as_tensor, library, product, row_squares
 from .. import covariance
 from .pairs import Pairs
 

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..._arrays import Array, add_, alike, as_tensor, floats, library, product
-from ..._bounds import Bounds
-from ..._mirrored import Part, pair_rows
-from ..._swarm import ALL
-from ..._team import Total
+from ..._particles.arrays import Array, add_, alike, as_tensor, floats, library, product
+from ..._particles.bounds import Bounds
+from ..._particles.mirrored import Part, pair_rows
+from ..._particles.positions import ALL
+from ..._particles.team import Total
 from ..method import Step
 from ..ranking import Ranking
 from . import limits, shape

@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._caller import frames, package
-from ..._host import has_values
+from ..._common.caller import frames, package
+from ..._common.host import has_values
 from ..batching import is_batched, unwrap, wrap
 
 

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._host import autocasts
+from ..._common.host import autocasts
 from ..batching import is_batched, unwrap, wrap
 
 _LARGE_PRODUCT = 2**24  # multiplications

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._host import autocasts, full_precision
+from ..._common.host import autocasts, full_precision
 
 _PRODUCTS = {
     *(F.linear, F.conv1d, F.conv2d, F.conv3d),

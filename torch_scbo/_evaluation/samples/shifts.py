@@ -12,10 +12,10 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..._host import autocasts
-from ..._layout import Layout
-from ..._modes import FunctionMode
-from ..._private import no_function_modes
+from ..._common.host import autocasts
+from ..._common.modes import FunctionMode
+from ..._common.private import no_function_modes
+from ..._particles.layout import Layout
 from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
 from ..vectorised import Allowance, Chunk

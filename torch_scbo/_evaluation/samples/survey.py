@@ -10,9 +10,9 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn import Parameter
 
-from ..._host import equal, has_values, to_host, unobserved
-from ..._layout import Layout
-from ..._modes import FunctionMode
+from ..._common.host import equal, has_values, to_host, unobserved
+from ..._common.modes import FunctionMode
+from ..._particles.layout import Layout
 from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
 from ..vectorised import METADATA

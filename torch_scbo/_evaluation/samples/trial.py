@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ... import _seeds
-from ..._host import to_host
+from ..._common import seeds
+from ..._common.host import to_host
 from ..audit import NOISE, moved
 from ..closure import Failed
 from .credit import Credit, Findings
@@ -102,7 +102,7 @@ class Trial:
         outputs = {}
         for key in layers:
             for number, _, rows in self.credit.calls(key):
-                signs = _seeds.signs(rows.shape, centre, self.generator)
+                signs = seeds.signs(rows.shape, centre, self.generator)
                 steps = signs.mul_(rows.along(chosen * (scale * self.spreads[key])))
                 outputs[key, number] = Shift(0, one, column, steps)
         decoy = self.decoy if scale == 1 else centre.lerp(self.decoy, scale)

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _private
+from . import private
 
 
 def has_values(tensor: Tensor) -> bool:
-    return not (tensor.is_meta or isinstance(tensor, _private.FakeTensor))
+    return not (tensor.is_meta or isinstance(tensor, private.FakeTensor))
 
 
 def to_host(tensor: Tensor) -> np.ndarray:
@@ -49,5 +49,5 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
 @contextlib.contextmanager
 def unobserved() -> Iterator[None]:
     """Hide our own bookkeeping from the modes that watch a closure."""
-    with _private.no_function_modes(), _private.no_dispatch_modes():
+    with private.no_function_modes(), private.no_dispatch_modes():
         yield

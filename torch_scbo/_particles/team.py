@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ._layout import Groups
+from .layout import Groups
 
 T = TypeVar("T")
 Total = Callable[[Tensor], Tensor]  # adds up a tensor over the holders of the swarm's shares

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _seeds
-from ._bounds import bounds_of, confine, limits_of
-from ._dynamics.method import Method, Outcome, Start, State, Step
-from ._dynamics.registry import METHODS
-from ._evaluation.closure import Closure
-from ._evaluation.evaluator import Evaluator
-from ._layout import Groups, Layout, trained
-from ._options import Options, maximizes, setting
-from ._team import Team
+from .._common import seeds
+from .._dynamics.method import Method, Outcome, Start, State, Step
+from .._dynamics.options import Options, maximizes, setting
+from .._dynamics.registry import METHODS
+from .._evaluation.closure import Closure
+from .._evaluation.evaluator import Evaluator
+from .._particles.bounds import bounds_of, confine, limits_of
+from .._particles.layout import Groups, Layout, trained
+from .._particles.team import Team
 
 
 class Run:
@@ -73,7 +73,7 @@ class Run:
     def step(self, closure: Closure, groups: Groups) -> None:
         method, layout, team, evaluator = self.method, self.layout, self.team, self.evaluator
         held = layout.read()
-        seed = _seeds.derive(method.seed, "closure", self.steps, team.rank * team.splits_data)
+        seed = seeds.derive(method.seed, "closure", self.steps, team.rank * team.splits_data)
         try:
             with evaluator.replaying(
                 closure, method.reader(), self.steps, seed, layout.device

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from . import _checks
+from .._common import checks
 
 _ROUNDING = 1e-6
 _NOISES = ("shared", "independent", "isotropic")
@@ -48,18 +48,18 @@ class Options:
         defaults: Mapping[str, float],
         **numbers: Any,
     ) -> "Options":
-        _checks.choice("noise", noise, _NOISES)
+        checks.choice("noise", noise, _NOISES)
         for name, value in numbers.items():
             if value is None and name != "dt":
                 numbers[name] = defaults.get(name)
             else:
-                numbers[name] = _checks.number(name, value, positive=name not in ("sigma", "beta"))
+                numbers[name] = checks.number(name, value, positive=name not in ("sigma", "beta"))
         if isinstance(num_particles, float) and 0 < num_particles < 1:
             advice = SMALL_LR_ADVICE.format(num_particles)
             raise TypeError(
                 f"the second argument is num_particles, and must be an integer. {advice}"
             )
-        count = _checks.integer("num_particles", num_particles, at_least=2)
+        count = checks.integer("num_particles", num_particles, at_least=2)
         return cls(method=method, num_particles=count, noise=noise, **numbers)
 
 
@@ -73,7 +73,7 @@ def check_group(group: dict[str, Any]) -> None:
             )
         if name in _OTHER_OPTIMIZERS:
             raise ValueError(f"SCBO has no {name}; remove it, or express it in the closure's loss")
-    _checks.choice("maximize", group["maximize"], (False, True))
+    checks.choice("maximize", group["maximize"], (False, True))
     for name in _NUMBERS:
         value = setting(group, name)
         if not isinstance(group[name], Tensor):  # a tensor's owner may change it in place
@@ -98,4 +98,4 @@ def setting(group: dict[str, Any], name: str) -> float:
         value = value.item()
     if isinstance(value, float) and -_ROUNDING < value < 0:
         value = 0.0
-    return _checks.number(name, value, at_most=most)
+    return checks.number(name, value, at_most=most)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._arrays import Array, alike, as_tensor, library
-from ._bounds import Bounds
-from ._swarm import ALL, Positions
+from .arrays import Array, alike, as_tensor, library
+from .bounds import Bounds
+from .positions import ALL, Positions
 
 
 class Part(NamedTuple):

@@ -6,14 +6,14 @@ import os
 
 import torch
 
-from . import _checks
+from . import checks
 
 
 def resolve(seed: int | None) -> int:
     """The user's seed, or one from torch's global generator."""
     if seed is None:
         return int(torch.empty((), dtype=torch.int64, device="cpu").random_())
-    return _checks.integer("seed", seed, at_least=0)
+    return checks.integer("seed", seed, at_least=0)
 
 
 def derive(seed: int, *purpose: str | int) -> int:

@@ -8,25 +8,24 @@ from typing import Any
 
 from torch import Tensor
 
-from . import _checks
-from ._bounds import Limits, bounds_of
-from ._dynamics.method import Start
-from ._dynamics.registry import METHODS
-from ._evaluation.evaluator import Evaluator, Plan
-from ._host import has_values
-from ._layout import Groups, Layout
-from ._options import ADDED_SETTINGS, Options, check_group, maximizes
-from ._run import Run
-from ._team import Team
+from .._common import checks
+from .._common.host import has_values
+from .._dynamics.method import Start
+from .._dynamics.options import ADDED_SETTINGS, Options, check_group, maximizes
+from .._evaluation.evaluator import Evaluator, Plan
+from .._particles.bounds import Limits, bounds_of
+from .._particles.layout import Groups, Layout
+from .._particles.team import Team
+from .run import Run
 
 FORMAT = 2
 
 
 def save(run: Run, groups: Groups) -> dict[str, Any]:
-    return {"format": FORMAT, "swarm": run.method.save(run.state), **_settings(run, groups)}
+    return {"format": FORMAT, "swarm": run.method.save(run.state), **settings_of(run, groups)}
 
 
-def _settings(run: Run, groups: Groups) -> dict[str, Any]:
+def settings_of(run: Run, groups: Groups) -> dict[str, Any]:
     params = _all(groups)
     index = {p: i for i, p in enumerate(params)}
     plan = run.evaluator.plan
@@ -63,7 +62,7 @@ def unpacked(entries: dict[str, Any]) -> dict[str, Any]:
 
 def read(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], None]:
     """Check `saved`, and return a function that puts it into `run`."""
-    _checks.checkpoint_format(saved.get("format"), FORMAT, "an SCBO")
+    checks.checkpoint_format(saved.get("format"), FORMAT, "an SCBO")
     with _blaming_the_checkpoint():
         misfit = _misfit(run, groups, saved)
     if misfit is not None:
@@ -92,12 +91,12 @@ def _restorer(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], N
     }
     if not all((low <= high).all() for low, high in limits.values()):
         raise ValueError("its bounds are no box")
-    seed, steps = (_checks.integer(name, saved[name], at_least=0) for name in ("seed", "steps"))
-    mu = _checks.number("mu", saved["mu"])
+    seed, steps = (checks.integer(name, saved[name], at_least=0) for name in ("seed", "steps"))
+    mu = checks.number("mu", saved["mu"])
     method = kind(options, layout, bounds_of(limits, layout), run.team, seed)
     state = method.load(method.upgraded(saved["swarm"]) if saved["format"] == 1 else saved["swarm"])
     size, largest, audited = saved["chunks"]
-    size = None if size is None else _checks.integer("the chunk size", size)
+    size = None if size is None else checks.integer("the chunk size", size)
     plan = Plan(run.evaluator.plan.loop_reason, size, int(largest), list(audited))
 
     def commit() -> None:
@@ -133,15 +132,15 @@ def pickled(run: Run, groups: Groups) -> dict[str, Any]:
     """The checkpoint and the evaluation's settings, so that a pickle names no private class."""
     if run.team.group is not None:
         raise TypeError("a process group cannot be copied or pickled; save state_dict() instead")
-    return {**save(run, groups), "evaluation": _evaluation(run.evaluator)}
+    return {**save(run, groups), "evaluation": evaluation_of(run.evaluator)}
 
 
-def _evaluation(evaluator: Evaluator) -> list[Any]:
+def evaluation_of(evaluator: Evaluator) -> list[Any]:
     return [evaluator.vectorize, evaluator.chunk_size, evaluator.plan.loop_reason, evaluator.catch]
 
 
 def unpickled(saved: dict[str, Any], groups: Groups) -> Run:
-    _checks.checkpoint_format(saved.get("format"), FORMAT, "an SCBO")
+    checks.checkpoint_format(saved.get("format"), FORMAT, "an SCBO")
     options, params = Options(**saved["options"]), _all(groups)
     vectorize, chunk_size, loop_reason, catch = saved["evaluation"]
     evaluator = Evaluator(vectorize, chunk_size, catch)
@@ -151,24 +150,6 @@ def unpickled(saved: dict[str, Any], groups: Groups) -> Run:
     run = Run(layout, options, team, evaluator, Start(), mu=0, seed=0)
     _restorer(run, groups, saved)()
     return run
-
-
-def from_pickled_objects(run: Run, groups: Groups) -> dict[str, Any]:
-    """What `pickled` gives, from the private objects that release 0.1.0 pickled instead.
-
-    Those pickles find `Run`, `Outcome`, `Options`, `Layout`, `Team`, `Evaluator`, `Plan`,
-    `Swarm`, `Cloud` and `Pairs` by module and name, so these must stay importable from there.
-    """
-    old = vars(run)
-    options = old["options"]
-    run.method = METHODS[options.method](
-        options, old["layout"], old["bounds"], run.team, old["seed"]
-    )
-    fields = vars(run.state)  # of `Pairs`, or of a `Cloud` around its `Swarm`
-    fields = fields if "directions" in fields else fields | vars(fields["swarm"])
-    swarm = {name: v for name, v in fields.items() if isinstance(v, Tensor) or name == "factor"}
-    evaluation = _evaluation(run.evaluator)
-    return {"format": 1, "swarm": swarm, "evaluation": evaluation, **_settings(run, groups)}
 
 
 def _all(groups: Groups) -> list[Tensor]:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
-from ._caller import frames, package, warn
-from ._evaluation.closure import Closure
+from .._common.caller import frames, package, warn
+from .._evaluation.closure import Closure
 
 _LIGHTNING = ("lightning", "pytorch_lightning")
 

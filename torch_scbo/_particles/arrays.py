@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._host import to_device, to_host
+from .._common.host import to_device, to_host
 
 Array = Any
 ONE_THREAD = 2**18  # multiplications, beyond which NumPy's threads would fight with torch's

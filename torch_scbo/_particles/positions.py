@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._bounds import Bounds
+from .bounds import Bounds
 
 ALL = slice(None)
 _BLOCK = 2**20  # elements that a pass over the swarm builds at a time

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._caller import warn
-from ._layout import Layout
+from .._common.caller import warn
+from .layout import Layout
 
 Bounds = tuple[Tensor, Tensor]
 Limits = dict[Tensor | None, Bounds]  # by parameter, or under None for all of them

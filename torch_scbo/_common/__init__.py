@@ -1,0 +1,1 @@
+"""What every part uses: argument checks, seeds, warnings, and the ways into torch."""
