@@ -211,7 +211,7 @@ def test_shifted_particles_score_as_they_do_one_by_one(history, chunk_size, size
 
     def compared(evaluator, replay, particles):
         losses = together(evaluator, replay, particles)
-        truth = [evaluator.call(replay, particles.alone(i)) for i in range(particles.count)]
+        truth = [replay.call(particles.alone(i)) for i in range(particles.count)]
         torch.testing.assert_close(losses, torch.stack(truth), rtol=1e-7, atol=1e-7)
         return losses
 

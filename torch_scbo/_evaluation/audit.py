@@ -4,9 +4,12 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._common.host import has_values, to_host
+from .closure import Replay
+from .particles import Particles
 from .probe import Probe
 
 NOISE = 1e-4  # the most that two equal calls may differ, as on a GPU
@@ -29,16 +32,33 @@ def moved(losses: np.ndarray, expected: np.ndarray, tolerance: float) -> np.ndar
     return ~np.isclose(losses, expected, tolerance, tolerance * typical, equal_nan=True)
 
 
-def agrees(
+def agrees(losses: Tensor, replay: Replay, particles: Particles, probe: Probe) -> bool:
+    """Whether some particles' `losses` are the plain model's, as far as rounding allows."""
+    layout = particles.layout
+    eps = max(torch.finfo(p.dtype).eps for p in layout.params)
+    error = 2e-2 if probe.uses_half_precision else 16 * eps
+
+    def plain(index: int) -> np.ndarray:
+        return to_host(replay.attempt(particles.alone(index)))
+
+    def nudged(index: int) -> np.ndarray:
+        mode, point = particles.alone(index), layout.read()
+        signs = torch.arange(layout.dim, device=layout.device).to(point).mul_(2.4).cos_()
+        layout.write(point.addcmul(point, signs, value=error))
+        return to_host(replay.attempt(mode))
+
+    return not has_values(losses) or _match(to_host(losses), plain, nudged, tolerance(probe))
+
+
+def _match(
     losses: np.ndarray,
     plain: Callable[[int], np.ndarray],
     nudged: Callable[[int], np.ndarray],
     tolerance: float,
 ) -> bool:
-    """Whether some particles' `losses` are their `plain` ones, as far as rounding allows.
+    """`nudged` gives a particle's plain loss after its weights were moved by a rounding error.
 
-    `nudged` gives a particle's plain loss after its weights were moved by a rounding error. Near a
-    loss of 0, or in a chaotic simulation, that shows how little agreement can be expected.
+    Near a loss of 0, or in a chaotic simulation, that shows how little agreement can be expected.
     """
     count = len(losses)
     # An error that is small beside the gaps between particles changes no weight.

@@ -14,8 +14,8 @@ from .._particles.layout import Layout
 from .._particles.mirrored import Mirrored, Part
 from .._particles.positions import Positions
 from . import batching
+from .chunk import Chunk, Envelope
 from .rules import pairs
-from .vectorised import Allowance, Chunk
 
 _SMALL = 2**16  # elements, below which the count of operations matters more than their size
 
@@ -38,7 +38,7 @@ class Particles(Protocol):
     def alone(self, index: int) -> TorchFunctionMode | None:
         """Write a particle into the parameters, and give the mode that completes it, if any."""
 
-    def together(self, start: int, stop: int, allowance: Allowance) -> Chunk: ...
+    def together(self, start: int, stop: int, envelope: Envelope) -> Chunk: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,15 +58,15 @@ class Points:
     def alone(self, index: int) -> None:
         self.layout.write(self.swarm.points(index, index + 1)[0])
 
-    def together(self, start: int, stop: int, allowance: Allowance) -> Chunk:
+    def together(self, start: int, stop: int, envelope: Envelope) -> Chunk:
         if isinstance(self.swarm, Mirrored) and self.swarm.bounds is None:
-            return _PairChunk(self.layout, self.swarm, start, stop, allowance)
-        return _PointChunk(self, start, stop, allowance)
+            return _PairChunk(self.layout, self.swarm, start, stop, envelope)
+        return _PointChunk(self, start, stop, envelope)
 
 
 class _PointChunk(Chunk):
-    def __init__(self, points: Points, start: int, stop: int, allowance: Allowance) -> None:
-        super().__init__(points.layout, start, stop, allowance)
+    def __init__(self, points: Points, start: int, stop: int, envelope: Envelope) -> None:
+        super().__init__(points.layout, start, stop, envelope)
         self.swarm = points.swarm
         # A small swarm is built at once, and a large one by parameter, where it is needed at all.
         small = (stop - start) * points.dim < _SMALL
@@ -83,9 +83,9 @@ class _PairChunk(Chunk):
     """Spares linear layers and embeddings the building of each particle's weights."""
 
     def __init__(
-        self, layout: Layout, swarm: Mirrored, start: int, stop: int, allowance: Allowance
+        self, layout: Layout, swarm: Mirrored, start: int, stop: int, envelope: Envelope
     ) -> None:
-        super().__init__(layout, start, stop, allowance)
+        super().__init__(layout, start, stop, envelope)
         self.swarm = swarm
         small = (stop - start) * swarm.form.numbers < 4 * _SMALL
         self._sides = swarm.form.split(swarm.numbers(start, stop)) if small else None

@@ -3,9 +3,10 @@
 import contextlib
 import gc
 import math
-import weakref
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor
@@ -14,10 +15,12 @@ from torch.overrides import TorchFunctionMode
 from .._common import private
 from .._common.caller import line
 from .._common.modes import FunctionMode
-from .._particles.layout import overlap
+from .._particles.layout import Layout
 from . import gradients
-from .closure import EAGER, SUBSTITUTES, Failed, Replay, needs_substitute
-from .vectorised import written
+from .chunk import written
+from .closure import Failed, Replay
+from .particles import Particles
+from .substitutes import EAGER, SUBSTITUTES, needs_substitute
 
 # Their schemas do not say that they update the running statistics.
 _BATCH_NORMS = {"aten::native_batch_norm", "aten::cudnn_batch_norm", "aten::miopen_batch_norm"}
@@ -26,58 +29,94 @@ _HIDDEN_BATCH_NORMS = {"aten::batch_norm", "aten::_batch_norm_impl_index", "aten
 _NORMS = {torch.nn.functional.batch_norm, torch.nn.functional.instance_norm}
 
 
+@dataclass
 class Probe:
-    """Calls `replay` once, and adds the tensors that it writes in place to `replay.buffers`.
+    """What one call showed."""
 
-    One that is not `deep` costs less. It sees torch's functions but not the operators below them,
-    and takes every tensor that is written for a buffer.
-    """
-
-    def __init__(
-        self, replay: Replay, params: Sequence[Tensor], mode: TorchFunctionMode | None, deep: bool
-    ) -> None:
-        self.needs_substitutes = self.uses_ddp = self.uses_half_precision = self.writes = False
-        self.hides_calls = False  # whether compiled code reads what the parameters gave
-        self._deep = deep and private.SEES_OPERATORS
-        self.activation_bytes = 0  # of the largest tensor computed from the parameters
-        self.obstacle: str | None = None  # why vectorising would go wrong without raising
-        self._replay = replay
-        self._params: dict[object, list[Tensor]] = {}
-        for p in params:
-            self._params.setdefault(p.untyped_storage(), []).append(p)
-        self._made: weakref.WeakSet[Any] = weakref.WeakSet()  # storages of this call
-        # Those that depend on the parameters, and where each was computed.
-        self._derived: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
-        # Tensors laid over a bare storage, which is how a deep copy or a pickle gets its values.
-        self._raw: set[Tensor] = set()
-        self._in_python_call = self._skipped_backward = False
-
-        replay.generators.borrow()
-        replay.generators.rewind()
-        untouched = replay.generators.fingerprint()
-        operators = _Operators(self) if self._deep else contextlib.nullcontext()
-        try:
-            with EAGER, _Functions(self), operators:
-                loss, self.failed = replay(mode), False
-        except Failed:
-            loss, self.failed = params[0].new_full((), math.nan), True
-        self._raw.clear()
-        self.loss = loss.clone()
-        self.is_random = replay.generators.fingerprint() != untouched
+    loss: Tensor
+    failed: bool = False
+    obstacle: str | None = None  # why vectorising would go wrong without raising
+    hides_calls: bool = False  # whether compiled code reads what the parameters gave
+    uses_half_precision: bool = False
+    activation_bytes: int = 0  # of the largest tensor computed from the parameters
+    # The storages of such tensors while they live, and where each was computed.
+    derived: WeakKeyDictionary[Any, str] = field(default_factory=WeakKeyDictionary)
 
     def kept(self) -> str | None:
         """Where a tensor was computed from the parameters that something still holds."""
-        if self._derived:
+        if self.derived:
             torch.clear_autocast_cache()
             gc.collect()
-        return next(iter(self._derived.values()), None)
+        return next(iter(self.derived.values()), None)
 
-    def function(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+
+def watch(
+    replay: Replay, layout: Layout, mode: TorchFunctionMode | None = None, deep: bool = False
+) -> Probe:
+    """Call `replay` once, and update its traits and its buffers.
+
+    A call that is not `deep` costs less. It sees torch's functions but not the operators below
+    them, and takes every tensor that is written for a buffer.
+    """
+    traits, generators = replay.traits, replay.generators
+    deep = deep or traits.writes or traits.has_buffers or replay.is_audited
+    probe = Probe(layout.params[0].new_full((), math.nan))
+    watcher = _Watcher(probe, replay, layout, deep and private.SEES_OPERATORS)
+    generators.borrow()
+    generators.rewind()
+    untouched = generators.fingerprint()
+    try:
+        with EAGER, watcher, _Operators(watcher) if watcher.deep else contextlib.nullcontext():
+            loss = replay(mode)
+        probe.loss = loss.clone()
+    except Failed:
+        probe.failed = True
+    replay.watched = True
+    traits.writes, traits.needs_substitutes = watcher.writes, watcher.needs_substitutes
+    traits.has_buffers |= deep and bool(replay.buffers)
+    traits.is_random |= generators.fingerprint() != untouched
+    if not traits.is_random:
+        generators.give_back()
+    return probe
+
+
+def watch_any(replay: Replay, particles: Particles) -> Probe:
+    """Of the first particle that does not fail, as only a whole call shows every buffer."""
+    for index in range(particles.count):
+        probe = watch(replay, particles.layout, particles.alone(index), deep=True)
+        if not probe.failed:
+            break
+    return probe
+
+
+def advise(error: Exception, replay: Replay, layout: Layout) -> None:
+    """If the closure raised `error` but works for what the parameters hold, say what would help."""
+    with contextlib.suppress(Exception):
+        if error is replay.uncaught and not watch(replay, layout, deep=True).failed:
+            error.add_note(
+                "SCBO: the closure works for the model's own parameters, so a particle may "
+                f"have left its domain. Pass catch=({type(error).__name__},) to give such "
+                "particles no weight, or keep them inside with bounds."
+            )
+
+
+class _Watcher(FunctionMode):
+    def __init__(self, probe: Probe, replay: Replay, layout: Layout, deep: bool) -> None:
+        super().__init__()
+        self._probe, self._replay, self.deep = probe, replay, deep
+        self._is_parameter = layout.memory_test()
+        self.needs_substitutes = self.writes = False
+        self._in_python_call = self._skipped_backward = False
+        self._made: WeakSet[Any] = WeakSet()  # storages of this call
+        # Tensors laid over a bare storage, which is how a deep copy or a pickle gets its values.
+        self._raw: set[Tensor] = set()
+
+    def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         self.needs_substitutes |= needs_substitute(func, args, kwargs)
-        self.uses_ddp |= private.active_ddp_module() is not None
+        self._replay.traits.uses_ddp |= private.active_ddp_module() is not None
         for tensor in _tensors(_written_by_function(func, args, kwargs)):
             self.writes = True
-            if not self._deep:
+            if not self.deep:
                 self._note_write(tensor)
         self._skipped_backward |= func in (Tensor.backward, torch.autograd.backward)
         if self._skipped_backward and func == Tensor.grad.__get__:  # type: ignore[union-attr]
@@ -105,7 +144,7 @@ class Probe:
         inputs = list(_tensors([*args, *kwargs.values()]))
         reads_params = any(map(self._is_parameter, inputs))
         if reads_params and not self._in_python_call:
-            self.obstacle = (
+            self._probe.obstacle = (
                 f"it reads the parameters from TorchScript or other compiled code{line()}"
             )
         for tensor in _tensors(_written_by_operator(op, args, kwargs)):
@@ -113,21 +152,18 @@ class Probe:
         result = op(*args, **kwargs)
 
         sources = [t.untyped_storage() for t in inputs]
-        derived = reads_params or any(source in self._derived for source in sources)
-        self.hides_calls |= derived and not self._in_python_call
+        derived = reads_params or any(source in self._probe.derived for source in sources)
+        self._probe.hides_calls |= derived and not self._in_python_call
         for tensor in _tensors([result]):
             storage = tensor.untyped_storage()
             if op is torch.ops.aten.lift_fresh.default or not any(storage is s for s in sources):
                 self._made.add(storage)
             if derived and storage in self._made:
-                self._derived[storage] = line()
-                self.uses_half_precision |= tensor.dtype in (torch.float16, torch.bfloat16)
+                self._probe.derived[storage] = line()
+                self._probe.uses_half_precision |= tensor.dtype in (torch.float16, torch.bfloat16)
             if derived and (storage in self._made or private.schema(op).is_mutable):
-                self.activation_bytes = max(self.activation_bytes, storage.nbytes())
+                self._probe.activation_bytes = max(self._probe.activation_bytes, storage.nbytes())
         return result
-
-    def _is_parameter(self, tensor: Tensor) -> bool:
-        return any(overlap(tensor, p) for p in self._params.get(tensor.untyped_storage(), ()))
 
     def _note_write(self, tensor: Tensor) -> None:
         if tensor in self._raw and not self._is_parameter(tensor):
@@ -135,7 +171,7 @@ class Probe:
         if tensor.untyped_storage() in self._made:
             return
         if self._is_parameter(tensor):
-            self.obstacle = f"it changes a parameter in place{line()}"
+            self._probe.obstacle = f"it changes a parameter in place{line()}"
         elif not any(
             known is tensor or _same_elements(tensor, known) for known in self._replay.buffers
         ):
@@ -143,27 +179,18 @@ class Probe:
             self._replay.buffers = {tensor: tensor.clone(), **self._replay.buffers}
 
 
-class _Functions(FunctionMode):
-    def __init__(self, probe: Probe) -> None:
-        super().__init__()
-        self.probe = probe
-
-    def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        return self.probe.function(func, args, kwargs)
-
-
 class _Operators(private.DispatchMode):
     """Sees below Python, and so inside TorchScript."""
 
-    def __init__(self, probe: Probe) -> None:
+    def __init__(self, watcher: _Watcher) -> None:
         super().__init__()
-        self.probe = probe
+        self._watcher = watcher
 
     def __torch_dispatch__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         with private.no_function_modes():
-            return self.probe.operator(func, args, kwargs or {})
+            return self._watcher.operator(func, args, kwargs or {})
 
 
 def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:

@@ -5,10 +5,11 @@ import math
 
 import torch
 
-from .closure import EAGER, Replay
+from .chunk import ANYTHING
+from .closure import Replay
 from .particles import Particles
 from .probe import Probe
-from .vectorised import ANYTHING
+from .substitutes import EAGER
 
 # The size of a chunk's largest tensor: within cache on a CPU, enough to fill an accelerator.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**24, 2**28

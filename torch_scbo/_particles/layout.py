@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -44,6 +44,13 @@ class Layout:
             if p in before and old.sizes[before[p]] == self.sizes[i]
         }
 
+    def memory_test(self) -> Callable[[Tensor], bool]:
+        """Tells whether a tensor lies in the memory that the parameters have now."""
+        storages = {p.untyped_storage() for p in self.params}
+        return lambda t: (
+            t.untyped_storage() in storages and any(_overlap(t, p) for p in self.params)
+        )
+
     def read(self) -> Tensor:
         point = torch.cat([p.data.flatten() for p in self.params])
         return point.to(self.dtype) if self.is_coarse else point
@@ -70,7 +77,7 @@ def trained(groups: Groups) -> list[Tensor]:
     return [p for p in params.values() if p.requires_grad and p.numel()]
 
 
-def overlap(a: Tensor, b: Tensor) -> bool:
+def _overlap(a: Tensor, b: Tensor) -> bool:
     """Whether the memory spans of two strided tensors meet."""
 
     def span(t: Tensor) -> tuple[int, int]:
@@ -117,7 +124,7 @@ def _check(params: Sequence[Tensor]) -> None:
     for p in params:
         check_parameter(p)
         neighbours = by_storage.setdefault(p.untyped_storage(), [])
-        if any(overlap(p, other) for other in neighbours):
+        if any(_overlap(p, other) for other in neighbours):
             raise ValueError(
                 "two parameters share memory; tie them by using one Parameter in both places, "
                 "as in b.weight = a.weight"

@@ -12,7 +12,8 @@ from .._common import checks
 from .._common.host import has_values
 from .._dynamics.method import Start
 from .._dynamics.options import ADDED_SETTINGS, Options, check_group, maximizes
-from .._evaluation.evaluator import Evaluator, Plan
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.vectorised import Plan
 from .._particles.bounds import Limits, bounds_of
 from .._particles.layout import Groups, Layout
 from .._particles.team import Team

@@ -11,8 +11,10 @@ from .._common import seeds
 from .._dynamics.method import Method, Outcome, Start, State, Step
 from .._dynamics.options import Options, maximizes, setting
 from .._dynamics.registry import METHODS
-from .._evaluation.closure import Closure
+from .._evaluation import probe
+from .._evaluation.closure import Closure, Replay
 from .._evaluation.evaluator import Evaluator
+from .._evaluation.generators import Generators
 from .._particles.bounds import bounds_of, confine, limits_of
 from .._particles.layout import Groups, Layout, trained
 from .._particles.team import Team
@@ -74,20 +76,22 @@ class Run:
         method, layout, team, evaluator = self.method, self.layout, self.team, self.evaluator
         held = layout.read()
         seed = seeds.derive(method.seed, "closure", self.steps, team.rank * team.splits_data)
+        generators, traits = Generators(seed, layout.device), evaluator.traits
+        replay = Replay(closure, method.reader(), traits, generators, self.steps, evaluator.catch)
         try:
-            with evaluator.replaying(
-                closure, method.reader(), self.steps, seed, layout.device
-            ) as replay:
+            with replay:
                 now = self._now(groups)
-                evaluator.begin(replay, layout)
+                if closure.reports_first:
+                    probe.watch(replay, layout)
                 try:
                     state, outcome = method.step(self.current(held), evaluator, replay, now)
                 except Exception as error:
-                    evaluator.advise(error, replay, layout, held)
+                    layout.write(held)
+                    probe.advise(error, replay, layout)
                     raise
-                team.check_ddp(evaluator.uses_ddp)
+                team.check_ddp(traits.uses_ddp)
                 layout.write(state.consensus)
-                team.together(lambda: evaluator.finish(replay), layout.device)
+                team.together(replay.finish, layout.device)
                 self._commit(state, outcome)
         except BaseException:
             layout.write(held)

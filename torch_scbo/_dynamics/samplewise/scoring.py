@@ -15,7 +15,7 @@ from ..._common.host import equal, has_values, to_host
 from ..._evaluation import audit
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
-from ..._evaluation.probe import Probe
+from ..._evaluation.probe import Probe, watch
 from ..._evaluation.samples.credit import Credit, Findings
 from ..._evaluation.samples.survey import Key, Survey
 from ..._evaluation.samples.trial import Trial
@@ -39,7 +39,7 @@ class Scoring:
         """How the closure uses the parameters at `centre`, and its losses, if all are finite."""
         layout, survey = self.layout, Survey(self.layout, centre)
         layout.write(centre)
-        probe = self._together(lambda: self.evaluator.watch(self.replay, layout, survey))
+        probe = self._together(lambda: watch(self.replay, layout, survey))
         losses = probe.loss
         if not has_values(centre):
             return survey, losses
@@ -63,10 +63,9 @@ class Scoring:
         tested: set[object],
     ) -> Credit:
         """A credit that has passed its trial. What is not in `tested` yet is tested thoroughly."""
-        call = functools.partial(self.evaluator.call, self.replay)
 
         def tried(credit: Credit) -> Findings:
-            trial = Trial(credit, losses, call, spreads(credit), decoy, generator)
+            trial = Trial(credit, losses, self.replay.call, spreads(credit), decoy, generator)
             claims = {(k, rows.arrangement) for k in credit.layers for *_, rows in credit.calls(k)}
             if not trial.passes(thorough=not claims <= tested):
                 return trial.findings()
@@ -105,7 +104,7 @@ class Scoring:
 
         def plain() -> Tensor:
             self.layout.write(centre)
-            return self.evaluator.attempt(self.replay).clone()
+            return self.replay.attempt()
 
         first = plain()
         differ = audit.moved(to_host(watched.loss), to_host(first), audit.tolerance(watched))

@@ -18,7 +18,7 @@ from ..._common.private import no_function_modes
 from ..._particles.layout import Layout
 from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
-from ..vectorised import Allowance, Chunk
+from ..chunk import Chunk, Envelope
 from .credit import Credit
 from .layers import LAYERS
 from .survey import Key, key_of, with_the_rest
@@ -79,8 +79,8 @@ class Shifted:
         self.layout.write(torch.cat(parts))
         return Shifter(self, one, pinned=self.weights, reuses=False)
 
-    def together(self, start: int, stop: int, allowance: Allowance) -> Chunk:
-        return _ShiftedChunk(self, start, stop, allowance)
+    def together(self, start: int, stop: int, envelope: Envelope) -> Chunk:
+        return _ShiftedChunk(self, start, stop, envelope)
 
     def flat_values(self, index: int, particles: range) -> Tensor:
         centre = self.credit.survey.centre[self.layout.columns[index]]
@@ -182,8 +182,8 @@ class Shifter(FunctionMode):
 
 
 class _ShiftedChunk(Chunk):
-    def __init__(self, shifted: Shifted, start: int, stop: int, allowance: Allowance) -> None:
-        super().__init__(shifted.layout, start, stop, allowance)
+    def __init__(self, shifted: Shifted, start: int, stop: int, envelope: Envelope) -> None:
+        super().__init__(shifted.layout, start, stop, envelope)
         self._shifter = Shifter(shifted, shifted.span[start:stop], shifted.weights, chunk=self)
         self._pinned = {id(value) for value in self._shifter.pinned.values()}
 

@@ -15,7 +15,7 @@ from ..._common.modes import FunctionMode
 from ..._particles.layout import Layout
 from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
-from ..vectorised import METADATA
+from ..chunk import METADATA
 from .layers import LAYERS, Layer
 
 
