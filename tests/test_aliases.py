@@ -100,3 +100,27 @@ def test_torchscript_may_read_the_output_unseen():
         return m[2](h).sum()
 
     assert_scores_truly(mlp(3, 4, 2), loss, steps=3, vectorize=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore:SCBO loops")
+@pytest.mark.parametrize("layout", [lambda h: h, lambda h: h.T])
+def test_torchscript_may_write_to_a_reshaped_output_unseen(layout):
+    clip = torch.jit.trace(torch.relu_, X.clone())
+
+    def loss(m):
+        h = m[0](X)
+        return clip(layout(h).reshape(-1)).sum() + h.sum()
+
+    assert_scores_truly(mlp(3, 4), loss, steps=3)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_torchscript_may_read_what_the_closure_has_written():
+    square = torch.jit.trace(torch.square, X)
+
+    def loss(m):
+        total = X.clone().add_(1e-7 * m[0](X))  # too little for an audit to notice
+        return square(total).sum() + m[0](X).sum()
+
+    with pytest.warns(UserWarning, match="compiled code may share"):
+        assert_scores_truly(mlp(3, 3), loss)

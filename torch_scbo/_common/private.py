@@ -86,6 +86,7 @@ def repay_references() -> None:
     """Torch 2.6 drops three references to None in each `set_stance` block.
 
     Before Python 3.12 that aborts the process after some thousand steps. Spare ones do no harm.
+    Python has no plain way to leak one: a list of Nones hands its references back at exit.
     """
     if _DROPS_REFERENCES:
         for _ in range(3):

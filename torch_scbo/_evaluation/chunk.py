@@ -1,7 +1,6 @@
 """One call of a closure for a whole chunk of particles."""
 
 import abc
-import dis
 import math
 import weakref
 from collections.abc import Sequence
@@ -55,17 +54,18 @@ class NeedsAudit(Exception):
     """The closure is about to do something that its audit did not prepare for."""
 
 
+class ClosureRaised(CannotVectorise):
+    """Its cause came from the closure's own code, and may have nothing to do with vmap."""
+
+
 @dataclass(frozen=True)
 class Envelope:
     """What audited calls have done. A call that goes beyond it needs a new audit."""
 
     input_size: float = math.inf  # chunks were sized for tensors up to this many elements
     writes: bool = True  # whether it may write to a tensor that all particles share
-    copies: bool = True  # whether a reshape always copies, so that writes to it can be followed
+    copies: bool = False  # whether a reshape always copies, so that writes to it can be followed
     keeps: bool = True  # whether it may hold on to a tensor, which its next call replaces
-
-
-ANYTHING = Envelope()
 
 
 class Chunk(FunctionMode, abc.ABC):
@@ -75,7 +75,7 @@ class Chunk(FunctionMode, abc.ABC):
         super().__init__()
         self.layout, self.start, self.stop = layout, start, stop
         self.envelope = envelope
-        self.writes = self.keeps = False
+        self.writes = self.keeps = self.has_shadows = False
         self.aliases = Aliases()
         self.largest_input = 0
         self.weights = 0  # how many were built for each particle
@@ -108,15 +108,14 @@ class Chunk(FunctionMode, abc.ABC):
 
         if batching.level():
             raise CannotVectorise("the step itself runs inside a torch.func transform")
+        obstacle = CannotVectorise
         try:
             losses = batching.run(call, self.stop - self.start)
         except Failed as failed:
             self._failure = self._failure or failed.__cause__  # type: ignore[assignment]
         except Exception as error:
-            if self._failure is None and self.envelope is not ANYTHING and _is_deliberate(error):
-                raise
             if self._failure is None:
-                self._failure, self._where = error, line(error)
+                self._failure, self._where, obstacle = error, line(error), ClosureRaised
         finally:
             self._release()
         if self.keeps and not self.envelope.keeps:
@@ -128,7 +127,7 @@ class Chunk(FunctionMode, abc.ABC):
             raise CannotVectorise(f"{self._failure}{self._where}")
         if (failure := self._failure) is not None:
             kind, text = type(failure).__name__, str(failure).strip().partition("\n")[0]
-            raise CannotVectorise(f"{kind} under vmap{self._where} ({text})") from failure
+            raise obstacle(f"{kind} under vmap{self._where} ({text})") from failure
         return losses
 
     def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -177,7 +176,10 @@ class Chunk(FunctionMode, abc.ABC):
 
     def _own(self, target: Tensor) -> Tensor:
         """A `target` that each particle can write its own values to."""
-        return target if batching.is_batched(target) else self._shadows.make(target)
+        if batching.is_batched(target):
+            return target
+        self.has_shadows = True
+        return self._shadows.make(target)
 
     def _note_write(self, target: Tensor) -> None:
         if batching.is_batched(target) and batching.level() == 1:
@@ -241,13 +243,3 @@ def written(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     if args and (in_place or name in _WRITING_OPERATORS or kwargs.get("inplace")):
         return args[0]
     return kwargs.get("out")
-
-
-def _is_deliberate(error: Exception) -> bool:
-    """Whether a `raise` outside torch made `error`, so that it is the user's to see, not vmap's."""
-    trace = error.__traceback__
-    while trace is not None and trace.tb_next is not None:
-        trace = trace.tb_next
-    if trace is None or trace.tb_frame.f_globals.get("__name__", "").startswith("torch."):
-        return False
-    return dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"

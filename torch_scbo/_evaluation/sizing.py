@@ -5,7 +5,7 @@ import math
 
 import torch
 
-from .chunk import ANYTHING
+from .chunk import Envelope
 from .closure import Replay
 from .particles import Particles
 from .probe import Probe
@@ -26,7 +26,7 @@ def largest_chunk(replay: Replay, particles: Particles, probe: Probe, given: int
     layout, count = particles.layout, particles.count
     if given or equal_chunk(size(particles.dim), count) == equal_chunk(size(0), count):
         return size(particles.dim)
-    pilot = particles.together(0, 1, ANYTHING)  # it shows which weights need building
+    pilot = particles.together(0, 1, Envelope(copies=True))  # it shows which weights need building
     with EAGER:
         pilot.losses(replay)
     return size(pilot.weights)

@@ -1,6 +1,5 @@
 """Scores particles in chunks, and audits that against the plain model."""
 
-import contextlib
 import math
 from dataclasses import dataclass, field
 
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from .._common import private
 from . import audit, sizing
-from .chunk import ANYTHING, Chunk, Envelope, NeedsAudit
+from .chunk import Chunk, ClosureRaised, Envelope, NeedsAudit
 from .closure import CannotVectorise, Replay
 from .particles import Particles
 from .probe import Probe, watch_any
@@ -36,9 +35,13 @@ def losses(replay: Replay, particles: Particles, plan: Plan, chunk_size: int | N
         # Buffers may be other tensors on every step, such as the batch.
         if replay.traits.has_buffers and not replay.watched:
             watch_any(replay, particles)
-        # Whatever went wrong, the audit meets it again and can tell whose fault it is.
-        with contextlib.suppress(NeedsAudit, CannotVectorise):
+        try:
             return _as_planned(replay, particles, plan, chunk_size)
+        except ClosureRaised as raised:
+            _replanned(replay, particles, plan, chunk_size)
+            raise (raised.__cause__ or raised) from None  # vmap works, so the error is the user's
+        except (NeedsAudit, CannotVectorise):
+            pass  # the audit meets it again, and can tell whose fault it is
     return _replanned(replay, particles, plan, chunk_size)
 
 
@@ -49,7 +52,6 @@ def _as_planned(replay: Replay, particles: Particles, plan: Plan, chunk_size: in
         raise NeedsAudit
     # Values alone can make a rule wrong, so a closure that looks the same is audited too.
     if replay.is_audited and not audit.agrees(found, replay, particles, _vetted(replay, particles)):
-        plan.audited.remove(first.signature)
         raise NeedsAudit
     return found
 
@@ -62,21 +64,29 @@ def _replanned(replay: Replay, particles: Particles, plan: Plan, chunk_size: int
     layout.write(torch.full_like(layout.read(), math.nan))
     size = sizing.largest_chunk(replay, particles, probe, chunk_size)
     plan.chunk_size = min(size, plan.chunk_size or size)
-    found, first = _chunks(replay, particles, plan, chunk_size, ANYTHING)
-    if first.signature not in plan.audited:
-        if not audit.agrees(found, replay, particles, probe):
-            raise CannotVectorise(
-                "its vectorised losses differ from the plain model's, as when it reads a "
-                "NumPy view of a parameter or gives a new result on every call"
-            )
+    # Only `copies` changes the arithmetic, so the audit takes the value that later steps will.
+    before = plan.envelope or Envelope(writes=False, keeps=False)
+    try:
+        found, first = _chunks(replay, particles, plan, chunk_size, Envelope(copies=before.copies))
+    except NeedsAudit:
+        found, first = _chunks(replay, particles, plan, chunk_size, Envelope(copies=True))
+    if probe.hides_calls and (first.has_shadows or first.aliases.written):
+        raise CannotVectorise("it writes in place to a tensor that compiled code may share")
+    is_new = first.signature not in plan.audited
+    is_due = is_new or replay.is_audited or first.envelope.copies != before.copies
+    if is_due and not audit.agrees(found, replay, particles, probe):
+        raise CannotVectorise(
+            "its vectorised losses differ from the plain model's, as when it reads a "
+            "NumPy view of a parameter or gives a new result on every call"
+        )
+    if is_new:
         plan.audited.append(first.signature)
     replay.traits.keeps |= first.keeps
     plan.largest_input = max(plan.largest_input, first.largest_input)
-    before = plan.envelope or Envelope(writes=False, copies=False, keeps=False)
     plan.envelope = Envelope(
         2 * plan.largest_input,
         first.writes or before.writes,
-        first.aliases.written or before.copies,
+        first.envelope.copies,
         first.keeps or before.keeps,
     )
     return found
