@@ -6,6 +6,7 @@ import skorch
 import torch
 from accelerate import Accelerator
 from torch.utils.data import DataLoader
+from torchmetrics import MeanAbsoluteError
 from transformers import Trainer, TrainingArguments
 
 from torch_scbo import SCBO
@@ -54,6 +55,25 @@ def test_lightning_logs_the_model_s_own_loss_once_a_step():
     metrics = fit(model, [2.0] * 5, max_epochs=1).callback_metrics
     assert metrics["loss_step"] == pytest.approx(truth[-1])
     assert metrics["loss_epoch"] == pytest.approx(sum(truth) / 5)
+
+
+@pytest.mark.parametrize("automatic", [True, False])
+def test_a_lightning_metric_counts_the_model_alone(automatic):
+    class Measured(Mean):
+        def loss(self, y):
+            self.metric(self.mean, y.double())
+            self.log("metric", self.metric, on_step=False, on_epoch=True)
+            self.log("plain", loss := (self.mean - y).abs().mean(), on_step=False, on_epoch=True)
+            return loss
+
+        def training_step(self, y):
+            return self.loss(y) if automatic else self.optimizers().step(lambda: self.loss(y))
+
+    model, truth = Measured(), []
+    model.metric, model.automatic_optimization = MeanAbsoluteError(), automatic
+    model.scbo.register_step_post_hook(lambda *_: truth.append(abs(model.mean.item() - 2)))
+    metrics = fit(model, [2.0] * 5, max_epochs=1).callback_metrics
+    assert [metrics["metric"], metrics["plain"]] == pytest.approx([sum(truth) / 5] * 2)
 
 
 def test_skorch_vectorises_and_records_the_model_s_own_loss():

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 MISSING: list[str] = []  # of the names that vectorising needs
+BUFFERS = "_buffers"  # the attribute in which a module holds them
 _DROPS_REFERENCES = sys.version_info < (3, 12) and torch.__version__ < "2.13"
 
 

@@ -5,12 +5,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
+from weakref import WeakValueDictionary
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from .._common.host import unobserved
+from .attributes import Attributes
 from .generators import Generators
 from .results import Reader
 from .substitutes import EAGER, Substitute
@@ -45,13 +47,14 @@ class Traits:
     keeps: bool = False  # whether it holds on to a tensor, which its next call replaces
     needs_substitutes: bool = False
     uses_ddp: bool = False
+    modules: WeakValueDictionary[int, nn.Module] = field(default_factory=WeakValueDictionary)
 
 
 @dataclass
 class Replay:
-    """One step's closure. Each call starts from the same random state and the same buffers.
+    """One step's closure. Each call starts from the same random state, buffers and attributes.
 
-    Otherwise dropout would rank particles by luck, and BatchNorm would learn from all of them.
+    Otherwise dropout would rank particles by luck, and BatchNorm or a metric would count them all.
     """
 
     closure: Closure
@@ -65,8 +68,10 @@ class Replay:
     uncaught: Exception | None = None
     watched: bool = False  # whether `buffers` is complete
     buffers: dict[Tensor, Tensor] = field(default_factory=dict)  # with their old values
+    attributes: Attributes = field(default_factory=Attributes)
 
     def __enter__(self) -> Self:
+        self.attributes.follow(self.traits.modules.values())
         if self.traits.is_random:
             self.generators.borrow()
         return self
@@ -107,10 +112,15 @@ class Replay:
             return torch.tensor(math.nan, device="cpu")
 
     def finish(self) -> None:
-        """Buffers, kept tensors and logs come from one call with the new parameters."""
+        """Buffers, attributes, kept tensors and logs come from one call with the new parameters."""
         self.is_last = True
         try:
-            if self.buffers or self.traits.keeps or self.closure.reporting:
+            if (
+                self.closure.reporting
+                or self.buffers
+                or self.traits.keeps
+                or self.attributes.change
+            ):
                 self.call()
         except Failed:
             self.restore()
@@ -121,6 +131,7 @@ class Replay:
         return (self.number + 1) % _STEPS_BETWEEN_AUDITS == 0
 
     def restore(self) -> None:
+        self.attributes.restore()
         if not self.buffers:
             return
         with unobserved():

@@ -50,7 +50,8 @@ class Evaluator:
         if self.traits.repeats:
             warn(
                 f"SCBO loops over the particles, as it cannot vectorise the closure: {reason}. "
-                "The result is the same but slower; vectorize=False silences this."
+                "The result is the same but slower, and a list or a total outside the model now "
+                "takes in every particle; vectorize=False silences this."
             )
         self.plan.loop_reason = reason
         return losses

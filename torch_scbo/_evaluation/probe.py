@@ -17,6 +17,7 @@ from .._common.caller import line
 from .._common.modes import FunctionMode
 from .._particles.layout import Layout
 from . import gradients
+from .attributes import modules_of
 from .chunk import written
 from .closure import Failed, Replay
 from .particles import Particles
@@ -41,6 +42,7 @@ class Probe:
     activation_bytes: int = 0  # of the largest tensor computed from the parameters
     # The storages of such tensors while they live, and where each was computed.
     derived: WeakKeyDictionary[Any, str] = field(default_factory=WeakKeyDictionary)
+    read: WeakSet[Any] = field(default_factory=WeakSet)  # storages whose values were used
 
     def kept(self) -> str | None:
         """Where a tensor was computed from the parameters that something still holds."""
@@ -60,6 +62,10 @@ def watch(
     """
     traits, generators = replay.traits, replay.generators
     deep = deep or traits.writes or traits.has_buffers or replay.is_audited
+    if deep:
+        new = {id(m): m for m in modules_of(replay.closure, layout) if id(m) not in traits.modules}
+        traits.modules.update(new)
+        replay.attributes.follow(new.values())
     probe = Probe(layout.params[0].new_full((), math.nan))
     watcher = _Watcher(probe, replay, layout, deep and private.SEES_OPERATORS)
     generators.borrow()
@@ -152,6 +158,8 @@ class _Watcher(FunctionMode):
         result = op(*args, **kwargs)
 
         sources = [t.untyped_storage() for t in inputs]
+        if not name.endswith("_like") and not name.startswith("aten::new_"):
+            self._probe.read.update(sources)
         derived = reads_params or any(source in self._probe.derived for source in sources)
         self._probe.hides_calls |= derived and not self._in_python_call
         for tensor in _tensors([result]):

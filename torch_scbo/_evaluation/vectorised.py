@@ -7,12 +7,19 @@ import torch
 from torch import Tensor
 
 from .._common import private
+from .._common.caller import warn
 from . import audit, sizing
 from .chunk import Chunk, ClosureRaised, Envelope, NeedsAudit
 from .closure import CannotVectorise, Replay
 from .particles import Particles
 from .probe import Probe, watch_any
 from .substitutes import EAGER
+
+_CARRIED = (
+    "SCBO calls the closure several times a step, and each call reads a tensor that the last one "
+    "computed{}, so it counts the particles too. Update it outside the closure, in place, or as an "
+    "attribute of an nn.Module, which are restored between calls."
+)
 
 
 @dataclass
@@ -101,7 +108,11 @@ def _vetted(replay: Replay, particles: Particles) -> Probe:
     if probe.kept() is not None:
         # A first call may fill a cache. What a later one keeps, the next must replace.
         probe = watch_any(replay, particles)
-        replay.attempt(particles.alone(0))
+        held = dict(probe.derived)
+        following = watch_any(replay, particles)
+        if carried := [where for storage, where in held.items() if storage in following.read]:
+            warn(_CARRIED.format(carried[0]))
+        del held
         replay.traits.keeps = (where := probe.kept()) is None
         if where is not None:
             raise CannotVectorise(

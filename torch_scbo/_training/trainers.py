@@ -1,9 +1,9 @@
 """What training frameworks expect of an optimizer, read from their frames with no import."""
 
+import contextlib
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
-from unittest import mock
 
 from .._common.caller import frames, package, warn
 from .._evaluation.closure import Closure
@@ -20,20 +20,33 @@ def adapted(closure: Callable[[], Any]) -> Closure:
     if not any(name in sys.modules for name in (*_LIGHTNING, "skorch")):
         return Closure(closure)
     trainer = next(_held(_LIGHTNING, "trainer"), None)
-    if trainer is None or not (module := trainer.lightning_module).automatic_optimization:
+    if trainer is None:
         return Closure(closure, reports_first=any(package(f) == "skorch" for f in frames()))
+    module = trainer.lightning_module
 
     def reporting() -> Any:
-        if (result := closure()) is None:  # in automatic optimization, that skips the batch
+        if (result := closure()) is None and module.automatic_optimization:
             raise SkipBatch
         return result
 
     def quiet() -> Any:
-        with mock.patch.object(module, "log", lambda *args, **kwargs: None):
+        with _muted(module):
             result = closure()
         return reporting() if result is None else result
 
     return Closure(quiet, reporting=reporting)
+
+
+@contextlib.contextmanager
+def _muted(module: Any) -> Iterator[None]:
+    own = vars(module).pop("log", None)
+    module.log = lambda *args, **kwargs: None
+    try:
+        yield
+    finally:
+        del module.log
+        if own is not None:
+            module.log = own
 
 
 def warn_of_accumulation() -> None:
