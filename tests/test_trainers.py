@@ -5,6 +5,7 @@ import pytest
 import skorch
 import torch
 from accelerate import Accelerator
+from lightning.pytorch.plugins import MixedPrecision
 from torch.utils.data import DataLoader
 from torchmetrics import MeanAbsoluteError
 from transformers import Trainer, TrainingArguments
@@ -130,3 +131,16 @@ def test_gradient_accumulation_warns_once(train):
     with pytest.warns(UserWarning, match="one batch in 4") as caught:
         train(4)
     assert [w.filename for w in caught if "accumulate" in str(w.message)] == [__file__]
+
+
+def test_lightning_s_scaler_is_named_with_its_cure():
+    scaler = torch.amp.GradScaler("cpu", init_scale=1.0)
+    with pytest.raises(TypeError, match=r"GradScaler.*bf16"):
+        fit(Mean(), [1.0], max_epochs=1, plugins=MixedPrecision("16-mixed", "cpu", scaler))
+
+
+def test_accelerate_s_scaler_is_named_with_its_cure():
+    accelerator = Accelerator(cpu=True)
+    accelerator.scaler = torch.amp.GradScaler("cpu")  # what fp16 sets on a GPU
+    with pytest.warns(UserWarning, match=r"GradScaler.*bf16"):
+        accelerator.prepare(SCBO([point(0.0)], 4))

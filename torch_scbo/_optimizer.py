@@ -179,10 +179,7 @@ class SCBO(Optimizer):
         if isinstance(closure, _Told):
             return self._step(Run.tell, closure.losses)
         if not callable(closure):
-            raise TypeError(
-                "SCBO.step needs a closure, a function that computes and returns the loss, as in "
-                f"optimizer.step(lambda: loss_fn(model(x), y)); got {type(closure).__name__}"
-            )
+            raise trainers.missing_closure(closure)
         if not self._has_stepped:
             trainers.warn_of_accumulation()
             self._has_stepped = True
@@ -224,6 +221,8 @@ class SCBO(Optimizer):
             self._run.refit(self.param_groups)
             return checkpoint.packed(checkpoint.save(self._run, self.param_groups), packed)
 
+        if not self._has_stepped:
+            trainers.warn_of_scaler()  # accelerate asks for the state as it wraps an optimizer
         # As the first post-hook, it comes after the user's pre-hooks and before their post-hooks.
         with self.register_state_dict_post_hook(add_run, prepend=True):
             return super().state_dict()

@@ -5,9 +5,15 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import torch
+
 from .._common.caller import frames, package, warn
 from .._evaluation.closure import Closure
 
+_SCALER_ADVICE = (
+    "A GradScaler hands an optimizer scaled gradients and no closure, and SCBO has no gradients to "
+    'scale. Use bf16 ("bf16-mixed" in Lightning), or torch.autocast with no scaler'
+)
 _LIGHTNING = ("lightning", "pytorch_lightning")
 
 
@@ -47,6 +53,21 @@ def _muted(module: Any) -> Iterator[None]:
         del module.log
         if own is not None:
             module.log = own
+
+
+def missing_closure(given: object) -> TypeError:
+    if any(isinstance(f.f_locals.get("self"), torch.amp.GradScaler) for f in frames()):
+        return TypeError(_SCALER_ADVICE)
+    return TypeError(
+        "SCBO.step needs a closure, a function that computes and returns the loss, as in "
+        f"optimizer.step(lambda: loss_fn(model(x), y)); got {type(given).__name__}"
+    )
+
+
+def warn_of_scaler() -> None:
+    """accelerate's scaler fails before it reaches `step`, and blames missing gradients."""
+    if any(scaler.is_enabled() for scaler in _held(("accelerate",), "scaler")):
+        warn(f"{_SCALER_ADVICE}.")
 
 
 def warn_of_accumulation() -> None:
