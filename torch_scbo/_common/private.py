@@ -65,6 +65,7 @@ def _assert_now(condition: Tensor, message: str) -> None:
 
 FakeTensor = _find("torch._subclasses:FakeTensor", (), needed=False)
 assert_async = _find("torch:_assert_async", _assert_now, needed=False)
+flatten_rnn_weights = _find("torch:_cudnn_rnn_flatten_weight", None, needed=False)
 active_ddp_module = _find(
     "torch.nn.parallel:DistributedDataParallel._get_active_ddp_module", lambda: None, needed=False
 )

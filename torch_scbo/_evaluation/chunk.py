@@ -20,12 +20,12 @@ from .aliases import ALWAYS_SHARE, MAY_SHARE, Aliases, storage
 from .closure import CannotVectorise, Failed, Replay
 from .rules import quantised
 from .shadows import Shadows
-from .substitutes import SUBSTITUTES
+from .substitutes import SUBSTITUTES, has_fused_dropout
 
 # What a parameter answers for itself, as it is the same for every particle.
 METADATA = frozenset(
     {Tensor.dim, Tensor.size, Tensor.numel, Tensor.is_floating_point, Tensor.is_complex}
-    | {Tensor.grad.__set__}  # type: ignore[union-attr]
+    | {Tensor.data_ptr, Tensor.grad.__set__}  # type: ignore[union-attr]
     | {
         getattr(Tensor, name).__get__
         for name in (
@@ -169,6 +169,8 @@ class Chunk(FunctionMode, abc.ABC):
             args[0] = self._own(target)
         if func is quantised.FUSED and batching.any_batched(args):
             args[3:7] = [self._own(state) if state.numel() else state for state in args[3:7]]
+        if has_fused_dropout(func, args, kwargs) and not batching.is_batched(args[0]):
+            args[0] = batching.wrap(args[0].expand(self.stop - self.start, *args[0].shape))
         result = rules.call(func, args, kwargs)
         if func in MAY_SHARE and batching.is_batched(result):
             return self._reshaped(func, args[0] if args else kwargs["input"], result)

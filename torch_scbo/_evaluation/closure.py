@@ -114,13 +114,9 @@ class Replay:
     def finish(self) -> None:
         """Buffers, attributes, kept tensors and logs come from one call with the new parameters."""
         self.is_last = True
+        has_state = self.buffers or self.traits.keeps or self.attributes.change
         try:
-            if (
-                self.closure.reporting
-                or self.buffers
-                or self.traits.keeps
-                or self.attributes.change
-            ):
+            if has_state or self.closure.reporting:
                 self.call()
         except Failed:
             self.restore()

@@ -21,7 +21,7 @@ from .attributes import modules_of
 from .chunk import written
 from .closure import Failed, Replay
 from .particles import Particles
-from .substitutes import EAGER, SUBSTITUTES, needs_substitute
+from .substitutes import EAGER, needs_substitute, substituted
 
 # Their schemas do not say that they update the running statistics.
 _BATCH_NORMS = {"aten::native_batch_norm", "aten::cudnn_batch_norm", "aten::miopen_batch_norm"}
@@ -129,7 +129,7 @@ class _Watcher(FunctionMode):
             gradients.check_unused(func(*args))
         outer, self._in_python_call = self._in_python_call, True
         try:
-            return SUBSTITUTES.get(func, func)(*args, **kwargs)
+            return substituted(func, args, kwargs)
         except RuntimeError as error:
             if func is not torch.autograd.grad or torch.is_grad_enabled():
                 raise
