@@ -200,7 +200,9 @@ def test_a_solved_problem_stops_growing():
 
 
 def test_a_long_stretch_of_ties_moves_nothing(monkeypatch):
-    monkeypatch.setattr("torch_scbo._dynamics.samplewise.fit._RATE", 0.9)  # as if far longer
+    monkeypatch.setattr(
+        "torch_scbo._dynamics.samplewise.layer_state._RATE", 0.9
+    )  # as if far longer
     model = mlp(3, 1, dtype=torch.float32)
     optimizer = Samplewise(model.parameters(), 10, momentum=0)
     optimizer.step(errors(model, X.float()))
@@ -506,4 +508,4 @@ def test_a_penaltys_one_pair_does_not_shrink_the_other_chunks():
     for _ in range(3):
         calls.clear()
         optimizer.step(lambda: calls.append(1) or (x @ weights).abs() + lp_penalty(weights))
-    assert len(calls) == 4  # the survey, the trial, and one chunk of each kind
+    assert len(calls) == 4  # the trace, the independence test, and one chunk of each kind

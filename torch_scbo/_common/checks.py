@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+from .host import has_values
+
 
 def number(name: str, value: Any, *, positive: bool = False, at_most: float = math.inf) -> float:
     """Return `value` as a finite float that is at least 0, or above it if `positive`."""
@@ -61,3 +63,14 @@ def positive_vector(name: str, value: Any, dim: int) -> torch.Tensor:
             f"coordinate; got {vector}"
         )
     return vector.detach()
+
+
+def finite_values(name: str, value: Any) -> None:
+    """Of tensors and numbers in any nest of dicts and lists. A number may be infinite."""
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else ((name, v) for v in value):
+            finite_values(key, item)
+    elif (isinstance(value, float) and math.isnan(value)) or (
+        isinstance(value, torch.Tensor) and has_values(value) and not value.isfinite().all()
+    ):
+        raise ValueError(f"its {name} is not finite")

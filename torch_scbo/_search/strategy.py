@@ -14,7 +14,7 @@ from . import axes
 from .lagrangian import Lagrangian
 from .minima import Minima
 from .objective import Objective
-from .swarm import Swarm
+from .swarm import CovarianceSwarm
 
 _FIRST_SIZE = 0.2  # of the region's width
 # Of the budget, for small swarms that try single basins; more once large ones find nothing better.
@@ -103,7 +103,7 @@ class Search:
         """Run a swarm from `centre`, spread over `size` of the region, until it settles."""
         objective, dim, (low, high) = self.objective, self._space.dim, self._region()
         count += -count % self._batch  # so that no worker idles
-        swarm, lagrangian = Swarm(self._space, centre, high - low, size, count), None
+        swarm, lagrangian = CovarianceSwarm(self._space, centre, high - low, size, count), None
         recent: collections.deque[float] = collections.deque(maxlen=10 + 10 * dim // count)
         record, stalled, patience = math.inf, 0, 60 + 30 * dim // count
         objective.forget_recent()
@@ -127,7 +127,7 @@ class Search:
             level = swarm.size if lagrangian else median
             record, stalled = (level, 0) if level < record else (record, stalled + 1)
 
-    def _is_flat(self, swing: float, value: float, swarm: Swarm) -> bool:
+    def _is_flat(self, swing: float, value: float, swarm: CovarianceSwarm) -> bool:
         """Whether values that vary by `swing` are not worth more polishing."""
         best, own = self.objective.best, self.objective.recent
         if 0 < own.excess < math.inf and swarm.size > _HOPELESS:  # it may yet become feasible

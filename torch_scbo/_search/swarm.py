@@ -15,7 +15,7 @@ _WIDEST = 1e100  # where a side is open
 _JUMPS = 0.15  # the least share of the particles that try another whole number
 
 
-class Swarm:
+class CovarianceSwarm:
     """The path rule and the learning rates follow CMA-ES."""
 
     def __init__(

@@ -95,7 +95,7 @@ class Penalty:
     kernel: Kernel
 
     def stiffness(self, weights: Tensor) -> Tensor:
-        """The slope over the weight. For p ≤ 2, the curvature of a parabola that lies above."""
+        """The gradient over the weight. For p ≤ 2, the curvature of a parabola above it."""
         mu = float(self.mu)
         distance = weights.abs().clamp(min=max(mu / 100, 1e-8))
         slope: Tensor | float = 1.0

@@ -2,14 +2,12 @@
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import Tensor
 
 from .._common import checks
-from .._common.host import has_values
 from .._dynamics.method import Start
 from .._dynamics.options import ADDED_SETTINGS, Options, check_group, maximizes
 from .._evaluation.evaluator import Evaluator
@@ -77,7 +75,7 @@ def read(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], None]:
             check_group(group)
             run.method.check_group(group)
         maximizes(settings)
-        _check_finite(saved["swarm"])
+        checks.finite_values("swarm", saved["swarm"])
         return _restorer(run, groups, saved)
 
 
@@ -117,16 +115,6 @@ def _blaming_the_checkpoint() -> Iterator[None]:
         raise ValueError(
             f"the checkpoint is damaged: {cause}. Load another, or the model's weights alone"
         ) from error
-
-
-def _check_finite(value: Any, name: str = "swarm") -> None:
-    if isinstance(value, dict | list):
-        for key, item in value.items() if isinstance(value, dict) else ((name, v) for v in value):
-            _check_finite(item, key)
-    elif (isinstance(value, float) and math.isnan(value)) or (
-        isinstance(value, Tensor) and has_values(value) and not value.isfinite().all()
-    ):
-        raise ValueError(f"its {name} is not finite")
 
 
 def pickled(run: Run, groups: Groups) -> dict[str, Any]:

@@ -1,9 +1,9 @@
-"""Divides the particles among the things to shift, and reads slopes from their consensus.
+"""Divides the particles among the things to shift, and weighs them for each sample.
 
 Each block of mirrored pairs shifts one layer's output, one penalty's value or one tensor's
 weights. With k pairs, pair i shifts element j by ± spread · Q[i, j mod k] · εⱼ, for an orthogonal
 k × k matrix Q and fresh signs ε that all particles share. Up to k elements a sample, that finds
-a linear loss's slope exactly.
+a linear loss's gradient exactly.
 """
 
 import dataclasses
@@ -20,16 +20,16 @@ from torch import Tensor
 
 from ..._common import seeds
 from ..._common.host import to_device
+from ..._evaluation.samples.keys import Key, PenaltyKey, TensorKey
 from ..._evaluation.samples.shifts import Shift
-from ..._evaluation.samples.survey import Key
 
-SCOUT_RADIUS = 1 / 32  # of a pair that repeats the block's first, to tell kinks from jumps
+NARROW_RADIUS = 1 / 32  # of a pair that repeats the block's first, to tell kinks from jumps
 _MILDNESS = 0.1  # β times the largest standard deviation. A sharper β would favour easy samples.
 
 
-class Consensus(NamedTuple):
+class Weighing(NamedTuple):
     weights: np.ndarray  # (particle, sample)
-    slopes: np.ndarray  # (sample, column of Q): the consensus shift over −β · spread
+    derivatives: np.ndarray  # (sample, column of Q): the weighted mean shift over −β · spread
     beta: float
 
 
@@ -38,12 +38,12 @@ class Block:
     key: Key
     first: int  # particle
     pairs: int
-    scouted: bool
+    has_narrow_pair: bool
     chance: float  # of its getting any pairs in this step
 
     @property
     def particles(self) -> slice:
-        return slice(self.first, self.first + 2 * (self.pairs + self.scouted))
+        return slice(self.first, self.first + 2 * (self.pairs + self.has_narrow_pair))
 
     def shift(
         self,
@@ -57,10 +57,10 @@ class Block:
         """For a tensor of `shape`, with directions of the shape `shared` from column `start` on."""
         columns = torch.arange(start, start + math.prod(shared), device=like.device) % self.pairs
         steps = seeds.signs(shape, like, generator).mul_(spread)
-        directions = to_device(_directions(self.pairs, self.scouted), like)
+        directions = to_device(_directions(self.pairs, self.has_narrow_pair), like)
         return Shift(self.first, directions, columns.view(shared), steps)
 
-    def consensus(self, losses: np.ndarray, beta: float | None) -> Consensus:
+    def weigh(self, losses: np.ndarray, beta: float | None) -> Weighing:
         """For (particle, sample) losses. One β for all keeps the objective their mean."""
         losses = losses[: 2 * self.pairs]
         beta = beta or _MILDNESS / (losses.std(0).max() or math.inf) or 1.0
@@ -68,45 +68,45 @@ class Block:
         surplus = np.expm1(-beta * (losses - losses.min(0)))
         total = surplus.sum(0) + len(losses)
         gaps = (surplus[1::2] - surplus[::2]) / (total * beta)
-        return Consensus((surplus + 1) / total, gaps.T @ _orthogonal(self.pairs), beta)
+        return Weighing((surplus + 1) / total, gaps.T @ _orthogonal(self.pairs), beta)
 
 
-def slope(shift: Shift, consensus: Tensor, axis: int, spread: float) -> Tensor:
-    """The slope of each sample's loss in the shifted tensor, whose samples lie along `axis`."""
-    picked = consensus.index_select(1, shift.columns.flatten())
-    picked = picked.view(len(consensus), *shift.columns.squeeze(axis).shape).movedim(0, axis)
+def gradient(shift: Shift, derivatives: Tensor, axis: int, spread: float) -> Tensor:
+    """The gradient of each sample's loss in the shifted tensor, whose samples lie along `axis`."""
+    picked = derivatives.index_select(1, shift.columns.flatten())
+    picked = picked.view(len(derivatives), *shift.columns.squeeze(axis).shape).movedim(0, axis)
     return picked.div_(spread).mul_(shift.steps).div_(spread)
 
 
 def divide(pairs: int, sizes: Mapping[Key, int], chooser: random.Random) -> list[Block]:
     """Blocks for things with so many elements a sample. Those of weights come last."""
-    keys = sorted(sizes, key=lambda key: key.kind == "weights")
-    scouts = min(max(1, pairs // 16), math.ceil(len(keys) / 2))
-    pairs -= scouts
+    keys = sorted(sizes, key=lambda key: isinstance(key, TensorKey))
+    narrow_pairs = min(max(1, pairs // 16), math.ceil(len(keys) / 2))
+    pairs -= narrow_pairs
     chance = min(1.0, pairs / len(keys))
     keys = [keys[i] for i in sorted(chooser.sample(range(len(keys)), min(pairs, len(keys))))]
-    adaptive = [key for key in keys if key.kind != "penalty"]
-    scouted = chooser.sample(adaptive, min(scouts, len(adaptive)))
+    adaptive = [key for key in keys if not isinstance(key, PenaltyKey)]
+    narrowed = chooser.sample(adaptive, min(narrow_pairs, len(adaptive)))
 
-    spare = pairs + scouts - len(scouted) - len(keys)
-    counts = _counts(spare, tuple((key.kind, sizes[key]) for key in keys))
-    widths = [2 * (count + (key in scouted)) for key, count in zip(keys, counts, strict=True)]
+    spare = pairs + narrow_pairs - len(narrowed) - len(keys)
+    counts = _counts(spare, tuple((key, sizes[key]) for key in keys))
+    widths = [2 * (count + (key in narrowed)) for key, count in zip(keys, counts, strict=True)]
     firsts = itertools.accumulate(widths, initial=0)
     return [
-        Block(key, first, count, key in scouted, chance)
+        Block(key, first, count, key in narrowed, chance)
         for key, first, count in zip(keys, firsts, counts, strict=False)
     ]
 
 
 @functools.lru_cache(64)
-def _counts(spare: int, things: tuple[tuple[str, int], ...]) -> list[int]:
-    """A pair for each thing of a kind and size, and a share of the `spare` ones.
+def _counts(spare: int, things: tuple[tuple[Key, int], ...]) -> list[int]:
+    """A pair for each thing of a size, and a share of the `spare` ones.
 
     Shares of √size give the least total variance. Weights learn far less from a pair than outputs
     do, so they get half at most.
     """
-    claims = np.array([math.sqrt(size) * (kind != "penalty") + 1e-9 for kind, size in things])
-    of_weights = np.array([kind == "weights" for kind, _ in things])
+    claims = np.array([math.sqrt(n) * (not isinstance(k, PenaltyKey)) + 1e-9 for k, n in things])
+    of_weights = np.array([isinstance(key, TensorKey) for key, _ in things])
     if 1e-3 < claims[~of_weights].sum() < claims[of_weights].sum():
         claims[of_weights] *= claims[~of_weights].sum() / claims[of_weights].sum()
     borders = np.round(claims.cumsum() / claims.sum() * spare).astype(int)
@@ -120,9 +120,9 @@ def _orthogonal(size: int) -> np.ndarray:
 
 
 @functools.lru_cache(64)
-def _directions(pairs: int, scouted: bool) -> np.ndarray:
+def _directions(pairs: int, has_narrow_pair: bool) -> np.ndarray:
     """One row a particle."""
     rows = _orthogonal(pairs)
-    if scouted:
-        rows = np.concatenate([rows, SCOUT_RADIUS * rows[:1]])
+    if has_narrow_pair:
+        rows = np.concatenate([rows, NARROW_RADIUS * rows[:1]])
     return np.stack([rows, -rows], 1).reshape(-1, pairs)

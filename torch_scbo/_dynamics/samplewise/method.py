@@ -18,26 +18,29 @@ from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.results import LossPerSample, Reader
 from ..._evaluation.samples.credit import Credit
-from ..._evaluation.samples.survey import Key, Survey
+from ..._evaluation.samples.keys import LayerKey, PenaltyKey, TensorKey
+from ..._evaluation.samples.trace import Trace
 from ..._particles.layout import Layout
 from ..method import Method, Outcome, Start, Step
 from ..options import Options
 from ..scales import coordinate_sizes
-from . import update
-from .lesson import Lesson
+from . import gradients, saving, update
+from .descent import Descent
+from .estimate import Estimate, estimate
+from .groups import grouped
+from .perturbations import perturb
 from .scoring import Scoring
-from .search import Search
-from .swarm import Swarm, trial_spreads
+from .spread import Spread
 
 _ADAPTS = "its step and spread adapt, and lr scales the step"
 
 
 @dataclasses.dataclass
-class Samplewise(Method[Search]):
-    """Survey the closure, test who gets credit, score shifted particles, and fit the weights."""
+class Samplewise(Method[Descent]):
+    """Particles shift the outputs of layers, and each sample has a consensus of its own."""
 
     _tested: set[object] = dataclasses.field(default_factory=set, init=False)
-    _reported: set[Key] = dataclasses.field(default_factory=set, init=False)
+    _reported: set[LayerKey] = dataclasses.field(default_factory=set, init=False)
 
     @classmethod
     def check(cls, options: Options) -> None:
@@ -54,7 +57,7 @@ class Samplewise(Method[Search]):
     def reader(self) -> Reader:
         return LossPerSample()
 
-    def first(self, start: Start) -> Search:
+    def first(self, start: Start) -> Descent:
         if start.spreads is not None:
             _refuse("init_spread", _ADAPTS)
         if start.init is not None:
@@ -62,86 +65,90 @@ class Samplewise(Method[Search]):
         if self.bounds is not None:
             _refuse("bounds", "clamp the parameters after each step, or in the forward pass")
         point = self.layout.read()
-        return Search(point, torch.zeros_like(point))
+        return Descent(point, torch.zeros_like(point))
 
-    def successor(self, old: Search, old_layout: Layout) -> Search:
-        """Layers that stay keep their spread and their metric."""
+    def successor(self, old: Descent, old_layout: Layout) -> Descent:
+        """Layers that stay keep their spread and their preconditioner."""
         point = self.layout.read()
-        saved = old.saved() | {"consensus": point, "lead": torch.zeros_like(point)}
-        return Search.restored(saved, self._place, self.layout.kept_from(old_layout))
+        kept = saving.load(
+            saving.save(old), lambda name: point, self._place, self.layout.kept_from(old_layout)
+        )
+        return dataclasses.replace(kept, offset=torch.zeros_like(point))
 
     def step(
-        self, state: Search, evaluator: Evaluator, replay: Replay, step: Step
-    ) -> tuple[Search, Outcome]:
-        scoring = Scoring(evaluator, replay, self.layout, self.team, self._fingerprint(step))
-        state, survey, centre = self._survey(state, scoring, step)
-        credit = scoring.credit(
-            survey,
-            centre,
-            state.findings,
-            lambda credit: trial_spreads(credit, state.spreads),
-            survey.centre + self._decoy_offset,
-            self._generator("trial", step),
-            self._tested,
-        )
-        self._warn_of_uncredited_layers(credit)
-        chooser = random.Random(seeds.derive(self.seed, "blocks", step.number))
-        generator = self._generator("noise", step, self.team.rank * self.team.splits_data)
-        swarm = Swarm(credit, state.spreads, self.options.num_particles // 2, chooser, generator)
-        losses = scoring.losses(swarm)
-        if not state.unit:
-            largest = self._mean(
-                np.abs(np.nan_to_num(losses, posinf=0, neginf=0)).max(initial=0)[None]
-            )
-            state = dataclasses.replace(state, unit=_power_of_two(largest.item()))
+        self, state: Descent, evaluator: Evaluator, replay: Replay, step: Step
+    ) -> tuple[Descent, Outcome]:
+        layout, team = self.layout, self.team
+        scoring = Scoring(evaluator, replay, layout, team, self._fingerprint(step))
 
-        with full_precision(self.layout.device):
-            lesson = Lesson(swarm, step.sign * losses, step.sign * centre, self.options.beta, state)
-            lesson.add_decay(step.decays, state.unit or 1.0)
-            if self.team.size > 1:
-                lesson.average(self._mean)
-            state = update.adapt(state, credit, lesson, step)
-            # The first spread is often too narrow for an error count, and that is no fault.
-            flat = not (state.solved or any(seen.responding for seen in lesson.evidence.values()))
-            self._note_tie(not swarm.blocks or (flat and step.number > 0), step.number)
+        # 1. Trace the closure, and test which of its layers can be credited by sample.
+        state, trace, plain = self._trace(state, scoring, step)
+        wrong_point, generator = trace.point + self._wrong_offset, self._generator("trial", step)
+        credit = scoring.credit(trace, plain, state, wrong_point, generator, self._tested)
+        self._warn_of_uncredited_layers(credit)
+
+        # 2. Shift their outputs, and estimate the gradients there.
+        chooser = random.Random(seeds.derive(self.seed, "blocks", step.number))
+        generator = self._generator("noise", step, team.rank * team.splits_data)
+        pairs = self.options.num_particles // 2
+        shifted = perturb(credit, state.spreads, pairs, chooser, generator)
+        losses = scoring.losses(shifted)
+        state = dataclasses.replace(state, unit=state.unit or self._unit(losses))
+        unit = state.unit or 1.0
+        found = estimate(shifted, step.sign * losses, step.sign * plain, self.options.beta, unit)
+        found = found.averaged(self._mean) if team.size > 1 else found
+        state = _adapted(state, credit, found, step)
+        # The first spread is often too narrow for an error count, and that is no fault.
+        flat = not (state.solved or any(seen.responding for seen in found.evidence.values()))
+        self._note_tie(not shifted.blocks or (flat and step.number > 0), step.number)
+
+        with full_precision(layout.device):
+            # 3. Map them to the parameters.
+            decays, old = [decay / unit for decay in step.decays], state.control_variates
+            by_tensor, equations = gradients.of_parameters(shifted, found.derivatives, old, decays)
+            new = {key: tuple(self._mean(value).tolist()) for key, value in equations.items()}
+            state = dataclasses.replace(state, control_variates={**old, **new})
+
+            # 4. Precondition them, and step.
+            groups = grouped(credit, by_tensor, found, team.mean)
             generator = self._generator("fit", step)
-            state = update.move(state, credit, lesson, step, self.team.mean, generator)
-        seen = lesson.outcome
+            state = update.step(state, groups, layout, step, team.mean, generator)
+        seen = found.outcome
         values: dict[str, Any] = {"loss": step.sign * seen.loss, "losses": step.sign * seen.losses}
         return state, dataclasses.replace(seen, sign=step.sign, **values)
 
-    def tell(self, state: Search, losses: Any, step: Step) -> NoReturn:
+    def tell(self, state: Descent, losses: Any, step: Step) -> NoReturn:
         _refuse("tell", "its particles shift the layers' outputs, so call step(closure)")
 
-    def particles(self, state: Search) -> NoReturn:
+    def particles(self, state: Descent) -> NoReturn:
         _refuse("ask or particles", "its particles shift the layers' outputs, not the weights")
 
-    def square_spreads(self, state: Search) -> Sequence[Tensor]:
+    def square_spreads(self, state: Descent) -> Sequence[Tensor]:
         """A tensor shows the spread of its layer's output, or else that of its own shifts."""
         squares = [0.0] * len(self.layout.params)
-        for key in sorted(state.spreads, key=lambda key: key.kind != "weights"):
-            for index in key.tensors:
-                squares[index] = state.spreads[key].size ** 2
+        for kind in (TensorKey, LayerKey):
+            for key, spread in state.spreads.items():
+                for index in key.tensors if isinstance(key, kind) else ():
+                    squares[index] = spread.size**2
         return state.consensus.new_tensor(squares).split(1)
 
-    def save(self, state: Search) -> dict[str, Any]:
-        return state.saved()
+    def save(self, state: Descent) -> dict[str, Any]:
+        return saving.save(state)
 
-    def load(self, saved: dict[str, Any]) -> Search:
-        vectors = {name: self._placed(saved, name) for name in ("consensus", "lead")}
+    def load(self, saved: dict[str, Any]) -> Descent:
         same = {index: index for index in range(len(self.layout.params))}
-        search = Search.restored(saved | vectors, self._place, same)
-        for key, fit in search.fits.items():
+        descent = saving.load(saved, functools.partial(self._placed, saved), self._place, same)
+        for key, layer in descent.layers.items():
             size = sum(self.layout.sizes[index] for index in key.tensors)
-            if {fit.last.numel(), fit.path.numel(), fit.velocity.numel()} != {size}:
-                raise ValueError(f"its slopes for tensors {key.tensors} have the wrong size")
-        if not all(spread.size > 0 for spread in search.spreads.values()):
+            if {layer.last.numel(), layer.path.numel(), layer.velocity.numel()} != {size}:
+                raise ValueError(f"its gradients for tensors {key.tensors} have the wrong size")
+        if not all(spread.size > 0 for spread in descent.spreads.values()):
             raise ValueError("a spread is not positive")
-        return search
+        return descent
 
-    def _survey(self, state: Search, scoring: Scoring, now: Step) -> tuple[Search, Survey, Tensor]:
+    def _trace(self, state: Descent, scoring: Scoring, now: Step) -> tuple[Descent, Trace, Tensor]:
         for _ in range(2):
-            if found := scoring.survey(update.iterate(state, self.layout, now)):
+            if found := scoring.trace(update.iterate(state, self.layout, now)):
                 return state, *found
             state = state.retreated()
         raise FloatingPointError(
@@ -154,8 +161,8 @@ class Samplewise(Method[Search]):
         """A layer that all samples share, such as a table of positions, is no cause for alarm."""
         lost = {
             key
-            for key in credit.survey.layers.keys() - credit.layers.keys() - self._reported
-            if key in credit.findings or not credit.layers
+            for key in credit.trace.layers.keys() - credit.layers.keys() - self._reported
+            if key in credit.exclusions.arrangements or not credit.layers
         }
         if lost:
             shapes = [
@@ -171,9 +178,15 @@ class Samplewise(Method[Search]):
             self._reported |= lost
 
     @functools.cached_property
-    def _decoy_offset(self) -> Tensor:
+    def _wrong_offset(self) -> Tensor:
         offset = coordinate_sizes(self.layout)
         return offset * seeds.rows(offset, range(1), self.seed, "decoy")[0] / 2
+
+    def _unit(self, losses: np.ndarray) -> float:
+        """The power of two above all `losses`, by which dividing is exact; or 0."""
+        finite = np.nan_to_num(losses, posinf=0, neginf=0)
+        largest = self._mean(np.abs(finite).max(initial=0)[None]).item()
+        return math.ldexp(1.0, math.frexp(largest)[1]) if largest else 0.0
 
     def _generator(self, purpose: str, now: Step, *more: int) -> torch.Generator:
         return seeds.generator(self.layout.device, self.seed, purpose, now.number, *more)
@@ -187,9 +200,19 @@ class Samplewise(Method[Search]):
         return tensor.to(self.layout.device, self.layout.dtype, copy=True)
 
 
-def _power_of_two(value: float) -> float:
-    """The next one up, by which dividing is exact; or 0."""
-    return math.ldexp(1.0, math.frexp(value)[1]) if value else 0.0
+def _adapted(state: Descent, credit: Credit, found: Estimate, now: Step) -> Descent:
+    """With the new spreads and exclusions."""
+    best, worst = min(found.best, state.best), max(found.worst, state.worst)
+    solved = found.reached - best < 1e-6 * (worst - best)
+    lost = credit.trace.layers.keys() - credit.layers.keys()
+    spreads = {key: spread for key, spread in state.spreads.items() if key not in lost}
+    for key, seen in found.evidence.items():
+        if not isinstance(key, PenaltyKey):
+            step_size = state.step_size.at(now.number, found.noise[key])
+            spreads[key] = spreads.get(key, Spread(seen.size)).adapted(seen, solved, step_size)
+    return dataclasses.replace(
+        state, spreads=spreads, exclusions=credit.exclusions, best=best, worst=worst, solved=solved
+    )
 
 
 def _refuse(what: str, cure: str) -> NoReturn:

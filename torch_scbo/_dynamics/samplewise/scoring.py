@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
@@ -16,12 +16,13 @@ from ..._evaluation import audit
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.probe import Probe, watch
-from ..._evaluation.samples.credit import Credit, Findings
-from ..._evaluation.samples.survey import Key, Survey
-from ..._evaluation.samples.trial import Trial
+from ..._evaluation.samples.credit import Credit, Exclusions, assign_credit
+from ..._evaluation.samples.independence import IndependenceTest
+from ..._evaluation.samples.trace import Trace
 from ..._particles.layout import Layout
 from ..._particles.team import Team
-from .swarm import Swarm
+from .descent import Descent
+from .perturbations import Perturbations, spreads_for_tests
 
 T = TypeVar("T")
 _TIPPED = 0.05  # the share of discontinuous losses that rounding may change
@@ -35,63 +36,72 @@ class Scoring:
     team: Team
     fingerprint: float
 
-    def survey(self, centre: Tensor) -> tuple[Survey, Tensor] | None:
-        """How the closure uses the parameters at `centre`, and its losses, if all are finite."""
-        layout, survey = self.layout, Survey(self.layout, centre)
-        layout.write(centre)
-        probe = self._together(lambda: watch(self.replay, layout, survey))
+    def trace(self, point: Tensor) -> tuple[Trace, Tensor] | None:
+        """How the closure uses the parameters at `point`, and its losses, if all are finite."""
+        layout, trace = self.layout, Trace(self.layout, point)
+        layout.write(point)
+        probe = self._together(lambda: watch(self.replay, layout, trace))
         losses = probe.loss
-        if not has_values(centre):
-            return survey, losses
-        survey.opaque |= not all(map(equal, survey.values, layout.params))
+        if not has_values(point):
+            return trace, losses
+        trace.opaque |= not all(map(equal, trace.values, layout.params))
         if self.team.most([int(not losses.isfinite().all())], layout.device) == [1]:
             return None
         if self.team.splits_swarm:
             self.team.check_same_losses(lambda: losses, layout.device)
         if not self.replay.number or self.replay.is_audited:
-            self._together(lambda: self._compare_with_plain_model(probe, centre))
-        return survey, losses
+            self._together(lambda: self._compare_with_plain_model(probe, point))
+        return trace, losses
 
     def credit(
         self,
-        survey: Survey,
+        trace: Trace,
         losses: Tensor,
-        findings: Findings,
-        spreads: Callable[[Credit], Mapping[Key, float]],
-        decoy: Tensor,
+        descent: Descent,
+        wrong_point: Tensor,
         generator: torch.Generator,
         tested: set[object],
     ) -> Credit:
-        """A credit that has passed its trial. What is not in `tested` yet is tested thoroughly."""
+        """A credit that has passed its test. What is not in `tested` yet is tested thoroughly."""
 
-        def tried(credit: Credit) -> Findings:
-            trial = Trial(credit, losses, self.replay.call, spreads(credit), decoy, generator)
+        def tried(credit: Credit) -> Exclusions:
+            spreads = spreads_for_tests(credit, descent.spreads)
+            test = IndependenceTest(
+                credit, losses, self.replay.call, spreads, wrong_point, generator
+            )
             claims = {(k, rows.arrangement) for k in credit.layers for *_, rows in credit.calls(k)}
-            if not trial.passes(thorough=not claims <= tested):
-                return trial.findings()
+            if not test.passes(thorough=not claims <= tested):
+                return test.exclusions()
             tested.update(claims if len(losses) > 1 else ())
-            return credit.findings
+            return credit.exclusions
 
-        keys = [*survey.layers, *(Key("weights", i) for i in range(len(self.layout.params)))]
+        exclusions = descent.exclusions
         while True:
-            credit = Credit(survey, len(losses), findings)
+            credit = assign_credit(trace, len(losses), exclusions)
             self._check_ranks_agree(
-                keys, [*credit.layers], credit.in_weight_space, len(credit.penalties)
+                [*trace.layers], [*credit.layers], credit.in_weight_space, len(credit.penalties)
             )
             if not has_values(losses):
                 return credit
-            mine = self._together(functools.partial(tried, credit))
-            found = self.team.most([mine.get(key, 0) for key in keys], self.layout.device)
-            if found == [findings.get(key, 0) for key in keys]:
+            exclusions = self._of_any_rank(self._together(functools.partial(tried, credit)), trace)
+            if exclusions == credit.exclusions:
                 return credit
-            findings = {**findings, **{k: n for k, n in zip(keys, found, strict=True) if n}}
 
-    def losses(self, swarm: Swarm) -> np.ndarray:
+    def _of_any_rank(self, mine: Exclusions, trace: Trace) -> Exclusions:
+        firsts = [mine.arrangements.get(key, 0) for key in trace.layers]
+        flags = [int(index in mine.hidden) for index in range(len(self.layout.params))]
+        most = self.team.most(firsts + flags, self.layout.device)
+        found = {key: first for key, first in zip(trace.layers, most, strict=False) if first}
+        hidden = frozenset(index for index, flag in enumerate(most[len(firsts) :]) if flag)
+        return Exclusions({**mine.arrangements, **found}, hidden)
+
+    def losses(self, shifted: Perturbations) -> np.ndarray:
         """The (particle, sample) losses of the whole swarm."""
-        team, table = self.team, np.zeros((swarm.count, swarm.credit.samples))
+        team, table = self.team, np.zeros((shifted.count, shifted.credit.samples))
 
         def fill() -> None:
-            for batch in swarm.batches(*(team.rank, team.size) if team.splits_swarm else (0, 1)):
+            rank, ranks = (team.rank, team.size) if team.splits_swarm else (0, 1)
+            for batch in shifted.batches(rank, ranks):
                 table[batch.span] = to_host(self.evaluator.losses(self.replay, batch))
 
         self._together(fill)
@@ -99,11 +109,11 @@ class Scoring:
             return to_host(team.total(torch.from_numpy(table).to(self.layout.device)))
         return table
 
-    def _compare_with_plain_model(self, watched: Probe, centre: Tensor) -> None:
+    def _compare_with_plain_model(self, watched: Probe, point: Tensor) -> None:
         """Every other call runs under a mode, and that can send torch down another path."""
 
         def plain() -> Tensor:
-            self.layout.write(centre)
+            self.layout.write(point)
             return self.replay.attempt()
 
         first = plain()

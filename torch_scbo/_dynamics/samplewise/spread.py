@@ -2,18 +2,20 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from .blocks import SCOUT_RADIUS, Block
+from ..._evaluation.samples.keys import Key
+from .blocks import NARROW_RADIUS, Block
 
 # As shares of the shifted tensor's own scale.
 FIRST, _LEAST, _MOST, _MOST_ON_A_PLATEAU = 0.1, 0.004, 1.0, 1e6
 _RATE = 0.1  # the largest change of the logarithm in a step
 _JUMPY = 0.25  # the share of the loss's changes that a small shift may fail to predict
 _BIAS = 0.03  # how far shifting may raise the mean loss, in the losses' standard deviations
-_BIAS_PER_LENGTH = 1.5  # on top: long steps blur the loss anyway, and need to see further
+_BIAS_PER_STEP = 1.5  # on top: long steps blur the loss anyway, and need to see further
 _MEMORY = 0.7
 
 
@@ -22,11 +24,11 @@ class Evidence(NamedTuple):
     scale: float  # of the shifted tensor
     responding: float  # the share of samples whose loss changed
     bias: float
-    change: float  # the scouted pair's sum of squared differences
-    unpredicted: float  # the part of that which the scout's differences fall short of
+    change: float  # the first pair's sum of squared differences
+    unpredicted: float  # the part of that which the narrow pair's differences fall short of
 
     @property
-    def stranded(self) -> bool:
+    def is_on_plateau(self) -> bool:
         """Whether only a plateau can have made the spread so wide."""
         return self.size > 1.1 * _MOST * self.scale > 0
 
@@ -35,17 +37,17 @@ class Evidence(NamedTuple):
         cls,
         block: Block,
         losses: np.ndarray,
-        centre: np.ndarray,
+        unshifted: np.ndarray,
         size: float,
         scale: float,
         precision: float,
     ) -> "Evidence":
         wide = losses[: 2 * block.pairs]
-        responding = float((np.ptp(wide, axis=0) > 4 * precision * abs(centre)).mean())
-        bias = float((wide.mean() - centre.mean()) / wide.std()) if responding else 0.0
-        if not block.scouted:
+        responding = float((np.ptp(wide, axis=0) > 4 * precision * abs(unshifted)).mean())
+        bias = float((wide.mean() - unshifted.mean()) / wide.std()) if responding else 0.0
+        if not block.has_narrow_pair:
             return cls(size, scale, responding, bias, 0.0, 0.0)
-        far, near = abs(losses[0] - losses[1]), abs(losses[-2] - losses[-1]) / SCOUT_RADIUS
+        far, near = abs(losses[0] - losses[1]), abs(losses[-2] - losses[-1]) / NARROW_RADIUS
         shortfall = (far - near).clip(min=0)
         return cls(size, scale, responding, bias, float(far @ far), float(shortfall @ shortfall))
 
@@ -57,7 +59,7 @@ class Spread:
     change: float = 0.0  # running sums of the evidence
     unpredicted: float = 0.0
 
-    def adapted(self, seen: Evidence, solved: bool, length: float) -> "Spread":
+    def adapted(self, seen: Evidence, solved: bool, step_size: float) -> "Spread":
         """`solved` says that nearly all samples have the best loss yet seen.
 
         Then a plateau is welcome. Widening would only make the weights grow to match, without end.
@@ -70,7 +72,7 @@ class Spread:
             -1.0,
             min(
                 jumpy - _JUMPY,
-                1 - seen.bias / (_BIAS + _BIAS_PER_LENGTH * length),
+                1 - seen.bias / (_BIAS + _BIAS_PER_STEP * step_size),
                 0.0 if solved else 1.0,
             ),
         )
@@ -80,3 +82,6 @@ class Spread:
         if seen.scale:
             size = max(_LEAST * seen.scale, min(size, max(most * seen.scale, seen.size / 2)))
         return Spread(min(size, 1e12), seen.scale, change, unpredicted)
+
+
+Spreads = Mapping[Key, Spread]

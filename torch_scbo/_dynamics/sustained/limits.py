@@ -4,12 +4,12 @@ from ..._particles.arrays import Array, library
 from .pairs import COOLING, Pairs
 from .progress import Progress
 
-_STRICTNESS = 3.5  # the peak follows the spread at this power of the warmth
+_STRICTNESS = 3.5  # the peak follows the spread at this power of the step size
 
 
 def reach(pairs: Pairs) -> Array:
     """The length of a unit step."""
-    return _capped(pairs, pairs.spread, pairs.peak * pairs.progress.warmth)
+    return _capped(pairs, pairs.spread, pairs.peak * pairs.progress.step_size)
 
 
 def narrowest(pairs: Pairs) -> Array:
@@ -22,8 +22,8 @@ def applied(
     pairs: Pairs, spread: Array, progress: Progress, ties: float, centre: Array
 ) -> tuple[Array, Array]:
     """The next spread and its peak. Only progress or a true plateau lets the peak rise."""
-    xp, cooling = library(spread), progress.warmth**COOLING
-    rise = max(progress.warmth**_STRICTNESS * progress.left, ties**8 * progress.left**0.5)
+    xp, cooling = library(spread), progress.step_size**COOLING
+    rise = max(progress.step_size**_STRICTNESS * progress.left, ties**8 * progress.left**0.5)
     excess = xp.maximum(spread / cooling, pairs.peak) / pairs.peak
     peak = xp.minimum(excess**rise * pairs.peak, pairs.ceiling * 1e3)
     # Below the floor, particles would coincide.

@@ -1,6 +1,5 @@
 """The sustained method, as a run sees it."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._common import checks, seeds
+from ..._common import seeds
 from ..._common.host import has_values
 from ..._particles.arrays import as_tensor
 from ..._particles.layout import Layout
@@ -76,7 +75,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         elif state.factor is None:  # so that a program does not break once its model grows
             self.team.meet_to_save(self.layout.device)
         return saved | {
-            "progress": dataclasses.asdict(state.progress),
+            "progress": state.progress.saved(),
             "widths": [*state.form.widths],
         }
 
@@ -90,7 +89,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             "damped": spread[:0],
             "damping": spread[:0],
             "squeeze": None if self.bounds is None else torch.ones_like(spread),
-            "progress": dataclasses.asdict(Progress()),
+            "progress": Progress().saved(),
             "widths": [0] * len(self.layout.sizes),
         }
 
@@ -109,9 +108,6 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         tensors = {name: self._placed(saved, name, size) for name, size in shapes.items()}
         if has_values(saved["spread"]) and any((saved[k] <= 0).any() for k in ("spread", "peak")):
             raise ValueError("its spread is zero or negative")
-        progress = Progress(**saved["progress"])
-        for name in ("age", "gain", "noise"):
-            checks.number(name, saved["progress"][name])
         rows = slice(None) if is_shaped(form) else pair_rows(self.team.share)
         return Pairs(
             **tensors,
@@ -119,7 +115,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             factor=None if saved["factor"] is None else self._placed(saved, "factor", (dim, dim)),
             freedom=None if saved["factor"] is None else self._placed(saved, "freedom"),
             squeeze=None if self.bounds is None else self._placed(saved, "squeeze"),
-            progress=progress,
+            progress=Progress.restored(saved["progress"]),
             form=form,
             share=self.team.share,
             num_particles=self.options.num_particles,

@@ -23,7 +23,7 @@ from .progress import Progress
 COVARIANCE_DIM = 128  # up to here, a d × d matrix costs little beside the losses
 _SHAPED_DIM = 2**15  # beyond, the pairs tell too little about each coordinate's scale
 _LARGE_MATRIX, _NARROWEST = 1024, 8
-COOLING = 0.25  # the spread's limit is its peak times this power of the warmth
+COOLING = 0.25  # the spread's limit is its peak times this power of the step size
 _NUMPY_SIZE = 2**16
 ARRAYS = (
     *("velocity", "path", "spread", "peak", "ceiling", "signs", "directions", "factor"),
@@ -84,7 +84,7 @@ class Pairs:
 
     @functools.cached_property
     def signed(self) -> Array:
-        """An outer product's length would vary widely, and swamp the slope with curvature."""
+        """An outer product's length would vary widely, and swamp the gradient with curvature."""
         signed = self.directions * self.signs
         for _, *sides in self.form.matrices:
             for side in (signed[:, numbers] for numbers in sides):
@@ -204,4 +204,4 @@ def start(
 
 
 def first_peak(spread: Tensor) -> Tensor:
-    return spread * Progress().warmth ** -COOLING
+    return spread * Progress().step_size ** -COOLING

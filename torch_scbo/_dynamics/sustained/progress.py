@@ -2,9 +2,11 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from ..._common import checks
 
 _PATIENCE, _HEAD_START = 10.0, 30.0  # steps; so the first is a quarter of a full one
 _STRAIGHT_PATIENCE = 150.0  # on top, while the path is a straight line
@@ -21,7 +23,7 @@ class Evidence(NamedTuple):
     losses: np.ndarray  # the finite ones, in order
     even: float  # share of their ranks' variance
     score: float  # of the move along the evolution path; standard normal on pure noise
-    full_score: float  # what a steady slope gives
+    full_score: float  # what a steady gradient gives
     narrowest: float  # of the spreads, as a share of its peak
 
 
@@ -40,7 +42,7 @@ class Progress:
     record: float = 0.0  # of the running level
     highest: float = 0.0  # level from which the moves led steadily down
     left: float = 1.0  # falls to 0 as the loss saturates
-    warmth: float = _PATIENCE / (_PATIENCE + _HEAD_START)  # the share of a full step that is due
+    step_size: float = _PATIENCE / (_PATIENCE + _HEAD_START)  # as a share of a full step
 
     def after(self, seen: Evidence, trust: float) -> "Progress":
         losses, quarter = seen.losses.clip(-1e300, 1e300), len(seen.losses) // 4
@@ -64,21 +66,21 @@ class Progress:
         left = _left(last, highest, seen.narrowest) if record >= 0 else 1.0
         earned = _PATIENCE * (1 + (gain * left / _GAIN_UNIT) ** 3)
         earned += _STRAIGHT_PATIENCE * (max(0.0, agreement) / seen.full_score) ** 4
-        warmth = earned / (earned + age + _HEAD_START)
-        return Progress(
-            self.count + 1,
-            risk,
-            age,
-            gain,
-            last,
-            level,
-            noise,
-            agreement,
-            record,
-            highest,
-            left,
-            warmth,
-        )
+        step_size = earned / (earned + age + _HEAD_START)
+        levels = last, level, noise, agreement, record, highest
+        return Progress(self.count + 1, risk, age, gain, *levels, left, step_size)
+
+    def saved(self) -> dict[str, float]:
+        return dict(zip(_SAVED_AS, dataclasses.astuple(self), strict=True))
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Progress":
+        for name in ("age", "gain", "noise"):
+            checks.number(name, saved[name])
+        return cls(*(saved[name] for name in _SAVED_AS))
+
+
+_SAVED_AS = (*Progress.__match_args__[:-1], "warmth")  # the names of format 2
 
 
 def _risk(losses: np.ndarray, even: float, level: float) -> float:

@@ -74,8 +74,10 @@ def damped(pairs: Pairs, merit: np.ndarray, trust: float) -> tuple[Array, Array]
     axes, damping = [], pairs.damping * _DAMPING_MEMORY**trust
     for index, (part, axis) in enumerate(zip(pairs.form.matrices, pairs.axes, strict=True)):
         rights = pairs.signed[: len(merit), part.right]
-        slope = (unit_merit * (rights @ axis)) @ rights
-        damping[index] += _DAMPING_RATE * (slope @ axis)
-        turned = axis - slope * (_TURNING_RATE * math.sqrt(min(len(merit), len(axis))) / len(axis))
+        gradient = (unit_merit * (rights @ axis)) @ rights
+        damping[index] += _DAMPING_RATE * (gradient @ axis)
+        turned = axis - gradient * (
+            _TURNING_RATE * math.sqrt(min(len(merit), len(axis))) / len(axis)
+        )
         axes.append(turned / (turned @ turned) ** 0.5)
     return library(damping).concatenate(axes), damping.clip(_MOST_DAMPING, 0)

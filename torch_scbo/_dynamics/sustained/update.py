@@ -192,13 +192,13 @@ def _adapt(
 def _at_walls(pairs: Pairs, bounds: Bounds, direction: Array, unit: float) -> tuple[Array, Array]:
     """The next squeeze, and the direction of the coordinates that no wall is near.
 
-    A slope against a wall never fades, and would drown the other coordinates' as they do.
+    A gradient against a wall never fades, and would drown the other coordinates' as they do.
     """
     xp, near = library(direction), pairs.spread * pairs.squeeze
     centre, low, high = (alike(point, near) for point in (pairs.consensus, *bounds))
     at_low, at_high = centre - low < near, high - centre < near
-    slope = direction if pairs.factor is None else pairs.factor @ direction
-    pressure = slope * at_high - slope * at_low
+    gradient = direction if pairs.factor is None else pairs.factor @ direction
+    pressure = gradient * at_high - gradient * at_low
     growth = xp.exp(_WALL_RATE * (_USUAL_PRESSURE - unit * pressure))
     return (growth * pairs.squeeze).clip(1e-12, 1), direction * (at_low == at_high)
 
@@ -223,7 +223,7 @@ def _path_growth(
 
 
 def _swarm_growth(pairs: Pairs, ties: float, even: float) -> float:
-    """Widen on a plateau or a plain slope, and narrow when curvature drowns the slope."""
+    """Widen on a plateau or a plain gradient, and narrow when curvature drowns the gradient."""
     # A few pairs look linear or curved by chance, so the limits leave room for that. Offsets of
     # one length look linear around a round minimum too, but there the moves turn back.
     count = pairs.num_particles // 2

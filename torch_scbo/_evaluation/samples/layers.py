@@ -34,9 +34,9 @@ class Linear:
         """What the weight multiplies, as (group, row, feature)."""
         return self.input.reshape(1, -1, self.input.shape[-1])
 
-    def slopes(self, output_slope: Tensor) -> tuple[Tensor, Tensor]:
-        """The weight's and the bias's flat slopes, from the output's."""
-        by_unit = self._by_unit(output_slope)
+    def gradients(self, output_gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The weight's and the bias's flat gradients, from the output's."""
+        by_unit = self._by_unit(output_gradient)
         return (by_unit @ self.features).flatten(), by_unit.sum(2).flatten()
 
     def _by_unit(self, output: Tensor) -> Tensor:
@@ -111,12 +111,12 @@ class Embedding:
         """The indices, as (1, row)."""
         return self.input.reshape(1, -1)
 
-    def slopes(self, output_slope: Tensor) -> tuple[Tensor, None]:
-        rows = output_slope.reshape(-1, output_slope.shape[-1])
-        slope = rows.new_zeros(self.weight.shape).index_add_(0, self.features[0], rows)
+    def gradients(self, output_gradient: Tensor) -> tuple[Tensor, None]:
+        rows = output_gradient.reshape(-1, output_gradient.shape[-1])
+        gradient = rows.new_zeros(self.weight.shape).index_add_(0, self.features[0], rows)
         if self.padding_idx is not None:  # as in torch, the padding is never trained
-            slope[self.padding_idx] = 0
-        return slope.flatten(), None
+            gradient[self.padding_idx] = 0
+        return gradient.flatten(), None
 
 
 Layer = Linear | Embedding

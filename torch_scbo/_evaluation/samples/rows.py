@@ -31,7 +31,7 @@ class Rows(NamedTuple):
 
 
 def first_fit(shape: tuple[int, ...], leading_axes: int, samples: int, start: int) -> Rows | None:
-    """The first arrangement from `start` on that the sizes allow. Only a trial can confirm it."""
+    """The first arrangement from `start` on that the sizes allow. Only a test can confirm it."""
     if samples == 1:
         return Rows(start, (1, *shape), 0)
     for number, (axis, order) in list(enumerate(_ARRANGEMENTS))[start:]:

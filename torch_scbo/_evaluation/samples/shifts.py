@@ -20,8 +20,9 @@ from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
 from ..chunk import Chunk, Envelope
 from .credit import Credit
+from .keys import Key, PenaltyKey
 from .layers import LAYERS
-from .survey import Key, key_of, with_the_rest
+from .trace import key_of, with_the_rest
 
 Place = tuple[Key, int]  # and which of its calls
 
@@ -57,7 +58,7 @@ class Shifted:
 
     @property
     def layout(self) -> Layout:
-        return self.credit.survey.layout
+        return self.credit.trace.layout
 
     @property
     def count(self) -> int:
@@ -69,7 +70,7 @@ class Shifted:
 
     @property
     def obstacle(self) -> str | None:
-        if self.credit.hidden:
+        if self.credit.exclusions.hidden:
             return "it reads a parameter through TorchScript, or a view or alias made outside it"
         return None
 
@@ -83,18 +84,18 @@ class Shifted:
         return _ShiftedChunk(self, start, stop, envelope)
 
     def flat_values(self, index: int, particles: range) -> Tensor:
-        centre = self.credit.survey.centre[self.layout.columns[index]]
+        traced = self.credit.trace.point[self.layout.columns[index]]
         if (shift := self.weights.get(index)) is None:
-            return centre
-        return torch.addcmul(centre, shift.factors(particles), shift.steps)
+            return traced
+        return torch.addcmul(traced, shift.factors(particles), shift.steps)
 
 
 class Shifter(FunctionMode):
     """Shifts outputs during one call of the closure.
 
-    A layer that is credited by sample takes the centre's values of the `pinned` tensors, so that
+    A layer that is credited by sample takes the traced values of the `pinned` tensors, so that
     shifted weights show their other uses alone. One that `reuses` takes a layer's output from the
-    survey if its input is the same.
+    trace if its input is the same.
     """
 
     def __init__(
@@ -110,8 +111,8 @@ class Shifter(FunctionMode):
         # A strong reference would close a cycle, and hold the chunk's tensors until a collection.
         self._chunk = chunk and weakref.proxy(chunk)
         self.reuses = reuses
-        self.credit, self.survey = shifted.credit, shifted.credit.survey
-        self.pinned = {id(shifted.layout.params[i]): self.survey.values[i] for i in pinned}
+        self.credit, self.trace = shifted.credit, shifted.credit.trace
+        self.pinned = {id(shifted.layout.params[i]): self.trace.values[i] for i in pinned}
         self._counts: collections.Counter[Any] = collections.Counter()
 
     def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -120,7 +121,7 @@ class Shifter(FunctionMode):
         if func is penalty_sum and self.credit.penalties:
             return self._handed_out(self._penalty(*args))
         if func is F.batch_norm and not self.shifted.weights:
-            statistics = _item(self.survey.statistics, self._next(func))
+            statistics = _item(self.trace.statistics, self._next(func))
             if statistics is not None:
                 return func(args[0], *statistics, **{**kwargs, "training": False})
         return func(*args, **kwargs)
@@ -132,9 +133,9 @@ class Shifter(FunctionMode):
         number, calls = self._next(key), self.credit.layers[key]
         if number < len(calls) and calls[number] is None:
             return func(*args, **kwargs)
-        # A shift may steer the closure another way, into calls that the survey has not seen.
+        # A shift may steer the closure another way, into calls that the trace has not seen.
         call, shift = (
-            _item(self.survey.layers[key], number),
+            _item(self.trace.layers[key], number),
             self.shifted.outputs.get((key, number)),
         )
         if self.reuses and call is not None and call.is_repeated_by(layer):
@@ -155,7 +156,7 @@ class Shifter(FunctionMode):
         number = self._next(penalty_sum)
         if (call := _item(self.credit.penalties, number)) is None:
             return penalty_sum(tensors, penalty)
-        shift = self.shifted.outputs.get((Key("penalty", number), 0))
+        shift = self.shifted.outputs.get((PenaltyKey(number), 0))
         with no_function_modes():
             value = self._shift(call.value.clone(), shift)
         return with_the_rest(value, tensors, penalty, layout)

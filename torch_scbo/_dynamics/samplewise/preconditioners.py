@@ -1,12 +1,12 @@
-"""How much a change of weights matters, as a matrix M. A step moves against slope · M⁻¹.
+"""How much a change of weights matters, as a matrix M. A step moves against gradient · M⁻¹.
 
-A metric acts on a matrix with a row for each output, whose last column may be the bias.
+With the inputs' covariance for M this is FOOF, the input factor of K-FAC. It acts on a matrix with
+a row for each output, whose last column may be the bias.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -38,8 +38,8 @@ class Diagonal:
     def inverse_diagonal(self) -> Tensor:
         return 1 / (self.usage + _DAMPING)
 
-    def whiten(self, slope: Tensor) -> Tensor:
-        return slope * self.inverse_diagonal().sqrt()
+    def whiten(self, gradient: Tensor) -> Tensor:
+        return gradient * self.inverse_diagonal().sqrt()
 
     unwhiten = whiten
 
@@ -55,8 +55,8 @@ class Covariance:
     so time and memory are linear in the width.
     """
 
-    centre: Tensor  # 0 unless a bias is trained
-    reach: Tensor  # the largest recent distance from the centre
+    input_mean: Tensor  # 0 unless a bias is trained
+    reach: Tensor  # the largest recent distance from the mean
     variance: Tensor
     scale: Tensor
     basis: Tensor
@@ -86,12 +86,14 @@ class Covariance:
                 len(inputs), (_ROWS,), generator=generator, device=generator.device
             )
             inputs = inputs[rows.to(inputs.device)]
-        centre = self.centre.lerp(mean(inputs.mean(0)), rate) if has_bias else self.centre
-        gaps = inputs - centre
-        reach = mean(torch.maximum(centre - extremes[0], extremes[1] - centre))
+        input_mean = (
+            self.input_mean.lerp(mean(inputs.mean(0)), rate) if has_bias else self.input_mean
+        )
+        gaps = inputs - input_mean
+        reach = mean(torch.maximum(input_mean - extremes[0], extremes[1] - input_mean))
         reach = reach.maximum(0.97 * self.reach)
         variance = self.variance.lerp(mean(gaps.square().mean(0)), rate)
-        scale = _scale(centre, reach, variance)
+        scale = _scale(input_mean, reach, variance)
         gaps *= scale
 
         sketch = (self.basis * self.eigenvalues).lerp(
@@ -102,18 +104,20 @@ class Covariance:
         # many units share the pairs.
         damping = _DAMPING + _CORRELATED / max(1.0, float(to_host(eigenvalues[0])))
         damping += min(units, _MANY_UNITS) * _DAMPING_PER_UNIT
-        return Covariance(centre, reach, variance, scale, basis.contiguous(), eigenvalues, damping)
+        return Covariance(
+            input_mean, reach, variance, scale, basis.contiguous(), eigenvalues, damping
+        )
 
     def inverse_diagonal(self) -> Tensor:
         """Roughly, and with an entry for the bias."""
         of_weights = self.scale.square() / self.damping
         return torch.cat(
-            [of_weights, 1 / (1 + self.damping) + (of_weights @ self.centre.square())[None]]
+            [of_weights, 1 / (1 + self.damping) + (of_weights @ self.input_mean.square())[None]]
         )
 
-    def whiten(self, slope: Tensor) -> Tensor:
-        diagonal, left, right = self._inverse_root(slope.shape[1])
-        return (slope * diagonal).addmm_(slope @ left.T, right)
+    def whiten(self, gradient: Tensor) -> Tensor:
+        diagonal, left, right = self._inverse_root(gradient.shape[1])
+        return (gradient * diagonal).addmm_(gradient @ left.T, right)
 
     def unwhiten(self, move: Tensor) -> Tensor:
         diagonal, left, right = self._inverse_root(move.shape[1])
@@ -121,7 +125,7 @@ class Covariance:
 
     def norm(self, matrix: Tensor) -> Tensor:
         weights, bias = matrix.tensor_split([len(self.scale)], 1)
-        offset = (bias + weights @ self.centre[:, None]).norm() * (1 + self.damping) ** 0.5
+        offset = (bias + weights @ self.input_mean[:, None]).norm() * (1 + self.damping) ** 0.5
         weights = weights / self.scale
         leading = ((weights @ self.basis) * self.eigenvalues.sqrt()).norm()
         return torch.stack([offset, leading, weights.norm() * self.damping**0.5]).norm()
@@ -141,29 +145,23 @@ class Covariance:
         leading = self.basis.T * self.scale * excess[:, None]
         diagonal = F.pad(rest * self.scale, (0, 1), value=(1 + self.damping) ** -0.5)
         left = F.pad(leading, (0, 1, 0, 1))
-        left[:-1, -1], left[-1, -1] = -(leading @ self.centre), 1
-        right = F.pad(torch.cat([self.basis.T, -rest * (self.centre * self.scale)[None]]), (0, 1))
+        left[:-1, -1], left[-1, -1] = -(leading @ self.input_mean), 1
+        right = F.pad(
+            torch.cat([self.basis.T, -rest * (self.input_mean * self.scale)[None]]), (0, 1)
+        )
         return diagonal, left, right
 
 
-Metric = Diagonal | Covariance
+Preconditioner = Diagonal | Covariance
 
 
-def _scale(centre: Tensor, reach: Tensor, variance: Tensor) -> Tensor:
+def _scale(input_mean: Tensor, reach: Tensor, variance: Tensor) -> Tensor:
     """Brings each input to the same range, and their mean variance to 1.
 
     Scaling by the variance instead would blow up inputs that are rarely on.
     """
-    varies = reach > 1e-5 * centre.abs()
+    varies = reach > 1e-5 * input_mean.abs()
     typical = reach.where(varies, torch.nan).nanmedian().nan_to_num(1.0)
-    unit = reach.where(varies, centre.abs()) + 0.03 * typical
+    unit = reach.where(varies, input_mean.abs()) + 0.03 * typical
     spread = (variance / unit.square()).mean().sqrt()
     return 1 / (unit * spread.where(varies.any() & (spread > 0), 1.0))
-
-
-def saved(metric: Metric) -> dict[str, Any]:
-    return {field.name: getattr(metric, field.name) for field in dataclasses.fields(metric)}
-
-
-def restored(fields: dict[str, Any]) -> Metric:
-    return Diagonal(**fields) if "usage" in fields else Covariance(**fields)

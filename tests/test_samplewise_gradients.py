@@ -1,4 +1,4 @@
-"""With a pair for every element, one samplewise step finds the slope that autograd finds."""
+"""With a pair for every element, one samplewise step finds the gradient that autograd finds."""
 
 import copy
 import functools
@@ -15,8 +15,8 @@ from torch import nn
 from torch.nn.utils import parametrizations
 
 from torch_scbo import SCBO, smoothing
-from torch_scbo._dynamics.samplewise import spread, update
-from torch_scbo._dynamics.samplewise.metrics import Covariance
+from torch_scbo._dynamics.samplewise import method, spread
+from torch_scbo._dynamics.samplewise.preconditioners import Covariance
 from torch_scbo._smoothing.losses import Penalty
 from torch_scbo.functional import density_kernel, lp_penalty
 
@@ -36,27 +36,27 @@ def digest(output):
     return (output - places).square()
 
 
-def found_slopes(model, loss, steps=1, count=600, **options):
-    """The mean over `steps` of the slopes that the method fits, with the weights held still."""
+def found_gradients(model, loss, steps=1, count=600, **options):
+    """The mean over `steps` of the estimated gradients, with the weights held still."""
     optimizer = SCBO(model.parameters(), count, method="samplewise", lr=0, seed=0, **options)
     with (
         mock.patch.multiple(spread, FIRST=1e-5, _LEAST=1e-5),
-        mock.patch.object(update, "move", wraps=update.move) as move,
+        mock.patch.object(method, "grouped", wraps=method.grouped) as grouped,
     ):
         for _ in range(steps):
             optimizer.step(lambda: loss(model))
     params = [p for p in model.parameters() if p.requires_grad]
-    found = [call.args[2].slopes for call in move.call_args_list]
-    factor = move.call_args.args[0].unit / steps
+    found = [call.args[1].values for call in grouped.call_args_list]
+    factor = optimizer._run.state.unit / steps
     return [factor * sum(f.get(i, 0 * p.flatten()) for f in found) for i, p in enumerate(params)]
 
 
-def assert_true_slopes(model, loss, tolerance=0.01, reference=None, **options):
+def assert_true_gradients(model, loss, tolerance=0.01, reference=None, **options):
     twin = copy.deepcopy(model)
     params = [p for p in twin.parameters() if p.requires_grad]
     truth = torch.autograd.grad((reference or loss)(twin).mean(), params, materialize_grads=True)
-    floor = 1e-3 * max(slope.norm() for slope in truth)
-    for ours, true in zip(found_slopes(model, loss, **options), truth, strict=True):
+    floor = 1e-3 * max(gradient.norm() for gradient in truth)
+    for ours, true in zip(found_gradients(model, loss, **options), truth, strict=True):
         assert (ours - true.flatten()).norm() <= tolerance * max(true.norm(), floor)
 
 
@@ -184,10 +184,10 @@ CREDITED = {
 @pytest.mark.parametrize(
     "options", [{"vectorize": True, "chunk_size": 151}, {"vectorize": False}], ids=str
 )
-def test_true_slopes(name, options):
+def test_true_gradients(name, options):
     make, loss = CREDITED[name]
     count = 1600 if name == "transformer" else 400
-    assert_true_slopes(make().double(), loss, count=count, **options)
+    assert_true_gradients(make().double(), loss, count=count, **options)
 
 
 def contrastive(model):
@@ -221,7 +221,7 @@ MIXED = {
 def test_rows_that_mix_are_trained_in_weight_space_with_one_warning(name):
     make, loss = MIXED[name]
     with pytest.warns(UserWarning, match="cannot credit") as caught:
-        assert_true_slopes(make().double(), loss, steps=2, count=100)
+        assert_true_gradients(make().double(), loss, steps=2, count=100)
     assert sum("cannot credit" in str(w.message) for w in caught) == 1
 
 
@@ -253,19 +253,19 @@ def test_a_use_that_no_mode_can_see_still_counts(name):
         )
 
     with pytest.warns(UserWarning, match="loops over"):
-        assert_true_slopes(
+        assert_true_gradients(
             model, lambda m: digest(m(ROWS)) + extra(), reference=reference, count=100
         )
 
 
 def test_a_numpy_loss_loops():
     with pytest.warns(UserWarning, match="loops over"):
-        assert_true_slopes(
+        assert_true_gradients(
             mlp(4, 3, 2), lambda m: digest(m(ROWS)).numpy(), reference=on(ROWS), count=40
         )
 
 
-def test_with_few_pairs_the_slope_is_right_on_average():
+def test_with_few_pairs_the_gradient_is_right_on_average():
     """Six things to shift take turns with three pairs."""
 
     def loss(model):
@@ -273,7 +273,7 @@ def test_with_few_pairs_the_slope_is_right_on_average():
             digest(model(ROWS)) + model[0].weight.sin().sum() + 0.2 * lp_penalty(model[2].weight, 1)
         )
 
-    assert_true_slopes(mlp(4, 3, 3, 3, 2), loss, 0.25, steps=600, count=8)
+    assert_true_gradients(mlp(4, 3, 3, 3, 2), loss, 0.25, steps=600, count=8)
 
 
 def test_a_written_ridge_is_sharp_however_many_weights_it_has():
@@ -282,7 +282,7 @@ def test_a_written_ridge_is_sharp_however_many_weights_it_has():
     def loss(model):
         return 1e-6 * model(ROWS.repeat(1, 75)).sum(1) + model.weight.square().sum()
 
-    assert_true_slopes(frozen(model, "bias"), loss, 0.4, steps=40, count=60)  # else about 2.4
+    assert_true_gradients(frozen(model, "bias"), loss, 0.4, steps=40, count=60)  # else about 2.4
 
 
 @given(
@@ -291,24 +291,26 @@ def test_a_written_ridge_is_sharp_however_many_weights_it_has():
     kernel=st.sampled_from(["softplus", "sqrt", density_kernel(lambda u: 1 - u.abs(), support=1)]),
     weights=st.lists(st.floats(1e-6, 3) | st.floats(-3, -1e-6), min_size=1, max_size=5),
 )
-def test_a_penalty_knows_its_slope(p, mu, kernel, weights):
+def test_a_penalty_knows_its_gradient(p, mu, kernel, weights):
     w = torch.tensor(weights, dtype=torch.float64, requires_grad=True)
     (truth,) = torch.autograd.grad(lp_penalty(w, p, mu=mu, kernel=kernel), w)
     torch.testing.assert_close(Penalty(p, mu, kernel).stiffness(w) * w, truth, rtol=0.02, atol=1e-9)
 
 
 @pytest.mark.parametrize("has_bias", [False, True])
-def test_a_whitened_slope_gives_the_damped_least_squares_move(has_bias):
+def test_a_whitened_gradient_gives_the_damped_least_squares_move(has_bias):
     generator = torch.Generator().manual_seed(0)
     inputs = 3 + torch.randn(40, 5, dtype=torch.float64) @ torch.randn(5, 5, dtype=torch.float64)
-    metric = Covariance.start(5, inputs, generator)
+    preconditioner = Covariance.start(5, inputs, generator)
     for count in range(300):
-        metric = metric.observed(inputs, has_bias, 2, count, lambda part: part, generator)
+        preconditioner = preconditioner.observed(
+            inputs, has_bias, 2, count, lambda part: part, generator
+        )
     gaps = (inputs - inputs.mean(0) * has_bias).numpy()
-    gram = gaps.T @ gaps / 40 + np.diag(metric.damping / metric.scale.numpy() ** 2)
+    gram = gaps.T @ gaps / 40 + np.diag(preconditioner.damping / preconditioner.scale.numpy() ** 2)
     if has_bias:
         mean = np.append(inputs.mean(0).numpy(), 1)
-        gram = np.pad(gram, (0, 1)) + (1 + metric.damping) * np.outer(mean, mean)
-    slope = torch.randn(2, len(gram), dtype=torch.float64)
-    move = metric.unwhiten(metric.whiten(slope))
-    np.testing.assert_allclose(move, np.linalg.solve(gram, slope.numpy().T).T, rtol=1e-6)
+        gram = np.pad(gram, (0, 1)) + (1 + preconditioner.damping) * np.outer(mean, mean)
+    gradient = torch.randn(2, len(gram), dtype=torch.float64)
+    move = preconditioner.unwhiten(preconditioner.whiten(gradient))
+    np.testing.assert_allclose(move, np.linalg.solve(gram, gradient.numpy().T).T, rtol=1e-6)

@@ -1,9 +1,11 @@
-"""A control variate for slopes in weight space.
+"""A control variate for gradients in weight space.
 
-A few pairs estimate the slope of many weights poorly. But the commonest use of a weight outside
-its layer is a penalty, whose slope is a · w + b · sign(w). Earlier steps fit a and b, and the pairs
-estimate only what is left, which keeps the estimate unbiased whatever the use is.
+A few pairs estimate the gradient of many weights poorly. But the commonest use of a weight outside
+its layer is a penalty, whose gradient is a · w + b · sign(w). Earlier steps fit a and b, and the
+pairs estimate only what is left, which keeps the estimate unbiased whatever the use is.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -16,10 +18,10 @@ NONE = (0.0,) * 6  # the normal equations of a and b, as a flat 2 × 3 matrix
 _MEMORY = 0.9
 
 
-def slope(
-    weights: Tensor, shift: Shift, measured: np.ndarray, equations: tuple[float, ...]
+def gradient(
+    weights: Tensor, shift: Shift, measured: np.ndarray, equations: Sequence[float]
 ) -> tuple[Tensor, np.ndarray]:
-    """The slope, and the next equations, from the slope `measured` along each pair's column."""
+    """The gradient, and the next equations, from the derivatives `measured` along each column."""
     shapes, signs = torch.stack([weights, weights.sign()]), shift.steps.sign()
     along = to_host(shapes.new_zeros(2, len(measured)).index_add_(1, shift.columns, shapes * signs))
     old = np.reshape(equations, (2, 3))

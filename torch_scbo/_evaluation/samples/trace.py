@@ -16,19 +16,8 @@ from ..._particles.layout import Layout
 from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
 from ..chunk import METADATA
+from .keys import LayerKey
 from .layers import LAYERS, Layer
-
-
-class Key(NamedTuple):
-    """Names what particles can shift, by the indices of its trained tensors."""
-
-    kind: str  # a layer's, or "weights" for a tensor's other uses, or "penalty"
-    weight: int | None  # for a penalty, its place among the closure's penalties
-    bias: int | None = None
-
-    @property
-    def tensors(self) -> list[int]:
-        return [] if self.kind == "penalty" else [i for i in self[1:] if isinstance(i, int)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,19 +61,19 @@ class PenaltyCall(NamedTuple):
     value: Tensor  # of the trained tensors alone
 
 
-def key_of(layer: Layer, layout: Layout) -> Key | None:
+def key_of(layer: Layer, layout: Layout) -> LayerKey | None:
     weight, bias = (layout.index.get(id(p)) for p in (layer.weight, layer.bias))
-    return None if weight is None and bias is None else Key(layer.kind, weight, bias)
+    return None if weight is None and bias is None else LayerKey(layer.kind, weight, bias)
 
 
-class Survey(FunctionMode):
-    """The parameters must hold `centre`. Calls that cannot be shifted are listed as None."""
+class Trace(FunctionMode):
+    """The parameters must hold `point`. Calls that cannot be shifted are listed as None."""
 
-    def __init__(self, layout: Layout, centre: Tensor) -> None:
+    def __init__(self, layout: Layout, point: Tensor) -> None:
         super().__init__()
-        self.layout, self.centre = layout, centre
-        self.values = layout.unflatten(centre)
-        self.layers: dict[Key, list[Call | None]] = {}
+        self.layout, self.point = layout, point
+        self.values = layout.unflatten(point)
+        self.layers: dict[LayerKey, list[Call | None]] = {}
         self.penalties: list[PenaltyCall] = []
         self.statistics: list[tuple[Tensor, Tensor] | None] = []  # of each batch norm
         self.other_uses: set[int] = set()
@@ -137,7 +126,7 @@ class Survey(FunctionMode):
     ) -> tuple[Tensor, Tensor] | None:
         """The batch's mean and variance, where shifted particles may take them as given.
 
-        The slopes through them are multiples of the slopes of the bias and the gain. So if both
+        The gradients through them are multiples of the bias's and the gain's. So if both
         are trained, holding the statistics fixed leaves every stationary point where it is.
         """
         trained = id(weight) in self.layout.index and id(bias) in self.layout.index

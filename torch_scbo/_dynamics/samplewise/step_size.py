@@ -1,4 +1,7 @@
-"""The step size, as a share of the weights' norm. It is one number for the whole model."""
+"""The step size, as a share of the weights' norm. It is one number for the whole model.
+
+It decays as 1 / √t, after a warm-up that an evolution path drives, as in CMA-ES.
+"""
 
 import dataclasses
 import math
@@ -7,13 +10,13 @@ from typing import TypeVar
 
 K = TypeVar("K")
 
-_LENGTH = 0.3  # over √(step + _DELAY)
+_NOMINAL = 0.3  # over √(step + _DELAY)
 _DELAY = 10
 _LONGEST = 0.12
 _NOISE_POWER = 0.3
 _COLD = 0.03  # the share of that which a run starts with, and a trained net keeps
 _WARMING = 0.25
-_OSCILLATING, _STEADY = -0.5, 0.8  # cosines between successive slopes
+_OSCILLATING, _STEADY = -0.5, 0.8  # cosines between successive gradients
 _BRAKING, _BOOSTING = 0.1, 0.3
 _MOMENTUM, _COHERENT = 0.9, 0.25
 _USUAL_WIDTH = 10
@@ -21,37 +24,37 @@ _AVERAGING = 8  # the weights are a mean of the iterates, in which step t counts
 
 
 @dataclasses.dataclass(frozen=True)
-class Pace:
-    progress: float = 0.0  # the sum of the cosines between each slope and the evolution path
+class StepSize:
+    progress: float = 0.0  # the sum of the cosines between each gradient and the evolution path
     most_progress: float = 0.0
     brake: float = 1.0
     boost: float = 1.0
-    coherence: float = 0.0  # a running mean of the squared cosine between successive slopes
+    coherence: float = 0.0  # a running mean of the squared cosine between successive gradients
 
     @property
-    def warmth(self) -> float:
+    def warm_up(self) -> float:
         return _COLD * math.exp(min(_WARMING * self.most_progress, -math.log(_COLD)))
 
     def averaging_rate(self, number: int) -> float:
         """A cold run may have started from a trained net, which counts as many iterates."""
-        return (_AVERAGING + 1) / (number + (_AVERAGING + 1) / self.warmth)
+        return (_AVERAGING + 1) / (number + (_AVERAGING + 1) / self.warm_up)
 
     @property
     def momentum(self) -> float:
         """Slopes that repeat or reverse each other hold little noise, and momentum pays."""
         return _MOMENTUM * min(1.0, self.coherence / _COHERENT)
 
-    def length(self, number: int, noise: float, stranded: bool = False) -> float:
-        """A slope that is mostly `noise` holds little of the true one, and takes a longer step.
+    def at(self, number: int, noise: float, is_on_plateau: bool = False) -> float:
+        """A gradient that is mostly `noise` holds little of the true one, and takes a longer step.
 
-        A layer that is `stranded` on a plateau has nothing to lose, and needs no warming up.
+        A layer on a plateau has nothing to lose, and needs no warming up.
         """
-        warmth = 1.0 if stranded else self.warmth
-        nominal = _LENGTH / math.sqrt(number + _DELAY) * warmth * self.brake
+        warm_up = 1.0 if is_on_plateau else self.warm_up
+        nominal = _NOMINAL / math.sqrt(number + _DELAY) * warm_up * self.brake
         return min(nominal * self.boost * noise**_NOISE_POWER, _LONGEST)
 
-    def adapted(self, with_path: float, with_last: float, trust: float, number: int) -> "Pace":
-        """From the slope's cosines with the path and with the last slope.
+    def adapted(self, with_path: float, with_last: float, trust: float, number: int) -> "StepSize":
+        """From the gradient's cosines with the path and with the last gradient.
 
         Under a small lr, steady progress is the schedule's doing, and `trust` discounts it.
         """
@@ -59,7 +62,7 @@ class Pace:
         brake = self.brake * math.exp(_BRAKING * (with_last - _OSCILLATING))
         steady = with_last - _STEADY
         boost = self.boost * math.exp(_BOOSTING * min(steady, trust * steady))
-        return Pace(
+        return StepSize(
             progress,
             max(progress, self.most_progress),
             min(max(brake, 1e-12), 1.0),
@@ -67,7 +70,7 @@ class Pace:
             self.coherence + 0.02 * (with_last**2 - self.coherence),
         )
 
-    def slowed(self) -> "Pace":
+    def slowed(self) -> "StepSize":
         return dataclasses.replace(self, brake=self.brake / 4, boost=1.0)
 
 

@@ -1,0 +1,71 @@
+"""From the gradients of layers' outputs to the parameters': the chain rule, for one layer each."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._common.host import to_device
+from ..._evaluation.samples.keys import Key, LayerKey, PenaltyKey
+from . import blocks, control_variate
+from .perturbations import Perturbations
+
+
+@dataclasses.dataclass(frozen=True)
+class Gradients:
+    """Of the mean loss: flat, and by the index of the tensor."""
+
+    values: dict[int, Tensor] = dataclasses.field(default_factory=dict)
+    stiffness: dict[int, Tensor] = dataclasses.field(default_factory=dict)  # of the penalties
+
+    def add(self, index: int, value: Tensor, stiffness: Tensor | None = None) -> None:
+        for totals, part in ((self.values, value), (self.stiffness, stiffness)):
+            if part is not None:
+                totals[index] = totals[index] + part if index in totals else part
+
+
+def of_parameters(
+    shifted: Perturbations,
+    derivatives: Mapping[Key, np.ndarray],
+    equations: Mapping[Key, Sequence[float]],
+    decays: Sequence[float],
+) -> tuple[Gradients, dict[Key, np.ndarray]]:
+    """Also gives the next `equations` of the control variates."""
+    trace, gradients = shifted.credit.trace, Gradients()
+    following: dict[Key, np.ndarray] = {}
+    weights = trace.point.split(trace.layout.sizes)
+    for block in shifted.blocks:
+        key, along = block.key, derivatives[block.key]
+        if isinstance(key, LayerKey):
+            _add_layer(gradients, shifted, key, along / (len(along) * block.chance))
+            continue
+        shift, along = shifted.shifts[key, 0], along[0] / shifted.spreads[key]
+        if isinstance(key, PenaltyKey):  # the pairs find its coefficient; its gradient is known
+            penalty, tensors, _ = shifted.credit.penalties[key.number]
+            measured = to_device(along / block.chance, shift.steps)[shift.columns.view(1)]
+            for index in tensors:
+                stiffness = penalty.stiffness(weights[index]).mul_(measured * shift.steps.sign())
+                gradients.add(index, stiffness * weights[index], stiffness)
+        else:
+            old = equations.get(key, control_variate.NONE)
+            value, following[key] = control_variate.gradient(weights[key.index], shift, along, old)
+            gradients.add(key.index, value.div_(block.chance))
+    for index, decay in enumerate(decays):
+        if decay:
+            gradients.add(index, weights[index] * decay, torch.full_like(weights[index], decay))
+    return gradients, following
+
+
+def _add_layer(
+    gradients: Gradients, shifted: Perturbations, key: LayerKey, derivatives: np.ndarray
+) -> None:
+    along = to_device(derivatives, shifted.credit.trace.point)
+    for number, call, rows in shifted.credit.calls(key):
+        shift = shifted.shifts[key, number]
+        of_output = blocks.gradient(shift, along, rows.axis, shifted.spreads[key])
+        parts = call.layer.gradients(of_output.reshape(call.shape))
+        for index, part in zip((key.weight, key.bias), parts, strict=True):
+            if index is not None and part is not None:
+                gradients.add(index, part)

@@ -1,0 +1,111 @@
+"""One step's particles: which of them shift what, and how far. This is node perturbation."""
+
+import dataclasses
+import math
+import random
+import statistics
+from collections.abc import Iterator, Mapping
+
+import torch
+
+from ..._common.host import to_host
+from ..._evaluation.samples.credit import Credit
+from ..._evaluation.samples.keys import Key, LayerKey, PenaltyKey, TensorKey
+from ..._evaluation.samples.shifts import Place, Shift, Shifted
+from ..scales import tensor_sizes
+from . import blocks, spread
+from .blocks import Block
+from .spread import Spreads
+
+_PENALTY_SPREAD = 0.03  # of its value
+_ENOUGH_OUTPUTS = 64  # to judge their scale by one batch alone
+_UNKNOWN_SCALE = 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Perturbations:
+    credit: Credit
+    blocks: list[Block]
+    scales: Mapping[Key, float]  # the typical size of what is shifted
+    spreads: Mapping[Key, float]
+    shifts: Mapping[Place, Shift]
+
+    @property
+    def count(self) -> int:
+        return self.blocks[-1].particles.stop if self.blocks else 0
+
+    def batches(self, rank: int, ranks: int) -> Iterator[Shifted]:
+        """A rank's share of the particles that shift outputs, then of those that shift weights."""
+        outputs = {at: s for at, s in self.shifts.items() if not isinstance(at[0], TensorKey)}
+        weights = {k.index: s for (k, _), s in self.shifts.items() if isinstance(k, TensorKey)}
+        border = min((shift.first for shift in weights.values()), default=self.count)
+
+        def share(span: range) -> range:
+            return span[len(span) * rank // ranks : len(span) * (rank + 1) // ranks]
+
+        if span := share(range(border)):
+            yield Shifted(self.credit, span, outputs=outputs)
+        if span := share(range(border, self.count)):
+            yield Shifted(self.credit, span, weights=weights)
+
+
+def perturb(
+    credit: Credit, old: Spreads, pairs: int, chooser: random.Random, generator: torch.Generator
+) -> Perturbations:
+    scales = _scales(credit, old)
+    shapes = {key: _shapes(credit, key) for key in scales}
+    sizes = {key: sum(math.prod(shared) for *_, shared in shapes[key]) for key in scales}
+    chosen = blocks.divide(pairs, sizes, chooser) if sizes else []
+    spreads = {k: old[k].size if k in old else _first_spread(k, scales[k]) for k in scales}
+    shifts = {}
+    for block in chosen:
+        key, column = block.key, chooser.randrange(block.pairs)
+        for number, shape, shared in shapes[key]:
+            shifts[key, number] = block.shift(
+                shape, shared, column, spreads[key], credit.trace.point, generator
+            )
+            column += math.prod(shared)
+    return Perturbations(credit, chosen, scales, spreads, shifts)
+
+
+def spreads_for_tests(credit: Credit, old: Spreads) -> dict[LayerKey, float]:
+    """Wide enough to show a weak coupling, and no wider than a run's particles go anyway."""
+    firsts = {key: _first_spread(key, _output_scale(credit, key, old)) for key in credit.layers}
+    return {
+        key: max(first, old[key].size) if key in old else first for key, first in firsts.items()
+    }
+
+
+def _shapes(credit: Credit, key: Key) -> list[tuple[int, tuple[int, ...], tuple[int, ...]]]:
+    """For each call: its number, its shape, and that of one sample's part."""
+    if isinstance(key, LayerKey):
+        return [(number, rows.shape, rows.one_sample()) for number, _, rows in credit.calls(key)]
+    shape = (credit.trace.layout.sizes[key.index],) if isinstance(key, TensorKey) else ()
+    return [(0, shape, shape)]
+
+
+def _scales(credit: Credit, old: Spreads) -> dict[Key, float]:
+    scales: dict[Key, float] = {key: _output_scale(credit, key, old) for key in credit.layers}
+    for number, call in enumerate(credit.penalties):
+        scales[PenaltyKey(number)] = float(to_host(call.value))
+    if credit.in_weight_space:
+        sizes = to_host(tensor_sizes(credit.trace.layout, credit.trace.point)).tolist()
+        scales |= {TensorKey(index): sizes[index] for index in credit.in_weight_space}
+    return scales
+
+
+def _output_scale(credit: Credit, key: LayerKey, old: Spreads) -> float:
+    calls = [call for _, call, _ in credit.calls(key)]
+    moments = [call.moments for call in calls]
+    variance = statistics.fmean(variance for _, variance in moments)
+    square = statistics.fmean(mean * mean for mean, _ in moments)
+    # Outputs that are all alike, as for one sample, have no standard deviation to go by.
+    variance = max(variance, 1e-4 * square)
+    if key in old and (count := sum(call.output.numel() for call in calls)) < _ENOUGH_OUTPUTS:
+        variance += (1 - count / _ENOUGH_OUTPUTS) * (old[key].scale ** 2 - variance)
+    return math.sqrt(variance)
+
+
+def _first_spread(key: Key, scale: float) -> float:
+    share = _PENALTY_SPREAD if isinstance(key, PenaltyKey) else spread.FIRST
+    return (scale or _UNKNOWN_SCALE) * share

@@ -1,0 +1,91 @@
+"""The method's state as a tree of tensors and numbers. The names in it are those of format 2."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor
+
+from ..._evaluation.samples.credit import Exclusions
+from ..._evaluation.samples.keys import Key, LayerKey, TensorKey
+from .descent import Descent
+from .layer_state import LayerState
+from .preconditioners import Covariance, Diagonal
+from .spread import Spread
+from .step_size import StepSize
+
+_SAVED_AS = {"preconditioner": "metric", "input_mean": "centre"}
+_SCALARS = ("best", "worst", "unit", "solved")
+
+
+def save(descent: Descent) -> dict[str, Any]:
+    def table(values: Mapping[Any, Any], convert: Callable[[Any], Any]) -> list[list[Any]]:
+        return [[*_row(key), convert(value)] for key, value in values.items()]
+
+    hidden = {TensorKey(index): 1 for index in sorted(descent.exclusions.hidden)}
+    return {
+        "consensus": descent.consensus,
+        "lead": descent.offset,
+        "pace": _fields(descent.step_size),
+        "spreads": table(descent.spreads, _fields),
+        "fits": table(descent.layers, _fields),
+        "baselines": table(descent.control_variates, list),
+        "findings": table(descent.exclusions.arrangements, int) + table(hidden, int),
+        **{name: getattr(descent, name) for name in _SCALARS},
+    }
+
+
+def load(
+    saved: dict[str, Any],
+    vector: Callable[[str], Tensor],
+    place: Callable[[Tensor], Tensor],
+    indices: Mapping[int, int],
+) -> Descent:
+    """For the tensors in `indices`, which gives each its new index."""
+    names = {old: name for name, old in _SAVED_AS.items()}
+
+    def placed(fields: dict[str, Any]) -> dict[str, Any]:
+        return {
+            names.get(k, k): place(v) if isinstance(v, Tensor) else v for k, v in fields.items()
+        }
+
+    def layer(fields: dict[str, Any]) -> LayerState:
+        kind = Diagonal if "usage" in fields["metric"] else Covariance
+        return LayerState(**placed(fields | {"metric": kind(**placed(fields["metric"]))}))
+
+    def table(name: str, build: Callable[[Any], Any]) -> dict[Any, Any]:
+        return {
+            _key(kind, indices.get(weight), indices.get(bias)): build(value)
+            for kind, weight, bias, value in saved[name]
+            if all(index is None or index in indices for index in (weight, bias))
+        }
+
+    findings = table("findings", int)
+    return Descent(
+        vector("consensus"),
+        vector("lead"),
+        StepSize(**saved["pace"]),
+        table("spreads", lambda fields: Spread(**fields)),
+        table("fits", layer),
+        table("baselines", tuple),
+        Exclusions(
+            {key: first for key, first in findings.items() if isinstance(key, LayerKey)},
+            frozenset(key.index for key in findings if isinstance(key, TensorKey)),
+        ),
+        *(saved[name] for name in _SCALARS),
+    )
+
+
+def _fields(value: Any) -> Any:
+    if not dataclasses.is_dataclass(value):
+        return value
+    names = [field.name for field in dataclasses.fields(value)]
+    return {_SAVED_AS.get(name, name): _fields(getattr(value, name)) for name in names}
+
+
+def _row(key: Key) -> tuple[Any, ...]:
+    return ("weights", key.index, None) if isinstance(key, TensorKey) else dataclasses.astuple(key)
+
+
+def _key(kind: str, weight: Any, bias: int | None) -> Key:
+    return TensorKey(weight) if kind == "weights" else LayerKey(kind, weight, bias)
