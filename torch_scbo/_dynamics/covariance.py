@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._particles.arrays import Array, product
+from .._particles.arrays import Array, as_tensor, product
 
 
 def whiten(directions: Tensor) -> Tensor:
@@ -20,4 +20,5 @@ def stretch(factor: Array, change: Array) -> Array:
     first = product(factor, change)
     if not isinstance(factor, Tensor):
         return factor + 0.5 * first + 0.125 * product(first, change)
+    first, change = as_tensor(first), as_tensor(change)
     return torch.addmm(factor.add(first, alpha=0.5), first, change, alpha=0.125)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._dynamics import covariance
 from .._dynamics.ranking import Ranking
+from .._particles.arrays import as_tensor
 from .space import Space
 
 _BETA = 7.0  # on ranks in (0, 1): about 2 in 7 particles carry the weight
@@ -78,7 +79,7 @@ class CovarianceSwarm:
         change = (normal.T * ((good - bad) * self._swarm_stretch)) @ normal
         along = self._path_stretch / max(1.0, length**2 / 2)
         change.addr_(self._path, self._path, alpha=along).diagonal().sub_(self._path_stretch)
-        factor = covariance.stretch(self._factor, change)
+        factor = as_tensor(covariance.stretch(self._factor, change))
         lengths = factor.norm(dim=1)
         self._factor = factor / lengths.unsqueeze(1)
         growth = math.exp(min(1.0, self._path_rate / self._damping * (length - 1)))

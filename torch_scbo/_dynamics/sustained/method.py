@@ -71,7 +71,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             return self._paper().save(state)
         saved = {name: as_tensor(getattr(state, name)) for name in ("consensus", *ARRAYS)}
         if not is_shaped(state.form):
-            saved["directions"] = self.team.all_rows(state.directions, per_row=2)
+            saved["directions"] = self.team.all_rows(saved["directions"], per_row=2)
         elif state.factor is None:  # so that a program does not break once its model grows
             self.team.meet_to_save(self.layout.device)
         return saved | {
@@ -131,7 +131,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         held = range(count)[pair_rows(range(count) if is_shaped(form) else share)]
         return pairs.start(
             centre,
-            form.firsts(spread),
+            as_tensor(form.firsts(spread)),
             self._normal(centre.new_empty(form.numbers), held),
             form=form,
             share=share,

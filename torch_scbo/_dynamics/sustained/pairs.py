@@ -5,6 +5,7 @@ A large matrix's offset is the outer product of two such vectors, of which the l
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -62,8 +63,9 @@ class Pairs:
 
     def quickest(self) -> "Pairs":
         """The same pairs, with NumPy's arrays for tensors if they are small and on a CPU."""
-        small = max(len(self.path), self.directions.numel() // 2) <= _NUMPY_SIZE
-        if not (small and is_shaped(self.form) and self.path.is_cpu and has_values(self.path)):
+        point = self.consensus
+        small = max(len(point), math.prod(self.directions.shape) // 2) <= _NUMPY_SIZE
+        if not (small and is_shaped(self.form) and point.is_cpu and has_values(point)):
             return self
         tensors = {name: getattr(self, name) for name in ARRAYS}
         return self.but(

@@ -42,6 +42,7 @@ def scale_growth(pairs: Pairs, merit: np.ndarray, trust: float) -> Array:
 
 def stretched(pairs: Pairs, weights: np.ndarray, trust: float) -> tuple[Array, Array]:
     """The factor, stretched along the pairs with most weight, as unit rows and their lengths."""
+    assert pairs.factor is not None
     rate = trust * _covariance_rate(pairs)
     surplus = alike(rate * (weights - weights.sum() / len(weights)), pairs.factor)
     directions = pairs.signed[: len(weights)]
@@ -54,7 +55,7 @@ def stretched(pairs: Pairs, weights: np.ndarray, trust: float) -> tuple[Array, A
 def freedom_of(factor: Array) -> Array:
     if type(factor) is np.ndarray and len(factor) ** 3 <= ONE_THREAD:
         with contextlib.suppress(np.linalg.LinAlgError):
-            return np.nan_to_num(1 / row_squares(np.linalg.inv(factor).T), copy=False)
+            return np.nan_to_num(np.asarray(1 / row_squares(np.linalg.inv(factor).T)), copy=False)
     inverse = torch.linalg.inv_ex(as_tensor(factor)).inverse
     return alike(inverse.square_().sum(0).reciprocal_().nan_to_num_(0), factor)
 

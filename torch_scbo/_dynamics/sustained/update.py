@@ -96,14 +96,14 @@ def _drift(pairs: Pairs, weighing: _Weighing, now: Step, total: Total) -> _Drift
     free = alike(pairs.consensus, move) + move
     if pairs.bounds is None:
         return _Drift(free, velocity, direction)
-    centre = free.clip(*(alike(wall, free) for wall in pairs.bounds))
+    centre = library(free).clip(free, *(alike(wall, free) for wall in pairs.bounds))
     return _Drift(centre, velocity * (centre == free), direction)
 
 
 def _direction(pairs: Pairs, preference: np.ndarray, total: Total) -> Array:
     if not is_shaped(pairs.form):
         mine = alike(preference[pair_rows(pairs.share)], pairs.spread)
-        return total(mine @ pairs.directions[: len(mine)]) * pairs.signs
+        return total(as_tensor(mine @ pairs.directions[: len(mine)])) * pairs.signs
     each = alike(preference, pairs.spread)
     summed = (each @ pairs.directions[: len(each)]) * pairs.signs
     if not pairs.form.matrices:
@@ -165,15 +165,16 @@ def _adapt(
     mixed = pairs.factor is not None  # a covariance mixes the tensors
     parts = [Part(ALL, ALL, None)] if mixed else pairs.form.parts
     sizes, count = [len(path)] if mixed else pairs.form.sizes, len(weighing.preference)
-    dots = [direction[part.columns] @ pairs.path[part.columns] for part in parts]
+    products = [direction[part.columns] @ pairs.path[part.columns] for part in parts]
     narrowest, square, path_square, *dots = floats(
-        [limits.narrowest(pairs), direction @ direction, pairs.path @ pairs.path, *dots]
+        [limits.narrowest(pairs), direction @ direction, pairs.path @ pairs.path, *products]
     )
     cosine = sum(dots) / (math.sqrt(square * path_square) or 1)
     common = _swarm_growth(pairs, ties, even)
     logs = shape.scale_growth(pairs, merit, trust) if is_shaped(pairs.form) else 0 * pairs.spread
     for part, growth in zip(parts, _path_growth(cosine, dots, unit, sizes, count), strict=True):
-        logs[part.left] += min(growth, trust * growth) + common
+        own = logs[part.left]
+        own += min(growth, trust * growth) + common
     spread = pairs.spread * library(logs).exp(logs)
     if mixed:
         fields["factor"], lengths = shape.stretched(pairs, weighing.mass, trust)
@@ -194,6 +195,7 @@ def _at_walls(pairs: Pairs, bounds: Bounds, direction: Array, unit: float) -> tu
 
     A gradient against a wall never fades, and would drown the other coordinates' as they do.
     """
+    assert pairs.squeeze is not None
     xp, near = library(direction), pairs.spread * pairs.squeeze
     centre, low, high = (alike(point, near) for point in (pairs.consensus, *bounds))
     at_low, at_high = centre - low < near, high - centre < near
@@ -237,7 +239,7 @@ def _swarm_growth(pairs: Pairs, ties: float, even: float) -> float:
     return widening - _CURVATURE_RATE * max(0, even - curved)
 
 
-def _each(values: Sequence[float], sizes: Sequence[int], like: Array) -> Array:
+def _each(values: Sequence[float], sizes: Sequence[int], like: Array) -> Array | float:
     """One value a tensor as one a coordinate, or as a number if all are equal."""
     if len(set(values)) == 1:
         return values[0]
