@@ -24,11 +24,13 @@ RANDOM = torch.Generator().manual_seed(0)
 X, WEIGHTS = torch.randn(2, B, T, D, dtype=torch.float64, generator=RANDOM)
 CAUSAL = torch.ones(T, T, dtype=torch.bool).triu(1)
 PADDING = torch.arange(T) >= torch.tensor([[4], [2], [3]])
+with warnings.catch_warnings(action="ignore"):
+    SCRIPTED_VIEW = torch.jit.trace(lambda h: h.transpose(1, 2), X)
 LABELS = torch.tensor([0, 3, -100] * T)
 
 
 def make_model():
-    return nn.ModuleDict(
+    model = nn.ModuleDict(
         {
             "linear": nn.Linear(D, D),
             "bare": nn.Linear(D, D, bias=False),
@@ -41,6 +43,8 @@ def make_model():
             "attention": nn.MultiheadAttention(D, 2, batch_first=True),
         }
     ).double()
+    model.calls, model.memory, model.history = 0, X.clone(), []
+    return model
 
 
 def attend(m, h, **options):
@@ -67,6 +71,16 @@ def filled(h):
     for t in range(1, T):
         out[:, t] += h[:, t] * out[:, t - 1]
     return out
+
+
+def remembers(m, h):
+    m.calls, m.memory = m.calls + 1, (m.memory + m.linear(h)).tanh()
+    m.history.append(m.memory)
+    return m.memory / m.calls + m.history[0]
+
+
+def beside_its_activation(h, alias):
+    return alias(h) * h.relu() + h.tanh()
 
 
 def images(h):
@@ -112,6 +126,10 @@ LAYERS = [
     lambda m, h: torch.sigmoid(m.batch(h)),
     lambda m, h: m.conv2d(images(h)).tanh().reshape(B, T, D),
     lambda m, h: F.relu(before := m.linear(h)) - before,
+    lambda m, h: beside_its_activation(m.linear(h), lambda t: t.as_subclass(torch.Tensor)),
+    lambda m, h: beside_its_activation(m.bare(h), lambda t: nn.Parameter(t, requires_grad=False)),
+    lambda m, h: beside_its_activation(m.linear(h), SCRIPTED_VIEW),
+    remembers,
 ]
 # Each may share the memory of its input.
 VIEWS = [
@@ -128,6 +146,9 @@ VIEWS = [
     lambda h: h.mT.reshape(B, -1),
     lambda h: h.reshape(-1, D),
     lambda h: h.ravel(),
+    lambda h: h.as_subclass(torch.Tensor),
+    lambda h: nn.Parameter(h, requires_grad=False),
+    SCRIPTED_VIEW,
     lambda h: h.unflatten(2, (2, 2)),
     lambda h: h.to(memory_format=torch.contiguous_format),
 ]
@@ -195,6 +216,38 @@ def test_every_step_scores_the_plain_model(history, method, chunk_size, size):
                 return
             optimizer.step(lambda program=program: run(program, model))
             torch.testing.assert_close(last_losses(optimizer), truth, rtol=1e-7, atol=1e-7)
+
+
+@settings(max_examples=CASES // 5)
+@given(
+    layers=st.lists(st.sampled_from(LAYERS), min_size=1, max_size=2),
+    dtype=st.sampled_from([torch.float16, torch.bfloat16]),
+    scale=st.sampled_from([1, 100]),
+    size=st.sampled_from(SIZES),
+)
+def test_half_precision_scores_the_plain_model(layers, dtype, scale, size):
+    def loss(model, dtype):
+        with mock.patch.dict(globals(), X=X.to(dtype)):
+            h = scale * X
+            for layer in layers:
+                h = layer(model, h).to(dtype)
+        return h.double().abs().mean()
+
+    torch.manual_seed(0)
+    model = make_model().to(dtype)
+    model.memory = model.memory.to(dtype)
+    with (
+        warnings.catch_warnings(action="ignore"),
+        mock.patch.object(audit, "agrees", return_value=True),
+        size(),
+    ):
+        optimizer = SCBO(model.parameters(), 4, seed=0)
+        plain = losses_one_by_one(model, optimizer.particles, lambda m: loss(m, dtype))
+        if not plain.isfinite().all():
+            return
+        optimizer.step(lambda: loss(model, dtype))
+    tolerance = 16 * torch.finfo(dtype).eps
+    torch.testing.assert_close(last_losses(optimizer), plain, rtol=tolerance, atol=tolerance)
 
 
 @settings(max_examples=CASES // 5)
