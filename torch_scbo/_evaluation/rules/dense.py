@@ -26,9 +26,6 @@ def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
         output = torch.bmm(weights, unwrap(input).reshape(len(weights), -1, features).mT)
     else:
         samples = input.reshape(-1, features)
-        if biases is not None and _folds(weights, biases, samples):
-            weights, biases = torch.cat([weights, biases.unsqueeze(2)], 2), None
-            samples = torch.constant_pad_nd(samples, (0, 1), 1.0)
         output = inner_products(weights.flatten(0, 1), samples)
         output = output.view(*weights.shape[:2], len(samples))
     if biases is not None:
@@ -44,12 +41,6 @@ def inner_products(rows: Tensor, others: Tensor) -> Tensor:
         return rows @ others.T
     pixels = rows.contiguous().view(1, len(rows), 1, -1).permute(0, 3, 1, 2)
     return F.conv2d(pixels, others[:, :, None, None]).view(len(others), -1).T
-
-
-def _folds(weights: Tensor, biases: Tensor, samples: Tensor) -> bool:
-    """Whether the biases cost less as the weights of an input that is always 1."""
-    fits = biases.shape == weights.shape[:2] and biases.dtype == weights.dtype
-    return fits and 2 * samples.shape[1] < len(samples)
 
 
 def samples_first(output: Tensor, input: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._smoothing.scope import unsmoothed
 from ..batching import is_batched, unwrap, wrap
 
 
@@ -36,28 +35,9 @@ def conv2d(
 
 
 def pool(function: Callable[..., Tensor], input: Tensor, *args: Any, **kwargs: Any) -> Any:
-    if not is_batched(input) or input.ndim != 4:
+    if not is_batched(input) or input.ndim != 4 or kwargs.get("return_indices"):
         return NotImplemented
     return _unfold(function(_fold(input), *args, **kwargs), len(unwrap(input)))
-
-
-def max_pool2d(input: Tensor, kernel_size: Any, **options: Any) -> Any:
-    """Over 2 × 2 tiles, as two maxima; torch's kernel would also find where each lies."""
-    tiled = _is(kernel_size, 2) and _is(options["stride"] or 2, 2) and _is(options["padding"], 0)
-    plain = _is(options["dilation"], 1) and not (options["ceil_mode"] or options["return_indices"])
-    if tiled and plain and min(input.shape[-2:], default=0) > 1 and not input.requires_grad:
-        return pool(_tile_maxima, input)
-    return pool(F.max_pool2d, input, kernel_size, **options)
-
-
-@unsmoothed
-def _tile_maxima(images: Tensor) -> Tensor:
-    rows = torch.maximum(images[:, :, :-1:2], images[:, :, 1::2])
-    return torch.maximum(rows[..., :-1:2], rows[..., 1::2])
-
-
-def _is(setting: Any, value: int) -> bool:
-    return setting in (value, (value, value))
 
 
 def _fold(images: Tensor) -> Tensor:
