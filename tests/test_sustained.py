@@ -273,3 +273,13 @@ def test_a_matrix_s_offsets_avoid_its_inputs_dominant_direction():
         optimizer.step(lambda x=x: (model(x) - x[:, :32]).square().mean())
     offsets = (optimizer.particles - optimizer.consensus).view(-1, 64)
     assert (offsets @ dominant).square().mean() < 0.25 * offsets.square().mean()
+
+
+def test_each_coordinate_finds_a_scale_of_its_own():
+    curvatures, optimizer = (
+        torch.logspace(0, 4, 200),
+        SCBO([nn.Parameter(torch.zeros(200))], seed=0),
+    )
+    for _ in range(700):
+        optimizer.tell(((optimizer.ask() - 1).square() * curvatures).mean(1))
+    assert (optimizer.consensus - 1).norm() < 0.05

@@ -9,12 +9,10 @@ import numpy as np
 from ..._common import checks
 
 _PATIENCE, _HEAD_START = 10.0, 30.0  # steps; so the first is a quarter of a full one
-_STRAIGHT_PATIENCE = 150.0  # on top, while the path is a straight line
 _GAIN_UNIT = 1.5
 _LUCK = 2.5  # the gain that noise and a narrowing swarm bring while the age grows e-fold
 _AGREEING, _AGREEMENT_GAIN = 0.7, 0.3  # the first is three deviations of pure noise
 _CURVED, _SCATTERED, _LEAST_RISK = 0.4, 0.3, 0.08
-_SETBACK = 3.0  # how far the level may rise, in units of its noise, before the record follows
 _PLENTY_LEFT = 0.25  # of the highest level
 _CONVERGING = 0.02  # of a spread's peak
 
@@ -23,7 +21,6 @@ class Evidence(NamedTuple):
     losses: np.ndarray  # the finite ones, in order
     even: float  # share of their ranks' variance
     score: float  # of the move along the evolution path; standard normal on pure noise
-    full_score: float  # what a steady gradient gives
     narrowest: float  # of the spreads, as a share of its peak
 
 
@@ -55,7 +52,7 @@ class Progress:
         agreement = self.agreement + 0.1 * (seen.score - self.agreement)
 
         old_record = self.record if self.count > 2 else level  # the first few are too noisy
-        record = max(min(old_record, level), level - _SETBACK * noise)
+        record = min(old_record, level)
         gain = self.gain + min(1.0, max(0.0, old_record - level) / (noise or math.inf))
         gain += trust * _AGREEMENT_GAIN * max(0.0, agreement - _AGREEING)
         risk = self.risk + rate * (_risk(losses, seen.even, last) - self.risk)
@@ -65,7 +62,6 @@ class Progress:
         highest = max(self.highest, last) if agreement > _AGREEING / 2 else self.highest
         left = _left(last, highest, seen.narrowest) if record >= 0 else 1.0
         earned = _PATIENCE * (1 + (gain * left / _GAIN_UNIT) ** 3)
-        earned += _STRAIGHT_PATIENCE * (max(0.0, agreement) / seen.full_score) ** 4
         step_size = earned / (earned + age + _HEAD_START)
         levels = last, level, noise, agreement, record, highest
         return Progress(self.count + 1, risk, age, gain, *levels, left, step_size)

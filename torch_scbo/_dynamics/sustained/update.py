@@ -184,8 +184,8 @@ def _adapt(
     if pairs.form.matrices:
         fields["damped"], fields["damping"] = shape.damped(pairs, merit, trust)
 
-    scores = cosine * math.sqrt(len(path)), math.sqrt(min(count, len(path)))
-    progress = pairs.progress.after(Evidence(ranking.ordered, even, *scores, narrowest), trust)
+    score = cosine * math.sqrt(len(path))
+    progress = pairs.progress.after(Evidence(ranking.ordered, even, score, narrowest), trust)
     fields["spread"], fields["peak"] = limits.applied(pairs, spread, progress, ties, drift.centre)
     return {**fields, "path": path, "progress": progress}
 
