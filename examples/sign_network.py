@@ -30,8 +30,8 @@ def logits(x: Tensor) -> Tensor:
     return 2 * output(hidden(x).sign())
 
 
-optimizer = SCBO([*hidden.parameters(), *output.parameters()], seed=0)
-for _ in trange(1500):
+optimizer = SCBO([*hidden.parameters(), *output.parameters()], method="samplewise", seed=0)
+for _ in trange(300):
     batch = train[torch.randperm(len(train))[:128]]
     optimizer.step(lambda batch=batch: F.cross_entropy(logits(x[batch]), y[batch]))
 

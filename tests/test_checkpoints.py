@@ -29,6 +29,14 @@ def test_a_run_resumes_bit_for_bit_in_a_new_process(tmp_path):
     assert_same(torch.load(tmp_path / "resumed.pt"), expected)
 
 
+def without_additions(new, old):
+    if isinstance(old, dict):
+        return {name: without_additions(new[name], value) for name, value in old.items()}
+    if isinstance(old, list):
+        return [without_additions(*pair) for pair in zip(new, old, strict=True)]
+    return new
+
+
 @pytest.mark.parametrize(("version", "name"), resumable.FIXTURES)
 def test_released_checkpoints_open_whole(version, name):
     saved = torch.load(FIXTURES / f"v{version}_{name}.pt", weights_only=True)
@@ -38,7 +46,7 @@ def test_released_checkpoints_open_whole(version, name):
     assert (saved["optimizer"]["format"], saved["scheduler"]["format"]) == (version, 1)
     again = run.optimizer.state_dict()
     swarm = saved["optimizer"]["swarm"]
-    assert_same({name: again["swarm"][name] for name in swarm}, swarm)
+    assert_same(without_additions(again["swarm"], swarm), swarm)
     assert again["options"] == saved["optimizer"]["options"]
     run.train(1)
     assert run.optimizer.state_dict()["steps"] == 6
@@ -80,7 +88,7 @@ def test_a_checkpoint_is_not_changed_by_later_steps():
         (lambda: SCBO(mlp(3, 4).parameters(), 8).state_dict(), "num_particles 8"),
         (lambda: SCBO(mlp(3, 4).parameters(), 6, method="paper").state_dict(), "method 'paper'"),
         (lambda: SCBO([{"params": [p]} for p in mlp(3, 4).parameters()], 6).state_dict(), "group"),
-        (lambda: {**SCBO(mlp(3, 4).parameters(), 6).state_dict(), "format": 3}, "upgrade"),
+        (lambda: {**SCBO(mlp(3, 4).parameters(), 6).state_dict(), "format": 4}, "upgrade"),
         (lambda: {**SCBO(mlp(3, 4).parameters(), 6).state_dict(), "swarm": {}}, "damaged"),
         (lambda: torch.optim.Adam(mlp(3, 4).parameters()).state_dict(), "no format version"),
     ],

@@ -15,7 +15,8 @@ from torch import nn
 from torch.nn.utils import parametrizations
 
 from torch_scbo import SCBO, smoothing
-from torch_scbo._dynamics.samplewise import method, spread
+from torch_scbo._dynamics.samplewise import method
+from torch_scbo._dynamics.samplewise import spread as spreads
 from torch_scbo._dynamics.samplewise.preconditioners import Covariance
 from torch_scbo._smoothing.losses import Penalty
 from torch_scbo.functional import density_kernel, lp_penalty
@@ -36,11 +37,11 @@ def digest(output):
     return (output - places).square()
 
 
-def found_gradients(model, loss, steps=1, count=600, **options):
+def found_gradients(model, loss, steps=1, count=600, spread=1e-5, **options):
     """The mean over `steps` of the estimated gradients, with the weights held still."""
     optimizer = SCBO(model.parameters(), count, method="samplewise", lr=0, seed=0, **options)
     with (
-        mock.patch.multiple(spread, FIRST=1e-5, _LEAST=1e-5),
+        mock.patch.multiple(spreads, FIRST=spread, _LEAST=spread),
         mock.patch.object(method, "grouped", wraps=method.grouped) as grouped,
     ):
         for _ in range(steps):
@@ -51,11 +52,11 @@ def found_gradients(model, loss, steps=1, count=600, **options):
     return [factor * sum(f.get(i, 0 * p.flatten()) for f in found) for i, p in enumerate(params)]
 
 
-def assert_true_gradients(model, loss, tolerance=0.01, reference=None, **options):
+def assert_true_gradients(model, loss, tolerance=0.01, reference=None, floor=1e-3, **options):
     twin = copy.deepcopy(model)
     params = [p for p in twin.parameters() if p.requires_grad]
     truth = torch.autograd.grad((reference or loss)(twin).mean(), params, materialize_grads=True)
-    floor = 1e-3 * max(gradient.norm() for gradient in truth)
+    floor *= max(gradient.norm() for gradient in truth)
     for ours, true in zip(found_gradients(model, loss, **options), truth, strict=True):
         assert (ours - true.flatten()).norm() <= tolerance * max(true.norm(), floor)
 
@@ -186,8 +187,7 @@ CREDITED = {
 )
 def test_true_gradients(name, options):
     make, loss = CREDITED[name]
-    count = 1600 if name == "transformer" else 400
-    assert_true_gradients(make().double(), loss, count=count, **options)
+    assert_true_gradients(make().double(), loss, count=400, **options)
 
 
 def contrastive(model):
@@ -204,7 +204,7 @@ def physics(model):
 MIXED = {
     "contrastive": (lambda: mlp(4, 3), contrastive),
     "reversed": (lambda: mlp(4, 3), lambda m: digest(m(ROWS).flip(0))),
-    "two rows swapped": (lambda: mlp(4, 3), lambda m: digest(m(ROWS)[[0, 1, 2, 3, 5, 4]])),
+    "two rows swapped": (lambda: mlp(4, 3), lambda m: digest(m(ROWS).tanh()[[0, 1, 2, 3, 5, 4]])),
     "a batch's mean": (lambda: mlp(4, 3), lambda m: digest(m(ROWS)) + m(ROWS).mean().square()),
     "batch norm without gains": (
         lambda: nn.Sequential(nn.Linear(4, 3), nn.BatchNorm1d(3, affine=False), nn.Linear(3, 2)),

@@ -50,6 +50,24 @@ def test_none_skips_a_batch_and_logged_values_are_right(tmp_path):
     assert trainer.callback_metrics["one"] == 1
 
 
+@pytest.mark.filterwarnings("error:SCBO")
+def test_a_lightning_module_trains_by_sample_as_it_is():
+    class Regressor(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.layer = torch.nn.Linear(4, 1)
+
+        def training_step(self, x):
+            self.log("loss", loss := (self.layer(x) - x[..., :1]).abs().mean())
+            return loss
+
+        def configure_optimizers(self):
+            return SCBO(self.parameters(), 10, method="samplewise")
+
+    trainer = fit(Regressor(), torch.randn(80, 32, 4).tolist(), max_epochs=1)
+    assert trainer.callback_metrics["loss"] < 0.15
+
+
 def test_lightning_logs_the_model_s_own_loss_once_a_step():
     model, truth = Mean(), []
     model.scbo.register_step_post_hook(lambda *_: truth.append((model.mean.item() - 2) ** 2))
@@ -77,11 +95,13 @@ def test_a_lightning_metric_counts_the_model_alone(automatic):
     assert [metrics["metric"], metrics["plain"]] == pytest.approx([sum(truth) / 5] * 2)
 
 
-def test_skorch_vectorises_and_records_the_model_s_own_loss():
+@pytest.mark.parametrize("method", ["sustained", "samplewise"])
+def test_skorch_vectorises_and_records_the_model_s_own_loss(method):
     x, model = torch.randn(16, 3), torch.nn.Linear(3, 1)
     before = (model(x) - x[:, :1]).square().mean().item()
     options = {"optimizer": SCBO, "lr": 1.0, "optimizer__vectorize": True, "train_split": None}
-    net = skorch.NeuralNetRegressor(model, max_epochs=30, verbose=0, **options).fit(x, x[:, :1])
+    options["optimizer__method"] = method
+    net = skorch.NeuralNetRegressor(model, max_epochs=40, verbose=0, **options).fit(x, x[:, :1])
     assert net.history[0, "train_loss"] == pytest.approx(before)
     assert net.history[-1, "train_loss"] < before / 20
 

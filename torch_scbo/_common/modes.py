@@ -27,3 +27,7 @@ class FunctionMode(TorchFunctionMode):
 
     def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         raise NotImplementedError
+
+    def returning(self, result: Any) -> Any:
+        """What a closure that ran under this mode counts as having returned."""
+        return result

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .._common.caller import line
 from .._common.modes import FunctionMode
@@ -96,7 +95,7 @@ class Chunk(FunctionMode, abc.ABC):
     def _flat_values(self, index: int) -> Tensor:
         """A parameter's values: one row a particle, or one vector that they share."""
 
-    def _mode(self) -> TorchFunctionMode | None:
+    def _mode(self) -> FunctionMode | None:
         """What else makes the particles differ."""
         return None
 

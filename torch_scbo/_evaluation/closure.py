@@ -9,9 +9,9 @@ from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from .._common.host import unobserved
+from .._common.modes import FunctionMode
 from .attributes import Attributes
 from .generators import Generators
 from .results import Reader
@@ -46,6 +46,7 @@ class Traits:
     has_buffers: bool = False  # whether it writes to tensors that outlive it
     keeps: bool = False  # whether it holds on to a tensor, which its next call replaces
     needs_substitutes: bool = False
+    has_compiled_code: bool = False  # which computes, unseen, with what the parameters gave
     uses_ddp: bool = False
     modules: WeakValueDictionary[int, nn.Module] = field(default_factory=WeakValueDictionary)
 
@@ -81,7 +82,7 @@ class Replay:
         if error is not None:
             self.restore()
 
-    def __call__(self, mode: TorchFunctionMode | None = None) -> Tensor:
+    def __call__(self, mode: FunctionMode | None = None) -> Tensor:
         """For a caller whose own mode makes the substitutes."""
         self.restore()
         self.generators.rewind()
@@ -94,9 +95,9 @@ class Replay:
         except Exception as error:
             self.uncaught = error
             raise
-        return self.read(result)
+        return self.read(result if mode is None else mode.returning(result))
 
-    def call(self, mode: TorchFunctionMode | None = None) -> Tensor:
+    def call(self, mode: FunctionMode | None = None) -> Tensor:
         """One ordinary call, with whatever the parameters hold."""
         if self.traits.needs_substitutes:
             with EAGER, Substitute():
@@ -104,7 +105,7 @@ class Replay:
         with contextlib.nullcontext() if mode is None else EAGER:
             return self(mode)
 
-    def attempt(self, mode: TorchFunctionMode | None = None) -> Tensor:
+    def attempt(self, mode: FunctionMode | None = None) -> Tensor:
         """The same, but one NaN if the closure fails in a way that the user asked to catch."""
         try:
             return self.call(mode).clone()  # the loss may be a view of a parameter

@@ -7,6 +7,7 @@ import threading
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._common.host import unobserved
 
@@ -50,11 +51,22 @@ class Generators:
             seeded = torch.Generator(device).manual_seed(self._seed)
             torch.get_device_module(device).set_rng_state(seeded.get_state(), device)
 
+    def state(self) -> list[Tensor]:
+        """Of torch's generators."""
+        states = [torch.get_rng_state()]
+        if (device := self._accelerator) is not None:
+            states.append(torch.get_device_module(device).get_rng_state(device))
+        return states
+
+    def resume(self, state: list[Tensor]) -> None:
+        """From an earlier `state`, if they are borrowed."""
+        if self._undo is not None:
+            torch.set_rng_state(state[0])
+            if (device := self._accelerator) is not None:
+                torch.get_device_module(device).set_rng_state(state[1], device)
+
     def fingerprint(self) -> list[object]:
         """Changes with any draw."""
         with unobserved():
-            states = [torch.get_rng_state()]
-            if (device := self._accelerator) is not None:
-                states.append(torch.get_device_module(device).get_rng_state(device))
-            of_torch = [state.numpy().tobytes() for state in states]
+            of_torch = [state.numpy().tobytes() for state in self.state()]
         return [random.getstate(), pickle.dumps(np.random.get_state(legacy=False)), *of_torch]

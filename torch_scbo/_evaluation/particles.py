@@ -7,9 +7,9 @@ from typing import Any, Protocol
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .._common.host import autocasts
+from .._common.modes import FunctionMode
 from .._particles.layout import Layout
 from .._particles.mirrored import Mirrored, Part
 from .._particles.positions import Positions
@@ -35,7 +35,7 @@ class Particles(Protocol):
     def obstacle(self) -> str | None:
         """Why they must be scored one by one, where that is known beforehand."""
 
-    def alone(self, index: int) -> TorchFunctionMode | None:
+    def alone(self, index: int) -> FunctionMode | None:
         """Write a particle into the parameters, and give the mode that completes it, if any."""
 
     def together(self, start: int, stop: int, envelope: Envelope) -> Chunk: ...

@@ -10,7 +10,6 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .._common import private
 from .._common.caller import line
@@ -36,7 +35,9 @@ class Probe:
 
     loss: Tensor
     failed: bool = False
-    obstacle: str | None = None  # why vectorising would go wrong without raising
+    obstacle: str | None = (
+        None  # why particles with weights of their own would go wrong without raising
+    )
     hides_calls: bool = False  # whether compiled code reads what the parameters gave
     uses_half_precision: bool = False
     activation_bytes: int = 0  # of the largest tensor computed from the parameters
@@ -53,7 +54,7 @@ class Probe:
 
 
 def watch(
-    replay: Replay, layout: Layout, mode: TorchFunctionMode | None = None, deep: bool = False
+    replay: Replay, layout: Layout, mode: FunctionMode | None = None, deep: bool = False
 ) -> Probe:
     """Call `replay` once, and update its traits and its buffers.
 
@@ -61,13 +62,13 @@ def watch(
     them, and takes every tensor that is written for a buffer.
     """
     traits, generators = replay.traits, replay.generators
-    deep = deep or traits.writes or traits.has_buffers or replay.is_audited
+    locates, deep = deep, deep or traits.writes or traits.has_buffers or replay.is_audited
     if deep:
         new = {id(m): m for m in modules_of(replay.closure, layout) if id(m) not in traits.modules}
         traits.modules.update(new)
         replay.attributes.follow(new.values())
     probe = Probe(layout.params[0].new_full((), math.nan))
-    watcher = _Watcher(probe, replay, layout, deep and private.SEES_OPERATORS)
+    watcher = _Watcher(probe, replay, layout, deep and private.SEES_OPERATORS, locates)
     generators.borrow()
     generators.rewind()
     untouched = generators.fingerprint()
@@ -107,10 +108,13 @@ def advise(error: Exception, replay: Replay, layout: Layout) -> None:
 
 
 class _Watcher(FunctionMode):
-    def __init__(self, probe: Probe, replay: Replay, layout: Layout, deep: bool) -> None:
+    def __init__(
+        self, probe: Probe, replay: Replay, layout: Layout, deep: bool, locates: bool
+    ) -> None:
         super().__init__()
         self._probe, self._replay, self.deep = probe, replay, deep
         self._is_parameter = layout.memory_test()
+        self._locates = locates  # finding a line costs as much as all else, and few callers ask
         self.needs_substitutes = self.writes = False
         self._in_python_call = self._skipped_backward = False
         self._made: WeakSet[Any] = WeakSet()  # storages of this call
@@ -150,7 +154,7 @@ class _Watcher(FunctionMode):
         inputs = list(_tensors([*args, *kwargs.values()]))
         reads_params = any(map(self._is_parameter, inputs))
         if reads_params and not self._in_python_call:
-            self._probe.obstacle = (
+            self._probe.obstacle = self._probe.obstacle or (
                 f"it reads the parameters from TorchScript or other compiled code{line()}"
             )
         for tensor in _tensors(_written_by_operator(op, args, kwargs)):
@@ -161,13 +165,15 @@ class _Watcher(FunctionMode):
         if not name.endswith("_like") and not name.startswith("aten::new_"):
             self._probe.read.update(sources)
         derived = reads_params or any(source in self._probe.derived for source in sources)
-        self._probe.hides_calls |= derived and not self._in_python_call
+        if derived and not self._in_python_call:
+            self._probe.hides_calls = True
+            self._replay.traits.has_compiled_code |= not op.is_view
         for tensor in _tensors([result]):
             storage = tensor.untyped_storage()
             if op is torch.ops.aten.lift_fresh.default or not any(storage is s for s in sources):
                 self._made.add(storage)
             if derived and storage in self._made:
-                self._probe.derived[storage] = line()
+                self._probe.derived[storage] = line() if self._locates else ""
                 self._probe.uses_half_precision |= tensor.dtype in (torch.float16, torch.bfloat16)
             if derived and (storage in self._made or private.schema(op).is_mutable):
                 self._probe.activation_bytes = max(self._probe.activation_bytes, storage.nbytes())

@@ -24,24 +24,19 @@ def one_loss(result: Any) -> Tensor:
 
 
 class LossPerSample:
-    """Reads one step's results, which must all be of the same samples."""
+    """Reads one step's results, which must all be of the same samples, or start with a scalar."""
 
     def __init__(self) -> None:
         self._samples: int | None = None
 
     def __call__(self, result: Any) -> Tensor:
         losses = _as_tensor(result, "a tensor or array of real losses, one for each sample")
-        if not losses.ndim:
-            raise ValueError(
-                'method="samplewise" needs one loss for each sample, but the closure returned one '
-                'number; give the loss function reduction="none", and drop any .mean() or .sum()'
-            )
         if not losses.numel():
             raise ValueError("the closure returned no losses; skip a batch that is empty")
-        self._samples = self._samples or len(losses)
-        if len(losses) != self._samples:
+        self._samples = self._samples or (len(losses) if losses.ndim else 1)
+        if 1 < self._samples != (count := len(losses) if losses.ndim else 1):
             raise ValueError(
-                f"the closure returned {self._samples} losses and then {len(losses)} in one step; "
+                f"the closure returned {self._samples} losses and then {count} in one step; "
                 "fetch the batch outside it, and mask losses with torch.where rather than drop them"
             )
         if not losses.is_floating_point() or losses.itemsize < 4:

@@ -67,8 +67,8 @@ def _replanned(replay: Replay, particles: Particles, plan: Plan, chunk_size: int
     """Vectorise a closure that is new, or has changed, and check it against the loop."""
     layout, probe = particles.layout, _vetted(replay, particles)
     sizing.keep_freed_memory()
-    # A read that escapes the swap now spoils the loss rather than going unnoticed.
-    layout.write(torch.full_like(layout.read(), math.nan))
+    if particles.dim:  # a read that escapes the swap now spoils the loss rather than go unnoticed
+        layout.write(torch.full_like(layout.read(), math.nan))
     size = sizing.largest_chunk(replay, particles, probe, chunk_size)
     plan.chunk_size = min(size, plan.chunk_size or size)
     # Only `copies` changes the arithmetic, so the audit takes the value that later steps will.
@@ -103,7 +103,7 @@ def _vetted(replay: Replay, particles: Particles) -> Probe:
     probe = watch_any(replay, particles)
     if probe.failed:
         raise CannotVectorise("it fails for every particle")
-    if probe.obstacle is not None:
+    if probe.obstacle is not None and particles.dim:
         raise CannotVectorise(probe.obstacle)
     if probe.kept() is not None:
         # A first call may fill a cache. What a later one keeps, the next must replace.
@@ -131,5 +131,8 @@ def _chunks(
             chunk = particles.together(start, min(start + size, particles.count), envelope)
             parts.append(chunk.losses(replay).clone())
             first = first or chunk
+            # A later chunk may share tensors that the first did not.
+            first.writes, first.keeps = first.writes or chunk.writes, first.keeps or chunk.keeps
+            first.has_shadows |= chunk.has_shadows
     assert first is not None
     return parts[0] if len(parts) == 1 else torch.cat(parts), first

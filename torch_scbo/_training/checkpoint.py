@@ -17,7 +17,7 @@ from .._particles.layout import Groups, Layout
 from .._particles.team import Team
 from .run import Run
 
-FORMAT = 2
+FORMAT = 3
 
 
 def save(run: Run, groups: Groups) -> dict[str, Any]:

@@ -40,6 +40,12 @@ class Block:
     pairs: int
     has_narrow_pair: bool
     chance: float  # of its getting any pairs in this step
+    elements: int  # of one sample
+
+    @property
+    def coverage(self) -> float:
+        """The share of a sample's directions that the pairs span."""
+        return min(1.0, self.pairs / self.elements)
 
     @property
     def particles(self) -> slice:
@@ -93,7 +99,7 @@ def divide(pairs: int, sizes: Mapping[Key, int], chooser: random.Random) -> list
     widths = [2 * (count + (key in narrowed)) for key, count in zip(keys, counts, strict=True)]
     firsts = itertools.accumulate(widths, initial=0)
     return [
-        Block(key, first, count, key in narrowed, chance)
+        Block(key, first, count, key in narrowed, chance, sizes[key])
         for key, first, count in zip(keys, firsts, counts, strict=False)
     ]
 

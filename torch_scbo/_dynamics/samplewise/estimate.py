@@ -27,9 +27,10 @@ class Estimate:
     derivatives: dict[Key, np.ndarray]  # of each sample's loss, along each column of the shifts
     evidence: dict[Key, Evidence]
     noise: dict[Key, float]  # roughly, a gradient's mean square over the true one's
+    coverage: dict[Key, float]
     outcome: Outcome
     best: float
-    worst: float
+    worst: float  # of the unshifted losses
     reached: float  # the loss that nearly all samples are at or below
 
     def averaged(self, mean: Callable[[np.ndarray], np.ndarray]) -> "Estimate":
@@ -43,7 +44,7 @@ class Estimate:
         for key, own in self.noise.items():
             noise[key], *fields = mean(np.array([own, *self.evidence[key]])).tolist()
             evidence[key] = Evidence(*fields)
-        return Estimate(self.derivatives, evidence, noise, outcome, *levels)
+        return Estimate(self.derivatives, evidence, noise, self.coverage, outcome, *levels)
 
 
 def estimate(
@@ -74,9 +75,10 @@ def estimate(
         derivatives,
         evidence,
         noise,
+        {block.key: block.coverage for block in shifted.blocks},
         Outcome(loss, losses.mean(1), weights / weights.sum(), least_beta),
         float(losses.min()),
-        float(losses.max()),
+        float(unshifted.max()),
         float(np.sort(unshifted)[int(_NEARLY_ALL * len(unshifted))]),
     )
 

@@ -1,14 +1,16 @@
 """From the gradients of layers' outputs to the parameters': the chain rule, for one layer each."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._common.host import to_device
+from ..._evaluation.samples import backward
 from ..._evaluation.samples.keys import Key, LayerKey, PenaltyKey
+from ..._evaluation.samples.tape import Value
 from . import blocks, control_variate
 from .perturbations import Perturbations
 
@@ -35,11 +37,12 @@ def of_parameters(
     """Also gives the next `equations` of the control variates."""
     trace, gradients = shifted.credit.trace, Gradients()
     following: dict[Key, np.ndarray] = {}
+    of_outputs: dict[Value, Tensor] = {}
     weights = trace.point.split(trace.layout.sizes)
     for block in shifted.blocks:
         key, along = block.key, derivatives[block.key]
         if isinstance(key, LayerKey):
-            _add_layer(gradients, shifted, key, along / (len(along) * block.chance))
+            of_outputs.update(_of_outputs(shifted, key, along / (len(along) * block.chance)))
             continue
         shift, along = shifted.shifts[key, 0], along[0] / shifted.spreads[key]
         if isinstance(key, PenaltyKey):  # the pairs find its coefficient; its gradient is known
@@ -52,20 +55,19 @@ def of_parameters(
             old = equations.get(key, control_variate.NONE)
             value, following[key] = control_variate.gradient(weights[key.index], shift, along, old)
             gradients.add(key.index, value.div_(block.chance))
+    calls, exposed = shifted.credit.calls, shifted.credit.exposed
+    for index, value in backward.to_parameters(trace, calls, exposed, of_outputs).items():
+        gradients.add(index, value.flatten())
     for index, decay in enumerate(decays):
         if decay:
             gradients.add(index, weights[index] * decay, torch.full_like(weights[index], decay))
     return gradients, following
 
 
-def _add_layer(
-    gradients: Gradients, shifted: Perturbations, key: LayerKey, derivatives: np.ndarray
-) -> None:
+def _of_outputs(
+    shifted: Perturbations, key: LayerKey, derivatives: np.ndarray
+) -> Iterator[tuple[Value, Tensor]]:
     along = to_device(derivatives, shifted.credit.trace.point)
-    for number, call, rows in shifted.credit.calls(key):
-        shift = shifted.shifts[key, number]
-        of_output = blocks.gradient(shift, along, rows.axis, shifted.spreads[key])
-        parts = call.layer.gradients(of_output.reshape(call.shape))
-        for index, part in zip((key.weight, key.bias), parts, strict=True):
-            if index is not None and part is not None:
-                gradients.add(index, part)
+    for number, (_, output, rows) in enumerate(shifted.credit.sites[key]):
+        shift, spread = shifted.shifts[key, number], shifted.spreads[key]
+        yield output, blocks.gradient(shift, along, rows.axis, spread).reshape(output.shape)

@@ -2,18 +2,19 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 
-import torch
 from torch import Tensor
 
 from ..._evaluation.samples.credit import Credit
-from ..._evaluation.samples.keys import LayerKey, TensorKey, WeightKey
+from ..._evaluation.samples.keys import TensorKey, WeightKey
 from ..._particles.layout import Layout
 from ..scales import tensor_sizes
+from . import matrices
 from .estimate import Estimate
 from .gradients import Gradients
 from .preconditioners import Mean
+from .spread import Spreads
 from .step_size import width_factors
 
 
@@ -25,58 +26,57 @@ class Group:
     gradient: Tensor
     stiffness: Tensor | None
     noise: float
+    coverage: float  # the share of an output's directions that its pairs spanned
     is_on_plateau: bool
+    is_derived: bool  # whether the layer's weight is computed from the trained one
+    is_quantised: bool
     width_factor: float
+    headroom: float  # as a norm over the layer's units
     # These cost more than a move, and most steps do without them.
     weights: Callable[[], Tensor]
     typical_size: Callable[[], Tensor]  # of a weight, as the rest of the model suggests
     inputs: Callable[[], Tensor] | None  # one a row
 
 
-def grouped(credit: Credit, gradients: Gradients, found: Estimate, mean: Mean) -> Iterator[Group]:
-    layout, point = credit.trace.layout, credit.trace.point
-    weights = dict(enumerate(point.split(layout.sizes)))
-    dense = [key for key in credit.layers if key.kind != "embedding" and key.weight is not None]
-    factors: dict[WeightKey, float] = width_factors(
-        {key: len(layout.params[key.tensors[0]]) for key in dense}
-    )
-    for key in _keys(credit, gradients):
+def grouped(
+    credit: Credit, gradients: Gradients, found: Estimate, spreads: Spreads, mean: Mean
+) -> Iterator[Group]:
+    trace, layout = credit.trace, credit.trace.layout
+    weights = dict(enumerate(trace.point.split(layout.sizes)))
+    products = matrices.products_of(credit)
+    heights = {key: matrices.height(key, layout) for key in products}
+    factors = width_factors({k: n for k, n in heights.items() if not matrices.is_embedding(k)})
+    headrooms = {key.weight: spreads[key].headroom for key in credit.sites if key in spreads}
+    for key in _keys(products, gradients):
+        own, first = products.get(key, []), key.tensors[0]
         stiff = any(index in gradients.stiffness for index in key.tensors)
+        servers = found.evidence.keys() & credit.servers.get(first, {key})
         yield Group(
             key,
-            mean(_matrix(key, gradients.values, layout)),
-            mean(_matrix(key, gradients.stiffness, layout)) if stiff else None,
-            found.noise.get(key, 1.0),
-            key in found.evidence and found.evidence[key].is_on_plateau,
-            factors.get(key, 1.0),
-            functools.partial(_matrix, key, weights, layout),
-            functools.partial(_typical_size, key, layout, point),
-            functools.partial(_inputs, key, credit) if isinstance(key, LayerKey) else None,
+            gradient=mean(matrices.joined(key, gradients.values, layout)),
+            stiffness=mean(matrices.joined(key, gradients.stiffness, layout)) if stiff else None,
+            noise=max((found.noise[server] for server in servers), default=1.0),
+            coverage=min((found.coverage[server] for server in servers), default=0.0),
+            is_on_plateau=any(found.evidence[server].is_on_plateau for server in servers),
+            is_derived=any(product.weight.value.is_derived for product in own),
+            is_quantised=any(product.weight.value.is_quantised for product in own),
+            width_factor=factors.get(key, 1.0),
+            headroom=headrooms.get(first, 0.0) * heights.get(key, 0) ** 0.5,
+            weights=functools.partial(matrices.joined, key, weights, layout),
+            typical_size=functools.partial(_typical_size, first, layout, trace.point),
+            inputs=functools.partial(matrices.inputs, key, own, trace) if own else None,
         )
 
 
-def _keys(credit: Credit, gradients: Gradients) -> Iterator[WeightKey]:
+def _keys(layers: Iterable[WeightKey], gradients: Gradients) -> Iterator[WeightKey]:
     """Each tensor with a gradient, once: with the first layer that it serves, or else alone."""
     left = set(gradients.values)
-    for key in credit.layers:
-        if key.weight is not None and left.issuperset(key.tensors):
+    for key in layers:
+        if left.issuperset(key.tensors):
             left.difference_update(key.tensors)
             yield key
     yield from (TensorKey(index) for index in sorted(left))
 
 
-def _matrix(key: WeightKey, flat: Mapping[int, Tensor], layout: Layout) -> Tensor:
-    """A group's tensors side by side, with zeros for one that is missing."""
-    rows = 1 if isinstance(key, TensorKey) else len(layout.params[key.tensors[0]])
-    like = next(iter(flat.values()))
-    parts = [flat[i] if i in flat else like.new_zeros(layout.sizes[i]) for i in key.tensors]
-    return torch.cat([part.view(rows, -1) for part in parts], 1)
-
-
-def _typical_size(key: WeightKey, layout: Layout, point: Tensor) -> Tensor:
-    return tensor_sizes(layout, point)[key.tensors[0]]
-
-
-def _inputs(key: LayerKey, credit: Credit) -> Tensor:
-    parts = [call.layer.features.flatten(0, 1) for _, call, _ in credit.calls(key)]
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+def _typical_size(index: int, layout: Layout, point: Tensor) -> Tensor:
+    return tensor_sizes(layout, point)[index]

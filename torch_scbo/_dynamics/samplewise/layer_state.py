@@ -50,7 +50,7 @@ def refreshed(
     elif group.inputs and isinstance(preconditioner, Covariance):
         inputs, has_bias = group.inputs(), len(group.key.tensors) > 1
         preconditioner = preconditioner.observed(
-            inputs, has_bias, len(weights), state.count, mean, generator
+            inputs, has_bias, len(weights), state.count, mean, generator, group.is_derived
         )
     norm, guess = float(to_host(preconditioner.norm(weights))), state.guess
     if old is None:
@@ -88,9 +88,12 @@ def move(
     stiffness: Tensor | None,
     *,
     step_size: float,
+    headroom: float,
     momentum: float,
 ) -> Move:
     """Move the weights by `step_size` times their norm, for a gradient of the usual size.
+
+    Weights that are still small count as larger by their `headroom`.
 
     `stiffness` is a penalty's curvature. Where a full step would overshoot the penalty's minimum,
     it is shortened to land there. That only rescales M, and so moves no stationary point.
@@ -109,6 +112,7 @@ def move(
     size = max(
         state.norm, state.guess * _GUESS_MEMORY**state.count, state.largest / gradient.numel() ** 2
     )
+    size += headroom
     mean_square = state.mean_square + max(1 / (state.count + 1), _RATE) * (
         square - state.mean_square
     )

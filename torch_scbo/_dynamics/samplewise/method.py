@@ -4,12 +4,12 @@ import dataclasses
 import functools
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._common import seeds
 from ..._common.caller import warn
@@ -17,6 +17,7 @@ from ..._common.host import full_precision, to_host
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.results import LossPerSample, Reader
+from ..._evaluation.samples.backward import NoDerivative
 from ..._evaluation.samples.credit import Credit
 from ..._evaluation.samples.keys import LayerKey, PenaltyKey, TensorKey
 from ..._evaluation.samples.trace import Trace
@@ -25,6 +26,7 @@ from ..method import Method, Outcome, Start, Step
 from ..options import Options
 from ..scales import coordinate_sizes
 from . import gradients, saving, update
+from .credit_search import CreditSearch
 from .descent import Descent
 from .estimate import Estimate, estimate
 from .groups import grouped
@@ -33,6 +35,7 @@ from .scoring import Scoring
 from .spread import Spread
 
 _ADAPTS = "its step and spread adapt, and lr scales the step"
+_LARGE_SHARE = 0.1  # of the weights
 
 
 @dataclasses.dataclass
@@ -40,7 +43,9 @@ class Samplewise(Method[Descent]):
     """Particles shift the outputs of layers, and each sample has a consensus of its own."""
 
     _tested: set[object] = dataclasses.field(default_factory=set, init=False)
-    _reported: set[LayerKey] = dataclasses.field(default_factory=set, init=False)
+    _underivable: set[object] = dataclasses.field(default_factory=set, init=False)
+    _moved: bool = dataclasses.field(default=False, init=False)
+    _has_warned: bool = dataclasses.field(default=False, init=False)
 
     @classmethod
     def check(cls, options: Options) -> None:
@@ -78,21 +83,32 @@ class Samplewise(Method[Descent]):
     def step(
         self, state: Descent, evaluator: Evaluator, replay: Replay, step: Step
     ) -> tuple[Descent, Outcome]:
+        fingerprint = self._fingerprint(step)
+        scoring = Scoring(evaluator, replay, self.layout, self.team, fingerprint, self._underivable)
+        while True:
+            try:
+                return self._step(state, scoring, step)
+            except NoDerivative as error:  # the next trace leaves such calls to weight space
+                if self._underivable.issuperset(error.args):
+                    raise
+                self._underivable.update(error.args)
+
+    def _step(self, state: Descent, scoring: Scoring, step: Step) -> tuple[Descent, Outcome]:
         layout, team = self.layout, self.team
-        scoring = Scoring(evaluator, replay, layout, team, self._fingerprint(step))
 
         # 1. Trace the closure, and test which of its layers can be credited by sample.
-        state, trace, plain = self._trace(state, scoring, step)
+        state, trace, returned = self._trace(state, scoring, step)
         wrong_point, generator = trace.point + self._wrong_offset, self._generator("trial", step)
-        credit = scoring.credit(trace, plain, state, wrong_point, generator, self._tested)
-        self._warn_of_uncredited_layers(credit)
+        search = CreditSearch(scoring, trace, returned, state.spreads, wrong_point, generator)
+        credit = search.run(state.exclusions, self._tested)
+        self._warn_of_weight_space(credit, list(scoring.replay.traits.modules.values()))
 
         # 2. Shift their outputs, and estimate the gradients there.
         chooser = random.Random(seeds.derive(self.seed, "blocks", step.number))
         generator = self._generator("noise", step, team.rank * team.splits_data)
         pairs = self.options.num_particles // 2
-        shifted = perturb(credit, state.spreads, pairs, chooser, generator)
-        losses = scoring.losses(shifted)
+        shifted = perturb(credit, state.spreads, pairs, step.number, chooser, generator)
+        losses, plain = scoring.losses(shifted), credit.losses.traced
         state = dataclasses.replace(state, unit=state.unit or self._unit(losses))
         unit = state.unit or 1.0
         found = estimate(shifted, step.sign * losses, step.sign * plain, self.options.beta, unit)
@@ -110,7 +126,7 @@ class Samplewise(Method[Descent]):
             state = dataclasses.replace(state, control_variates={**old, **new})
 
             # 4. Precondition them, and step.
-            groups = grouped(credit, by_tensor, found, team.mean)
+            groups = grouped(credit, by_tensor, found, state.spreads, team.mean)
             generator = self._generator("fit", step)
             state = update.step(state, groups, layout, step, team.mean, generator)
         seen = found.outcome
@@ -148,7 +164,9 @@ class Samplewise(Method[Descent]):
 
     def _trace(self, state: Descent, scoring: Scoring, now: Step) -> tuple[Descent, Trace, Tensor]:
         for _ in range(2):
-            if found := scoring.trace(update.iterate(state, self.layout, now)):
+            if found := scoring.trace(point := update.iterate(state, self.layout, now)):
+                if found[0].point is not point:
+                    state = update.projected(state, found[0].point - point, self.layout, now)
                 return state, *found
             state = state.retreated()
         raise FloatingPointError(
@@ -157,25 +175,26 @@ class Samplewise(Method[Descent]):
             "torch.where"
         ) from scoring.replay.caught
 
-    def _warn_of_uncredited_layers(self, credit: Credit) -> None:
-        """A layer that all samples share, such as a table of positions, is no cause for alarm."""
-        lost = {
-            key
-            for key in credit.trace.layers.keys() - credit.layers.keys() - self._reported
-            if key in credit.exclusions.arrangements or not credit.layers
-        }
-        if lost:
-            shapes = [
-                tuple(self.layout.params[i].shape) for i in sorted(k.tensors[0] for k in lost)
-            ]
-            warn(
-                f"SCBO cannot credit the layers with weights of shape {shapes} by sample: the rows "
-                "of their outputs do not each decide one loss, as with a contrastive loss, sorted "
-                "rows or batch statistics; or the closure differentiates them or changes weights "
-                "in place. It trains them in weight space, which is right but much slower. If rows "
-                "can be kept apart, return their losses in the batch's order."
-            )
-            self._reported |= lost
+    def _warn_of_weight_space(self, credit: Credit, modules: Iterable[nn.Module]) -> None:
+        # A closure may set weights on one step only, as when a quantiser ends its calibration.
+        moved_before, self._moved = self._moved, credit.trace.moves_weights
+        is_large = credit.uncredited_size >= _LARGE_SHARE * self.layout.dim
+        if self._has_warned or not is_large or (self._moved and not moved_before):
+            return
+        largest = sorted(credit.uncredited, key=lambda index: -self.layout.sizes[index])[:3]
+        names = ", ".join(
+            f"{_name(self.layout.params[index], index, modules)}{credit.in_weight_space[index]}"
+            for index in largest
+        )
+        warn(
+            f"SCBO cannot credit {credit.uncredited_size / self.layout.dim:.0%} of the weights by "
+            f"sample, such as {names}. It trains them in weight space, which is right but much "
+            "slower. Either the rows of their layer's output do not each decide one loss, as with "
+            "ragged or sorted rows, a contrastive loss or batch statistics; then pad the rows, and "
+            "keep the batch's order. Or their use has no derivative, or the closure differentiates "
+            "the model or changes weights in place; then try the default method."
+        )
+        self._has_warned = True
 
     @functools.cached_property
     def _wrong_offset(self) -> Tensor:
@@ -204,15 +223,19 @@ def _adapted(state: Descent, credit: Credit, found: Estimate, now: Step) -> Desc
     """With the new spreads and exclusions."""
     best, worst = min(found.best, state.best), max(found.worst, state.worst)
     solved = found.reached - best < 1e-6 * (worst - best)
-    lost = credit.trace.layers.keys() - credit.layers.keys()
-    spreads = {key: spread for key, spread in state.spreads.items() if key not in lost}
+    spreads = {key: spread for key, spread in state.spreads.items() if key not in credit.lost}
     for key, seen in found.evidence.items():
         if not isinstance(key, PenaltyKey):
-            step_size = state.step_size.at(now.number, found.noise[key])
+            step_size = state.step_size.at(now.number, found.noise[key], state.step_size.warm_up)
             spreads[key] = spreads.get(key, Spread(seen.size)).adapted(seen, solved, step_size)
     return dataclasses.replace(
         state, spreads=spreads, exclusions=credit.exclusions, best=best, worst=worst, solved=solved
     )
+
+
+def _name(parameter: Tensor, index: int, modules: Iterable[nn.Module]) -> str:
+    names = (name for m in modules for name, p in m.named_parameters() if p is parameter)
+    return f"{max(names, key=len, default=f'parameter {index}')} {tuple(parameter.shape)}"
 
 
 def _refuse(what: str, cure: str) -> NoReturn:

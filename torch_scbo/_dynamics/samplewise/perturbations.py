@@ -11,7 +11,7 @@ import torch
 from ..._common.host import to_host
 from ..._evaluation.samples.credit import Credit
 from ..._evaluation.samples.keys import Key, LayerKey, PenaltyKey, TensorKey
-from ..._evaluation.samples.shifts import Place, Shift, Shifted
+from ..._evaluation.samples.shifts import Shift, Shifted, Target
 from ..scales import tensor_sizes
 from . import blocks, spread
 from .blocks import Block
@@ -28,7 +28,7 @@ class Perturbations:
     blocks: list[Block]
     scales: Mapping[Key, float]  # the typical size of what is shifted
     spreads: Mapping[Key, float]
-    shifts: Mapping[Place, Shift]
+    shifts: Mapping[Target, Shift]
 
     @property
     def count(self) -> int:
@@ -50,13 +50,18 @@ class Perturbations:
 
 
 def perturb(
-    credit: Credit, old: Spreads, pairs: int, chooser: random.Random, generator: torch.Generator
+    credit: Credit,
+    old: Spreads,
+    pairs: int,
+    number: int,
+    chooser: random.Random,
+    generator: torch.Generator,
 ) -> Perturbations:
     scales = _scales(credit, old)
     shapes = {key: _shapes(credit, key) for key in scales}
     sizes = {key: sum(math.prod(shared) for *_, shared in shapes[key]) for key in scales}
     chosen = blocks.divide(pairs, sizes, chooser) if sizes else []
-    spreads = {k: old[k].size if k in old else _first_spread(k, scales[k]) for k in scales}
+    spreads = {k: old[k].at(number) if k in old else _first_spread(k, scales[k]) for k in scales}
     shifts = {}
     for block in chosen:
         key, column = block.key, chooser.randrange(block.pairs)
@@ -70,7 +75,7 @@ def perturb(
 
 def spreads_for_tests(credit: Credit, old: Spreads) -> dict[LayerKey, float]:
     """Wide enough to show a weak coupling, and no wider than a run's particles go anyway."""
-    firsts = {key: _first_spread(key, _output_scale(credit, key, old)) for key in credit.layers}
+    firsts = {key: _first_spread(key, _output_scale(credit, key, old)) for key in credit.sites}
     return {
         key: max(first, old[key].size) if key in old else first for key, first in firsts.items()
     }
@@ -79,13 +84,16 @@ def spreads_for_tests(credit: Credit, old: Spreads) -> dict[LayerKey, float]:
 def _shapes(credit: Credit, key: Key) -> list[tuple[int, tuple[int, ...], tuple[int, ...]]]:
     """For each call: its number, its shape, and that of one sample's part."""
     if isinstance(key, LayerKey):
-        return [(number, rows.shape, rows.one_sample()) for number, _, rows in credit.calls(key)]
+        return [
+            (number, rows.shape, rows.one_sample())
+            for number, (*_, rows) in enumerate(credit.sites[key])
+        ]
     shape = (credit.trace.layout.sizes[key.index],) if isinstance(key, TensorKey) else ()
     return [(0, shape, shape)]
 
 
 def _scales(credit: Credit, old: Spreads) -> dict[Key, float]:
-    scales: dict[Key, float] = {key: _output_scale(credit, key, old) for key in credit.layers}
+    scales: dict[Key, float] = {key: _output_scale(credit, key, old) for key in credit.sites}
     for number, call in enumerate(credit.penalties):
         scales[PenaltyKey(number)] = float(to_host(call.value))
     if credit.in_weight_space:
@@ -95,13 +103,13 @@ def _scales(credit: Credit, old: Spreads) -> dict[Key, float]:
 
 
 def _output_scale(credit: Credit, key: LayerKey, old: Spreads) -> float:
-    calls = [call for _, call, _ in credit.calls(key)]
-    moments = [call.moments for call in calls]
+    outputs = [site.output for site in credit.sites[key]]
+    moments = [credit.moments[output] for output in outputs]
     variance = statistics.fmean(variance for _, variance in moments)
     square = statistics.fmean(mean * mean for mean, _ in moments)
     # Outputs that are all alike, as for one sample, have no standard deviation to go by.
     variance = max(variance, 1e-4 * square)
-    if key in old and (count := sum(call.output.numel() for call in calls)) < _ENOUGH_OUTPUTS:
+    if key in old and (count := sum(math.prod(out.shape) for out in outputs)) < _ENOUGH_OUTPUTS:
         variance += (1 - count / _ENOUGH_OUTPUTS) * (old[key].scale ** 2 - variance)
     return math.sqrt(variance)
 

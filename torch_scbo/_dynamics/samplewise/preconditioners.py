@@ -19,6 +19,9 @@ Mean = Callable[[Tensor], Tensor]  # over the ranks
 _DAMPING = 0.5  # in units of the inputs' mean variance, or of a row's mean usage
 _CORRELATED = 15.0  # the largest eigenvalue at which the damping is 1 more
 _DAMPING_PER_UNIT, _MANY_UNITS = 0.04, 256
+# Added to each input's range, in typical ones. A derived weight's gradient does not shrink with its
+# input, since a norm or a scale ties it to the others.
+_FLOOR, _FLOOR_IF_DERIVED = 0.03, 1.0
 _RANK = 64  # beyond so many directions, the damping outweighs the covariance
 _RATE = 0.1  # of the running means
 _ROWS = 1024  # of a batch, at most, that the statistics are taken from
@@ -78,6 +81,7 @@ class Covariance:
         count: int,
         mean: Mean,
         generator: torch.Generator,
+        is_derived: bool = False,
     ) -> "Covariance":
         rate = max(1 / (count + 1), _RATE)
         extremes = inputs.amin(0), inputs.amax(0)
@@ -93,7 +97,7 @@ class Covariance:
         reach = mean(torch.maximum(input_mean - extremes[0], extremes[1] - input_mean))
         reach = reach.maximum(0.97 * self.reach)
         variance = self.variance.lerp(mean(gaps.square().mean(0)), rate)
-        scale = _scale(input_mean, reach, variance)
+        scale = _scale(input_mean, reach, variance, _FLOOR_IF_DERIVED if is_derived else _FLOOR)
         gaps *= scale
 
         sketch = (self.basis * self.eigenvalues).lerp(
@@ -155,13 +159,13 @@ class Covariance:
 Preconditioner = Diagonal | Covariance
 
 
-def _scale(input_mean: Tensor, reach: Tensor, variance: Tensor) -> Tensor:
+def _scale(input_mean: Tensor, reach: Tensor, variance: Tensor, floor: float) -> Tensor:
     """Brings each input to the same range, and their mean variance to 1.
 
     Scaling by the variance instead would blow up inputs that are rarely on.
     """
     varies = reach > 1e-5 * input_mean.abs()
     typical = reach.where(varies, torch.nan).nanmedian().nan_to_num(1.0)
-    unit = reach.where(varies, input_mean.abs()) + 0.03 * typical
+    unit = reach.where(varies, input_mean.abs()) + floor * typical
     spread = (variance / unit.square()).mean().sqrt()
     return 1 / (unit * spread.where(varies.any() & (spread > 0), 1.0))

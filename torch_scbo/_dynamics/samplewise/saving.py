@@ -1,4 +1,4 @@
-"""The method's state as a tree of tensors and numbers. The names in it are those of format 2."""
+"""The method's state as a tree of tensors and numbers. Format 2 fixed its names."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -31,6 +31,7 @@ def save(descent: Descent) -> dict[str, Any]:
         "fits": table(descent.layers, _fields),
         "baselines": table(descent.control_variates, list),
         "findings": table(descent.exclusions.arrangements, int) + table(hidden, int),
+        "reading": descent.exclusions.reading,
         **{name: getattr(descent, name) for name in _SCALARS},
     }
 
@@ -71,6 +72,7 @@ def load(
         Exclusions(
             {key: first for key, first in findings.items() if isinstance(key, LayerKey)},
             frozenset(key.index for key in findings if isinstance(key, TensorKey)),
+            saved.get("reading", 0),  # which format 2 lacks
         ),
         *(saved[name] for name in _SCALARS),
     )

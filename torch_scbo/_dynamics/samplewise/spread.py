@@ -17,6 +17,8 @@ _JUMPY = 0.25  # the share of the loss's changes that a small shift may fail to 
 _BIAS = 0.03  # how far shifting may raise the mean loss, in the losses' standard deviations
 _BIAS_PER_STEP = 1.5  # on top: long steps blur the loss anyway, and need to see further
 _MEMORY = 0.7
+_ROOM = 1.5  # for an output, in linear ranges
+_STEPS_BETWEEN_LOOKS, _FURTHER = 4, 4.0
 
 
 class Evidence(NamedTuple):
@@ -26,6 +28,7 @@ class Evidence(NamedTuple):
     bias: float
     change: float  # the first pair's sum of squared differences
     unpredicted: float  # the part of that which the narrow pair's differences fall short of
+    linear_range: float  # the spread at which the losses would stop being linear in the shift
 
     @property
     def is_on_plateau(self) -> bool:
@@ -45,11 +48,23 @@ class Evidence(NamedTuple):
         wide = losses[: 2 * block.pairs]
         responding = float((np.ptp(wide, axis=0) > 4 * precision * abs(unshifted)).mean())
         bias = float((wide.mean() - unshifted.mean()) / wide.std()) if responding else 0.0
+        # Few pairs in many directions would fill the range with noise.
+        linear_range = size * _linear_range(wide, unshifted, precision) * block.coverage**0.5
         if not block.has_narrow_pair:
-            return cls(size, scale, responding, bias, 0.0, 0.0)
+            return cls(size, scale, responding, bias, 0.0, 0.0, linear_range)
         far, near = abs(losses[0] - losses[1]), abs(losses[-2] - losses[-1]) / NARROW_RADIUS
         shortfall = (far - near).clip(min=0)
-        return cls(size, scale, responding, bias, float(far @ far), float(shortfall @ shortfall))
+        squares = float(far @ far), float(shortfall @ shortfall)
+        return cls(size, scale, responding, bias, *squares, linear_range)
+
+
+def _linear_range(pairs: np.ndarray, unshifted: np.ndarray, precision: float) -> float:
+    """In spreads. Kinks may lie unseen, so it ends where the losses would have changed wholly."""
+    odd, even = (pairs[::2] - pairs[1::2]) / 2, (pairs[::2] + pairs[1::2]) / 2 - unshifted
+    first, second, level = (
+        float(np.sqrt(np.square(part).mean())) for part in (odd, even, unshifted)
+    )
+    return min(first / (second + precision * level), level / first) if first and level else 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,12 +73,26 @@ class Spread:
     scale: float = 0.0  # of the shifted tensor, when last seen
     change: float = 0.0  # running sums of the evidence
     unpredicted: float = 0.0
+    linear_range: float = 0.0
+
+    @property
+    def headroom(self) -> float:
+        """How far a small output, such as a fresh head's, can grow before the loss would bend."""
+        return max(0.0, _ROOM * self.linear_range - self.scale)
+
+    def at(self, number: int) -> float:
+        """Now and then it looks further across jumps, for units that are out of its reach."""
+        if number % _STEPS_BETWEEN_LOOKS or self.unpredicted < _JUMPY * self.change:
+            return self.size
+        return max(self.size, min(_FURTHER * self.size, self.scale))
 
     def adapted(self, seen: Evidence, solved: bool, step_size: float) -> "Spread":
         """`solved` says that nearly all samples have the best loss yet seen.
 
         Then a plateau is welcome. Widening would only make the weights grow to match, without end.
         """
+        if seen.size > self.size:  # it has looked further
+            return self
         memory = _MEMORY if seen.change else 1.0
         change = memory * self.change + seen.change
         unpredicted = memory * self.unpredicted + seen.unpredicted
@@ -81,7 +110,8 @@ class Spread:
         most = _MOST if seen.responding > 0.5 else _MOST_ON_A_PLATEAU
         if seen.scale:
             size = max(_LEAST * seen.scale, min(size, max(most * seen.scale, seen.size / 2)))
-        return Spread(min(size, 1e12), seen.scale, change, unpredicted)
+        linear_range = min(seen.linear_range, 2 * max(self.linear_range, seen.scale) or math.inf)
+        return Spread(min(size, 1e12), seen.scale, change, unpredicted, linear_range)
 
 
 Spreads = Mapping[Key, Spread]

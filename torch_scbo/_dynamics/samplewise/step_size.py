@@ -19,6 +19,7 @@ _WARMING = 0.25
 _OSCILLATING, _STEADY = -0.5, 0.8  # cosines between successive gradients
 _BRAKING, _BOOSTING = 0.1, 0.3
 _MOMENTUM, _COHERENT = 0.9, 0.25
+_SETTLING = 0.3
 _USUAL_WIDTH = 10
 _AVERAGING = 8  # the weights are a mean of the iterates, in which step t counts as t^8
 
@@ -35,21 +36,20 @@ class StepSize:
     def warm_up(self) -> float:
         return _COLD * math.exp(min(_WARMING * self.most_progress, -math.log(_COLD)))
 
-    def averaging_rate(self, number: int) -> float:
-        """A cold run may have started from a trained net, which counts as many iterates."""
-        return (_AVERAGING + 1) / (number + (_AVERAGING + 1) / self.warm_up)
+    def averaging_rate(self, number: int, is_fresh: bool) -> float:
+        """A cold run may have started from a trained net, which counts as many iterates.
+
+        Not so if a layer `is_fresh`, with room to grow.
+        """
+        return (_AVERAGING + 1) / (number + (_AVERAGING + 1) / (1.0 if is_fresh else self.warm_up))
 
     @property
     def momentum(self) -> float:
-        """Slopes that repeat or reverse each other hold little noise, and momentum pays."""
+        """Gradients that repeat or reverse each other hold little noise, and momentum pays."""
         return _MOMENTUM * min(1.0, self.coherence / _COHERENT)
 
-    def at(self, number: int, noise: float, is_on_plateau: bool = False) -> float:
-        """A gradient that is mostly `noise` holds little of the true one, and takes a longer step.
-
-        A layer on a plateau has nothing to lose, and needs no warming up.
-        """
-        warm_up = 1.0 if is_on_plateau else self.warm_up
+    def at(self, number: int, noise: float, warm_up: float) -> float:
+        """A gradient that is mostly `noise` holds little of the truth, and takes a longer step."""
         nominal = _NOMINAL / math.sqrt(number + _DELAY) * warm_up * self.brake
         return min(nominal * self.boost * noise**_NOISE_POWER, _LONGEST)
 
@@ -72,6 +72,11 @@ class StepSize:
 
     def slowed(self) -> "StepSize":
         return dataclasses.replace(self, brake=self.brake / 4, boost=1.0)
+
+
+def settling(number: int) -> float:
+    """A quantised weight jumps by a whole level however short the step, so it must slow sooner."""
+    return math.pow(1 + number / _DELAY, -_SETTLING)
 
 
 def width_factors(units: Mapping[K, int]) -> dict[K, float]:

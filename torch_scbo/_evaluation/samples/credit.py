@@ -1,11 +1,19 @@
-"""Which uses of the parameters are credited by sample, and which in weight space."""
+"""Which outputs the particles shift, which calls their gradients serve, and what is left over."""
 
-from collections.abc import Iterator, Mapping
+import collections
+import functools
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import torch
+
+from ..._common.host import to_host
 from .keys import LayerKey
+from .losses import SampleLosses
 from .rows import Rows, first_fit
-from .trace import Call, PenaltyCall, Trace
+from .tape import Call, Place, Role, Value
+from .trace import PenaltyCall, Trace
 
 
 @dataclass(frozen=True)
@@ -14,35 +22,141 @@ class Exclusions:
 
     arrangements: Mapping[LayerKey, int] = field(default_factory=dict)  # all before this one
     hidden: frozenset[int] = frozenset()  # tensors that are read where no trace can see it
+    reading: int = 0  # of a scalar loss, as samples
+
+    def without(self, keys: Collection[LayerKey]) -> "Exclusions":
+        kept = {key: first for key, first in self.arrangements.items() if key not in keys}
+        return Exclusions(kept, self.hidden, self.reading)
+
+
+class Site(NamedTuple):
+    """An output that is shifted."""
+
+    call: Call
+    output: Value
+    rows: Rows
 
 
 @dataclass(frozen=True)
 class Credit:
     trace: Trace
-    samples: int
+    losses: SampleLosses
     exclusions: Exclusions
-    layers: dict[LayerKey, list[Rows | None]]  # for each call, where its samples lie
-    penalties: list[PenaltyCall]
-    in_weight_space: list[int]
+    sites: dict[LayerKey, list[Site]]
+    calls: list[Call]  # that the sites' gradients flow back through, in the tape's order
+    exposed: set[Value]  # outputs at which they stop
+    in_weight_space: dict[int, str]  # with the line that sent each tensor there
+    rowless: list[Call] = field(default_factory=list)  # the layers that are left to weight space
 
-    def calls(self, key: LayerKey) -> Iterator[tuple[int, Call, Rows]]:
-        """A layer's calls that are credited by sample, each with its place among all its calls."""
-        pairs = zip(self.trace.layers[key], self.layers[key], strict=True)
-        return ((number, call, rows) for number, (call, rows) in enumerate(pairs) if call and rows)
+    @property
+    def samples(self) -> int:
+        return len(self.losses.traced)
+
+    @property
+    def penalties(self) -> list[PenaltyCall]:
+        return [] if self.trace.opaque else self.trace.penalties
+
+    @functools.cached_property
+    def layers(self) -> dict[Place, Call]:
+        return {call.place: call for call in self.calls if call.sources}
+
+    @functools.cached_property
+    def moments(self) -> dict[Value, list[float]]:
+        """The mean and the variance of each site's output."""
+        outputs = [site.output for sites in self.sites.values() for site in sites]
+        moments = [output.moments for output in outputs if output.moments is not None]
+        return dict(zip(outputs, to_host(torch.stack(moments)).tolist(), strict=True))
+
+    @functools.cached_property
+    def targets(self) -> dict[Place, list[tuple[int, LayerKey, int]]]:
+        """For each call that is shifted: which of its results, and their keys and numbers."""
+        targets = collections.defaultdict(list)
+        for key, sites in self.sites.items():
+            for number, (call, output, _) in enumerate(sites):
+                targets[call.place].append((call.results.index(output), key, number))
+        return dict(targets)
+
+    @functools.cached_property
+    def functions(self) -> set[Any]:
+        """Those whose calls a particle's run may have to change."""
+        trace = self.trace
+        tables = self.layers, self.targets, self.losses.shares, trace.statistics
+        return {place.func for table in tables for place in table}
+
+    @functools.cached_property
+    def servers(self) -> dict[int, set[LayerKey]]:
+        """For each tensor that is credited by sample, the sites whose gradients reach it."""
+        reached = collections.defaultdict[Value, set[LayerKey]](set)
+        for key, sites in self.sites.items():
+            for site in sites:
+                reached[site.output].add(key)
+        servers = collections.defaultdict[int, set[LayerKey]](set)
+        for call in reversed(self.calls):
+            keys = set[LayerKey]().union(*(reached[output] for output in call.results))
+            for input in set(call.given(Role.OUTPUT)) - self.exposed:
+                reached[input] |= keys
+            for index in call.sources:
+                servers[index] |= keys
+        return dict(servers)
+
+    @property
+    def claims(self) -> set[object]:
+        """What an independence test confirms."""
+        rows = {(key, site.rows.arrangement) for key, sites in self.sites.items() for site in sites}
+        return {(*claim, self.exclusions.reading) for claim in rows}
+
+    @property
+    def uncredited_size(self) -> int:
+        return sum(self.trace.layout.sizes[index] for index in self.uncredited)
+
+    @property
+    def uncredited(self) -> list[int]:
+        """The tensors that depend on weight space for more than a penalty."""
+        of_layers = {index for call in self.rowless for index in call.sources}
+        return [i for i in self.in_weight_space if i in of_layers or i not in self.servers]
+
+    @property
+    def lost(self) -> set[LayerKey]:
+        """The layers that independence tests have left with no rows."""
+        return self.exclusions.arrangements.keys() & {call.results[0].key for call in self.rowless}
 
 
-def assign_credit(trace: Trace, samples: int, exclusions: Exclusions) -> Credit:
+def assign_credit(trace: Trace, losses: SampleLosses, exclusions: Exclusions) -> Credit:
+    """Goes back along the tape. What a call cannot take by sample, it leaves to its inputs."""
     if trace.opaque:
-        return Credit(trace, samples, exclusions, {}, [], list(range(len(trace.layout.params))))
-    layers, others = {}, {*trace.other_uses, *exclusions.hidden}
-    for key, calls in trace.layers.items():
-        start = exclusions.arrangements.get(key, 0)
-        rows = [
-            first_fit(call.shape, call.layer.leading_axes(), samples, start) if call else None
-            for call in calls
-        ]
-        if any(rows):
-            layers[key] = rows
-        if not all(rows):
-            others.update(key.tensors)
-    return Credit(trace, samples, exclusions, layers, trace.penalties, sorted(others))
+        everything = dict.fromkeys(range(len(trace.layout.params)), "")
+        return Credit(trace, losses, exclusions, {}, [], set(), everything)
+    others = {**dict.fromkeys(exclusions.hidden, ""), **trace.provenance.other_uses}
+    sites, calls, rowless, exposed = [], [], [], set[Value]()
+
+    def rows_of(output: Value, key: LayerKey | None) -> Rows | None:
+        start = exclusions.arrangements.get(key, 0) if key else 0
+        return first_fit(output.shape, len(losses.traced), start)
+
+    for call in reversed(trace.tape[Role.OUTPUT]):
+        inputs, is_read = call.given(Role.OUTPUT), any(out.is_read for out in call.results)
+        # What nothing seems to read may be read by compiled code.
+        is_open = trace.has_compiled_code or (bool(call.sources) and not is_read)
+        outputs = [out for out in call.results if out.is_exposed or out in exposed or is_open]
+        exposed.update(outputs, (input for input in inputs if input.is_exposed))
+        if not outputs:
+            calls.append(call)
+            continue
+        key = outputs[0].key
+        assert key is not None
+        # A linear function is shifted only in place of inputs with no rows, as positions have none.
+        stands_in = not all(rows_of(i, i.key) for i in inputs)
+        key = key if call.sources else LayerKey("linear function", key.weight, key.bias)
+        found = [Site(call, output, rows) for output in outputs if (rows := rows_of(output, key))]
+        if (call.sources or stands_in) and len(found) == len(outputs):
+            calls.append(call)
+            sites += [(key, site) for site in found]
+            continue
+        exposed.update(inputs, call.results)
+        others = dict.fromkeys(call.sources, call.line) | others
+        rowless += [call] if call.sources else []
+    by_key: dict[LayerKey, list[Site]] = {}
+    for key, site in reversed(sites):
+        by_key.setdefault(key, []).append(site)
+    others = dict(sorted(others.items()))
+    return Credit(trace, losses, exclusions, by_key, calls[::-1], exposed, others, rowless)

@@ -7,10 +7,9 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from ..._common import seeds
 from ..._common.host import to_host
+from ..._common.modes import FunctionMode
 from ..audit import NOISE, moved
 from ..closure import Failed
 from .credit import Credit, Exclusions
@@ -23,8 +22,7 @@ _ROUNDING = 16  # in units of the losses' precision
 @dataclasses.dataclass
 class IndependenceTest:
     credit: Credit
-    losses: Tensor  # the trace's
-    call: Callable[[TorchFunctionMode], Tensor]
+    call: Callable[[FunctionMode], Tensor]
     spreads: Mapping[LayerKey, float]  # how far to shift each layer
     wrong_point: Tensor  # left in parameters that should not be read directly, in case they are
     generator: torch.Generator
@@ -38,9 +36,13 @@ class IndependenceTest:
         order = torch.randperm(count, generator=self.generator, device=self.generator.device)
         masks = [order.cpu().numpy() < count // 2, *(self._masks() if thorough else ())]
         # Fixed batch statistics round in another way than the trace's did.
-        expected = self._unshifted() if any(self.credit.trace.statistics) else to_host(self.losses)
+        expected = (
+            self._unshifted()
+            if self.credit.trace.statistics
+            else to_host(self.credit.losses.traced)
+        )
         leaks = functools.partial(self._leaks, expected, self._rounding())
-        return not any(leaks(self.credit.layers, mask, self._unread) for mask in masks)
+        return not any(leaks(self.credit.sites, mask, self._unread) for mask in masks)
 
     def exclusions(self) -> Exclusions:
         """The credit's exclusions, and what testing each layer and tensor on its own adds."""
@@ -57,13 +59,15 @@ class IndependenceTest:
         arrangements, hidden = dict(old.arrangements), old.hidden
         if leaks((), nobody, self._unread):
             hidden |= {index for index in self._unread if leaks((), nobody, [index])}
-        for key in self.credit.layers:
+        for key, sites in self.credit.sites.items():
             if any(leaks([key], mask, ()) for mask in self._masks()):
-                arrangements[key] = 1 + min(rows.arrangement for *_, rows in self.credit.calls(key))
-        return Exclusions(arrangements, hidden)
+                arrangements[key] = 1 + min(site.rows.arrangement for site in sites)
+        return Exclusions(arrangements, hidden, old.reading)
 
     def _rounding(self) -> float:
-        return _ROUNDING * max(torch.finfo(t.dtype).eps for t in (self.losses, self.wrong_point))
+        return _ROUNDING * max(
+            torch.finfo(t.dtype).eps for t in (self.credit.losses.traced, self.wrong_point)
+        )
 
     def _leaks(
         self,
@@ -106,9 +110,10 @@ class IndependenceTest:
         one, column = point.new_ones(1, 1), point.new_zeros((), dtype=torch.long)
         outputs: dict[tuple[Key, int], Shift] = {}
         for key in layers:
-            for number, _, rows in self.credit.calls(key):
-                signs = seeds.signs(rows.shape, point, self.generator)
-                steps = signs.mul_(rows.along(chosen * (scale * self.spreads[key])))
+            for number, (*_, rows) in enumerate(self.credit.sites[key]):
+                # Signs could cancel in a sum over the batch, and hide it.
+                noise = point.new_empty(rows.shape).normal_(generator=self.generator)
+                steps = noise.mul_(rows.along(chosen * (scale * self.spreads[key])))
                 outputs[key, number] = Shift(0, one, column, steps)
         held = self.wrong_point if scale == 1 else point.lerp(self.wrong_point, scale)
         if len(spoilt) < len(layout.params):

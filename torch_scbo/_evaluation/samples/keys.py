@@ -1,11 +1,12 @@
 """Names for the things that particles can shift, by the indices of their trained tensors."""
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
 class LayerKey:
-    """A layer's output."""
+    """A layer, by its function and its largest trained tensors."""
 
     kind: str
     weight: int | None
@@ -36,3 +37,8 @@ class PenaltyKey:
 
 WeightKey = LayerKey | TensorKey
 Key = WeightKey | PenaltyKey
+
+
+def kind_of(func: Any) -> str:
+    name = getattr(func, "__name__", "call")
+    return "convolution" if name in ("conv1d", "conv2d", "conv3d") else name

@@ -13,6 +13,7 @@ _ARRANGEMENTS = (
     (0, "flattened"),
     *((axis, order) for axis in range(2) for order in ("runs", "turns")),
 )
+IN_TURNS = _ARRANGEMENTS.index((0, "turns"))
 
 
 class Rows(NamedTuple):
@@ -30,14 +31,16 @@ class Rows(NamedTuple):
         return per_sample.view(-1, *[1] * (len(self.shape) - self.axis - 1))
 
 
-def first_fit(shape: tuple[int, ...], leading_axes: int, samples: int, start: int) -> Rows | None:
+def first_fit(shape: tuple[int, ...], samples: int, start: int) -> Rows | None:
     """The first arrangement from `start` on that the sizes allow. Only a test can confirm it."""
     if samples == 1:
         return Rows(start, (1, *shape), 0)
     for number, (axis, order) in list(enumerate(_ARRANGEMENTS))[start:]:
-        if order == "flattened" and math.prod(shape[:leading_axes]) == samples:
-            return Rows(number, (samples, *shape[leading_axes:]), 0)
-        if axis >= leading_axes or shape[axis] % samples:
+        if order == "flattened":
+            for axes in range(2, len(shape) + 1):
+                if math.prod(shape[:axes]) == samples:
+                    return Rows(number, (samples, *shape[axes:]), 0)
+        if axis >= len(shape) or shape[axis] % samples:
             continue
         before, each, after = shape[:axis], shape[axis] // samples, shape[axis + 1 :]
         if each == 1:

@@ -1,6 +1,5 @@
 """Particles that shift the outputs of layers, the values of penalties or the weights."""
 
-import collections
 import contextlib
 import dataclasses
 import weakref
@@ -10,7 +9,6 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ..._common.host import autocasts
 from ..._common.modes import FunctionMode
@@ -18,13 +16,14 @@ from ..._common.private import no_function_modes
 from ..._particles.layout import Layout
 from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
-from ..chunk import Chunk, Envelope
+from ..chunk import Chunk, Envelope, written
 from .credit import Credit
 from .keys import Key, PenaltyKey
-from .layers import LAYERS
-from .trace import key_of, with_the_rest
+from .reductions import elements_of
+from .tape import Call, Place, Places, leaves, replaced
+from .trace import with_the_rest
 
-Place = tuple[Key, int]  # and which of its calls
+Target = tuple[Key, int]  # and which of its sites
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,11 +48,14 @@ class Shift:
 
 @dataclasses.dataclass(frozen=True)
 class Shifted:
-    """The particles `span`. Either outputs and penalties are shifted, or weights."""
+    """The particles `span`. Either outputs and penalties are shifted, or weights.
+
+    For the former the parameters must hold the traced point.
+    """
 
     credit: Credit
     span: range
-    outputs: dict[Place, Shift] = dataclasses.field(default_factory=dict)
+    outputs: dict[Target, Shift] = dataclasses.field(default_factory=dict)
     weights: dict[int, Shift] = dataclasses.field(default_factory=dict)
 
     @property
@@ -70,15 +72,15 @@ class Shifted:
 
     @property
     def obstacle(self) -> str | None:
-        if self.credit.exclusions.hidden:
+        if self.weights and self.credit.exclusions.hidden:
             return "it reads a parameter through TorchScript, or a view or alias made outside it"
         return None
 
-    def alone(self, index: int) -> TorchFunctionMode:
+    def alone(self, index: int) -> FunctionMode:
         one = self.span[index : index + 1]
         parts = [self.flat_values(i, one).flatten() for i in range(len(self.layout.params))]
         self.layout.write(torch.cat(parts))
-        return Shifter(self, one, pinned=self.weights, reuses=False)
+        return Shifter(self, one, pinned=self.weights)
 
     def together(self, start: int, stop: int, envelope: Envelope) -> Chunk:
         return _ShiftedChunk(self, start, stop, envelope)
@@ -91,11 +93,10 @@ class Shifted:
 
 
 class Shifter(FunctionMode):
-    """Shifts outputs during one call of the closure.
+    """Shifts outputs during one call of the closure, and gives it a loss for each sample.
 
-    A layer that is credited by sample takes the traced values of the `pinned` tensors, so that
-    shifted weights show their other uses alone. One that `reuses` takes a layer's output from the
-    trace if its input is the same.
+    A layer that is credited by sample takes its traced weights in place of any that come from the
+    `pinned` tensors, so that shifted weights show their other uses alone.
     """
 
     def __init__(
@@ -104,57 +105,78 @@ class Shifter(FunctionMode):
         particles: range,
         pinned: Collection[int],
         chunk: Chunk | None = None,
-        reuses: bool = True,
     ) -> None:
         super().__init__()
         self.shifted, self.particles, self.batched = shifted, particles, chunk is not None
         # A strong reference would close a cycle, and hold the chunk's tensors until a collection.
         self._chunk = chunk and weakref.proxy(chunk)
-        self.reuses = reuses
         self.credit, self.trace = shifted.credit, shifted.credit.trace
-        self.pinned = {id(shifted.layout.params[i]): self.trace.values[i] for i in pinned}
-        self._counts: collections.Counter[Any] = collections.Counter()
+        self.pins: set[int] = set()  # the identities of the traced weights that it has handed in
+        self._pinned, self._places = frozenset(pinned), Places(shifted.layout)
+        self._penalties = iter(enumerate(self.credit.penalties))
+        self._elements: dict[Place, Tensor] = {}
 
     def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        if func in LAYERS:
-            return self._handed_out(self._layer(func, args, kwargs))
         if func is penalty_sum and self.credit.penalties:
             return self._handed_out(self._penalty(*args))
-        if func is F.batch_norm and not self.shifted.weights:
-            statistics = _item(self.trace.statistics, self._next(func))
-            if statistics is not None:
-                return func(args[0], *statistics, **{**kwargs, "training": False})
-        return func(*args, **kwargs)
+        if func not in self.credit.functions:
+            return func(*args, **kwargs)
+        place = self._places.next(func, list(leaves([*args, *kwargs.values()])))
+        if place in self.credit.losses.shares:
+            return self._held(place, args, kwargs)
+        if self._pinned and (call := self.credit.layers.get(place)):
+            args, kwargs = self._with_pins(call, args, kwargs)
+        run = func if self.shifted.weights else self.trace.statistics.get(place, func)
+        result = run(*args, **kwargs)
+        if place not in self.credit.targets:
+            return result
+        return self._with_shifts(place, result, written(func, args, kwargs))
 
-    def _layer(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
-        key = key_of(layer := LAYERS[func](*args, **kwargs), self.shifted.layout)
-        if key is None or key not in self.credit.layers:
-            return func(*args, **kwargs)
-        number, calls = self._next(key), self.credit.layers[key]
-        if number < len(calls) and calls[number] is None:
-            return func(*args, **kwargs)
-        # A shift may steer the closure another way, into calls that the trace has not seen.
-        call, shift = (
-            _item(self.trace.layers[key], number),
-            self.shifted.outputs.get((key, number)),
+    def returning(self, result: Any) -> Any:
+        elements, self._elements = self._elements, {}
+        losses = self.credit.losses
+        return losses.of(result, elements) if losses.is_scalar else result
+
+    def _held(self, place: Place, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
+        term, elements = (
+            self.credit.losses.shares[place].term,
+            elements_of(place.func, args, kwargs),
         )
-        if self.reuses and call is not None and call.is_repeated_by(layer):
-            return self._shift(call.output.clone(), shift)
-        pin = self.pinned.get
-        output = func(
-            *args[:1],
-            *(pin(id(value), value) for value in args[1:]),
-            **{name: v if name == "input" else pin(id(v), v) for name, v in kwargs.items()},
-        )
-        known = call is not None and call.shape == output.shape
-        return self._shift(output, shift if known else None)
+        if elements.shape != term.elements.shape:  # a shift has steered the closure another way
+            return place.func(*args, **kwargs)
+        self._elements[place] = elements
+        return term.result.clone()
+
+    def _with_pins(self, call: Call, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        operands = iter(call.operands)
+
+        def pinned(tensor: Tensor) -> Tensor:
+            value, copy = next(operands, (None, None))
+            if value is None or copy is None or value.sources.isdisjoint(self._pinned):
+                return tensor
+            self.pins.add(id(copy))
+            return copy if value.shape == tensor.shape else tensor
+
+        return replaced(args, kwargs, pinned)
+
+    def _with_shifts(self, place: Place, result: Any, target: Any) -> Any:
+        outputs = list(leaves([result if target is None else target]))
+        for position, key, number in self.credit.targets[place]:
+            shift, output = self.shifted.outputs.get((key, number)), outputs[position]
+            known = output.shape == self.credit.sites[key][number].output.shape
+            outputs[position] = self._handed_out(self._shift(output, shift if known else None))
+        if target is not None:
+            target.copy_(outputs[0])
+            return result
+        shifted = iter(outputs)
+        return replaced([result], {}, lambda _: next(shifted))[0][0]
 
     def _penalty(self, tensors: list[Tensor], penalty: Penalty) -> Tensor:
         layout = self.shifted.layout
         if not any(id(t) in layout.index for t in tensors):
             return penalty_sum(tensors, penalty)
-        number = self._next(penalty_sum)
-        if (call := _item(self.credit.penalties, number)) is None:
+        number, call = next(self._penalties, (0, None))
+        if call is None:
             return penalty_sum(tensors, penalty)
         shift = self.shifted.outputs.get((PenaltyKey(number), 0))
         with no_function_modes():
@@ -169,29 +191,28 @@ class Shifter(FunctionMode):
                 factors = batching.wrap(factors) if self.batched else factors[0]
                 steps = shift.steps.to(output.dtype)
                 return output.reshape(steps.shape).addcmul(factors, steps).reshape(output.shape)
-            if self.batched and not batching.is_batched(output):
-                # The closure may add to it in place.
-                return output + batching.wrap(output.new_zeros(len(self.particles)))
             return output
 
     def _handed_out(self, tensor: Tensor) -> Tensor:
         return self._chunk.handed_out(tensor) if self._chunk else tensor
-
-    def _next(self, what: Any) -> int:
-        self._counts[what] += 1
-        return self._counts[what] - 1
 
 
 class _ShiftedChunk(Chunk):
     def __init__(self, shifted: Shifted, start: int, stop: int, envelope: Envelope) -> None:
         super().__init__(shifted.layout, start, stop, envelope)
         self._shifter = Shifter(shifted, shifted.span[start:stop], shifted.weights, chunk=self)
-        self._pinned = {id(value) for value in self._shifter.pinned.values()}
+        if not shifted.weights:
+            self._is_parameter = lambda tensor: False
 
     def _flat_values(self, index: int) -> Tensor:
         return self._shifter.shifted.flat_values(index, self._shifter.particles)
 
-    def _mode(self) -> TorchFunctionMode:
+    def _swap(self, value: Any) -> Any:
+        """Where no weight is shifted, the parameters hold what all particles share."""
+        is_shared = isinstance(value, Tensor) and id(value) in self.layout.index
+        return value if is_shared and not self._shifter.shifted.weights else super()._swap(value)
+
+    def _mode(self) -> FunctionMode:
         return self._shifter
 
     def _call(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -205,9 +226,5 @@ class _ShiftedChunk(Chunk):
         return super()._call(func, args, kwargs)
 
     def _inspect(self, tensor: Tensor) -> None:
-        if id(tensor) not in self._pinned:  # a weight is no input
+        if id(tensor) not in self._shifter.pins:  # a weight is no input
             super()._inspect(tensor)
-
-
-def _item(items: Sequence[Any], index: int) -> Any:
-    return items[index] if index < len(items) else None

@@ -1,0 +1,90 @@
+"""Finds a credit that passes its independence test. Every rank goes through it alike."""
+
+import dataclasses
+import functools
+
+import torch
+from torch import Tensor
+
+from ..._common.host import has_values
+from ..._evaluation.samples import losses
+from ..._evaluation.samples.credit import Credit, Exclusions, assign_credit
+from ..._evaluation.samples.independence import IndependenceTest
+from ..._evaluation.samples.trace import Trace
+from .perturbations import spreads_for_tests
+from .scoring import Scoring
+from .spread import Spreads
+
+_STEPS_BETWEEN_RETRIES = 4
+
+
+@dataclasses.dataclass
+class CreditSearch:
+    scoring: Scoring
+    trace: Trace
+    returned: Tensor  # by the traced call
+    spreads: Spreads
+    wrong_point: Tensor
+    generator: torch.Generator
+
+    def run(self, old: Exclusions, tested: set[object]) -> Credit:
+        """What is not in `tested` yet is tested thoroughly."""
+        if not has_values(self.returned):
+            return self._assigned(old)
+        credit = self._settled(old, tested)
+        if credit.lost and credit.exclusions != old and credit.losses.is_scalar:
+            return self._best_reading(credit, tested)
+        if credit.lost and self.scoring.replay.number % _STEPS_BETWEEN_RETRIES == 0:
+            return self._retried(credit)
+        return credit
+
+    def _settled(self, exclusions: Exclusions, tested: set[object]) -> Credit:
+        while True:
+            credit = self._assigned(exclusions)
+            mine = self.scoring.together(functools.partial(self._tried, credit, tested))
+            if (exclusions := self._of_any_rank(mine, credit)) == credit.exclusions:
+                return credit
+
+    def _best_reading(self, best: Credit, tested: set[object]) -> Credit:
+        """Rows may only seem to mix, if a scalar's samples were sought along the wrong axis."""
+        seen = {best.losses.signature}
+        for reading in range(len(losses.READINGS)):
+            signature = losses.read(self.trace, self.returned, reading).signature
+            if best.lost and self.scoring.on_any_rank(signature not in seen):
+                other = self._settled(Exclusions(reading=reading), tested)
+                best = min(best, other, key=lambda credit: credit.uncredited_size)
+            seen.add(signature)
+        return best
+
+    def _retried(self, credit: Credit) -> Credit:
+        """Rows may have mixed for a while only, as while a quantiser calibrates."""
+        hopeful = self._assigned(credit.exclusions.without(credit.lost))
+        passes = self.scoring.together(lambda: self._test(hopeful).passes(thorough=True))
+        return credit if self.scoring.on_any_rank(not passes) else hopeful
+
+    def _assigned(self, exclusions: Exclusions) -> Credit:
+        by_sample = losses.read(self.trace, self.returned, exclusions.reading)
+        credit = assign_credit(self.trace, by_sample, exclusions)
+        structure = [*credit.sites], [*credit.in_weight_space], len(credit.penalties)
+        self.scoring.check_ranks_agree(structure)
+        return credit
+
+    def _test(self, credit: Credit) -> IndependenceTest:
+        call, spreads = self.scoring.replay.call, spreads_for_tests(credit, self.spreads)
+        return IndependenceTest(credit, call, spreads, self.wrong_point, self.generator)
+
+    def _tried(self, credit: Credit, tested: set[object]) -> Exclusions:
+        test, claims = self._test(credit), credit.claims
+        if not test.passes(thorough=not claims <= tested):
+            return test.exclusions()
+        tested.update(claims if credit.samples > 1 else ())
+        return credit.exclusions
+
+    def _of_any_rank(self, mine: Exclusions, credit: Credit) -> Exclusions:
+        layout = self.trace.layout
+        firsts = [mine.arrangements.get(key, 0) for key in credit.sites]
+        flags = [int(index in mine.hidden) for index in range(len(layout.params))]
+        most = self.scoring.team.most(firsts + flags, layout.device)
+        found = {key: first for key, first in zip(credit.sites, most, strict=False) if first}
+        hidden = frozenset(index for index, flag in enumerate(most[len(firsts) :]) if flag)
+        return Exclusions({**mine.arrangements, **found}, hidden, mine.reading)

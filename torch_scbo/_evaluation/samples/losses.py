@@ -1,0 +1,91 @@
+"""Each sample's loss, from a closure that may return one number for all of them.
+
+That number L is a function of reductions r = factor · Σ elements. To first order it is the mean of
+
+    ℓₙ = L + Σ ∂L/∂r · (B · factor · Σ sample n's elements − r)
+
+with the r as traced. A particle's call holds them so, and there L moves by penalties alone.
+"""
+
+import collections
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from torch import Tensor
+
+from . import backward
+from .reductions import Term, by_sample
+from .rows import IN_TURNS, Rows, first_fit
+from .tape import Place, Role
+from .trace import Trace
+
+# Whose axis counts the samples, and where to start looking for them among a term's elements. They
+# are tried in this order. Checkpoints hold places in it, so add to the end only.
+READINGS = (*itertools.product(("rows", "losses", "columns"), (0, 1, IN_TURNS)), ("one", 0))
+
+
+class Share(NamedTuple):
+    term: Term
+    rows: Rows
+    coefficient: Tensor  # of the sum of a sample's elements, in its loss
+
+
+@dataclasses.dataclass(frozen=True)
+class SampleLosses:
+    traced: Tensor
+    shares: Mapping[Place, Share] = dataclasses.field(default_factory=dict)
+    counted: Tensor | float = 0.0  # the part of the traced scalar that the shares stand for
+    is_scalar: bool = False
+
+    @property
+    def signature(self) -> object:
+        """Equal for two readings that come to the same."""
+        return len(self.traced), *((place, *share.rows[1:]) for place, share in self.shares.items())
+
+    def of(self, scalar: Tensor, elements: Mapping[Place, Tensor]) -> Tensor:
+        """From what the closure returned, and the `elements` of the terms that were held."""
+        losses = scalar.reshape(()).to(self.traced.dtype) - self.counted
+        for place, (term, rows, coefficient) in self.shares.items():
+            losses = losses + coefficient * by_sample(elements.get(place, term.elements), rows)
+        return losses.expand(len(self.traced))
+
+
+def has_samples(trace: Trace, returned: Tensor) -> bool:
+    """Whether the closure's result is one number that is made of reductions."""
+    return returned.numel() == 1 and trace.result.role is Role.SCALAR
+
+
+def read(trace: Trace, returned: Tensor, reading: int) -> SampleLosses:
+    source, start = READINGS[reading]
+    if returned.ndim and (source == "one" or not has_samples(trace, returned)):
+        return SampleLosses(returned)
+    if not has_samples(trace, returned):
+        raise ValueError(
+            'method="samplewise" needs a loss for each sample, but the closure returned one '
+            "number that is no mean or sum of such, as a median, a maximum or a Python number is "
+            "not. End it in torch's .mean() or .sum(), return the losses as "
+            'reduction="none" gives them, or use the default method'
+        )
+    derivatives = backward.to_terms(trace)
+    samples, shares = _count(trace, source, list(derivatives)), {}
+    counted = returned.new_zeros(())
+    for index, derivative in derivatives.items():
+        term = trace.terms[index]
+        if rows := first_fit(tuple(term.elements.shape), samples, start):
+            derivative = derivative.sum().to(returned)
+            shares[term.place] = Share(term, rows, derivative * term.factor * samples)
+            counted = counted + derivative * term.result.sum()
+    shell = SampleLosses(returned.new_zeros(samples), shares, counted, is_scalar=True)
+    return dataclasses.replace(shell, traced=shell.of(returned, {}))
+
+
+def _count(trace: Trace, source: str, terms: list[int]) -> int:
+    """The commonest length of the axis."""
+    shapes = [out.shape for c in trace.tape[Role.OUTPUT] if c.sources for out in c.results]
+    if source in ("losses", "one") or not shapes:
+        shapes = [tuple(trace.terms[index].elements.shape) for index in terms]
+    axis = int(source == "columns")
+    lengths = collections.Counter(shape[axis] for shape in shapes if len(shape) > axis)
+    return max(lengths, key=lambda length: (length > 1, lengths[length]), default=1)
