@@ -100,7 +100,7 @@ def samplewise(rank):
     run, results = shared(), {}
     run.train(5)
     results["saved"] = run.save()
-    results["error"] = fault(lambda: run.closure().sum() if rank else run.closure())
+    results["error"] = fault(lambda: run.closure()[:0] if rank else run.closure())
     results["particles"] = run.train(5)
     results["own batches"] = fault(lambda: run.model(X + rank))
     run = shared("data")

@@ -131,7 +131,7 @@ def test_samplewise_data_ranks_minimise_the_mean_of_their_losses(team):
 @sizes
 def test_samplewise_mistakes_raise_on_every_rank(team, size):
     for rank, result in enumerate(result["samplewise"] for result in team(size)):
-        assert ('reduction="none"' if rank else "another rank") in result["error"]
+        assert ("no losses" if rank else "another rank") in result["error"]
         assert 'shard="data"' in result["own batches"]
         assert "skip a layer" in result["skipped"]
         assert "not finite" in result["nan"]

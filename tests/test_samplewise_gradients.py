@@ -58,7 +58,7 @@ def assert_true_gradients(model, loss, tolerance=0.01, reference=None, floor=1e-
     truth = torch.autograd.grad((reference or loss)(twin).mean(), params, materialize_grads=True)
     floor *= max(gradient.norm() for gradient in truth)
     for ours, true in zip(found_gradients(model, loss, **options), truth, strict=True):
-        assert (ours - true.flatten()).norm() <= tolerance * max(true.norm(), floor)
+        assert (ours - true.to_dense().flatten()).norm() <= tolerance * max(true.norm(), floor)
 
 
 def on(x):

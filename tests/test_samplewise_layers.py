@@ -103,6 +103,7 @@ LAYERS = {
     "transposed 2d": (lambda: nn.ConvTranspose2d(2, 2, 2, groups=2), lambda m: m(IMAGES[..., :1])),
     "transposed 3d": (lambda: nn.ConvTranspose3d(2, 1, 2), lambda m: m(VOLUMES)),
     "bag": (lambda: nn.EmbeddingBag(5, 2), lambda m: m(TOKENS)),
+    "sparse embedding": (lambda: nn.Embedding(5, 2, sparse=True), lambda m: m(TOKENS)),
     "indexed": (tensors((5, 2)), lambda p: p[0][TOKENS]),
     "rnn": (lambda: nn.RNN(4, 2), lambda m: m(SEQUENCES)[0].transpose(0, 1)),
     "gru": (lambda: nn.GRU(4, 2, 2, batch_first=True, bidirectional=True), lambda m: m(SQUARE)[0]),

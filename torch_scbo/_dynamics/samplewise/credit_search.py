@@ -49,7 +49,7 @@ class CreditSearch:
         """Rows may only seem to mix, if a scalar's samples were sought along the wrong axis."""
         seen = {best.losses.signature}
         for reading in range(len(losses.READINGS)):
-            signature = losses.read(self.trace, self.returned, reading).signature
+            signature = self._read(reading).signature
             if best.lost and self.scoring.on_any_rank(signature not in seen):
                 other = self._settled(Exclusions(reading=reading), tested)
                 best = min(best, other, key=lambda credit: credit.uncredited_size)
@@ -63,11 +63,13 @@ class CreditSearch:
         return credit if self.scoring.on_any_rank(not passes) else hopeful
 
     def _assigned(self, exclusions: Exclusions) -> Credit:
-        by_sample = losses.read(self.trace, self.returned, exclusions.reading)
-        credit = assign_credit(self.trace, by_sample, exclusions)
+        credit = assign_credit(self.trace, self._read(exclusions.reading), exclusions)
         structure = [*credit.sites], [*credit.in_weight_space], len(credit.penalties)
         self.scoring.check_ranks_agree(structure)
         return credit
+
+    def _read(self, reading: int) -> losses.SampleLosses:
+        return self.scoring.together(lambda: losses.read(self.trace, self.returned, reading))
 
     def _test(self, credit: Credit) -> IndependenceTest:
         call, spreads = self.scoring.replay.call, spreads_for_tests(credit, self.spreads)

@@ -91,7 +91,7 @@ class Spread:
 
         Then a plateau is welcome. Widening would only make the weights grow to match, without end.
         """
-        if seen.size > self.size:  # it has looked further
+        if not math.isclose(seen.size, self.size):  # it has looked further
             return self
         memory = _MEMORY if seen.change else 1.0
         change = memory * self.change + seen.change

@@ -163,9 +163,8 @@ def _gradients(pairs: list[tuple[Tensor, Tensor]], variables: Gradients) -> Grad
         return {}
     results, incoming = zip(*pairs, strict=True)
     found = torch.autograd.grad(results, list(variables.values()), incoming, allow_unused=True)
-    return {
-        v: gradient for v, gradient in zip(variables, found, strict=True) if gradient is not None
-    }
+    by_value = zip(variables, found, strict=True)
+    return {value: gradient.to_dense() for value, gradient in by_value if gradient is not None}
 
 
 def _add(gradients: Gradients, value: Value, gradient: Tensor) -> None:
