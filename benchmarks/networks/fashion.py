@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import statistics
 import time
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from ..report import store, stored, table
@@ -26,7 +27,9 @@ def train(task: Task, method: str, seed: int, setting: Setting) -> tuple[float, 
     return task.score(task.model), seconds
 
 
-def measure(name: str, method: str) -> None:
+def measure(
+    name: str, method: str, make: Callable[[str, int], Task] = make, suite: str = "fashion"
+) -> None:
     setting: Setting = {}
     if method == "polystep":
         budget = statistics.median(stored("fashion")[name]["samplewise"]["seconds"])
@@ -39,25 +42,27 @@ def measure(name: str, method: str) -> None:
             )
         runs = [train(make(name, seed), method, seed, setting) for seed in SEEDS]
     scores, seconds = ([round(value, 2) for value in column] for column in zip(*runs, strict=True))
-    results = stored("fashion")
+    results = stored(suite)
     results.setdefault(name, {})[method] = {
         "setting": setting,
         "scores": scores,
         "seconds": seconds,
     }
-    store("fashion", results)
+    store(suite, results)
 
 
-def scores() -> str:
+def scores(
+    names: Iterable[str] = TASKS, methods: Sequence[str] = CONTENDERS, suite: str = "fashion"
+) -> str:
     def cell(result: dict[str, Any] | None) -> str:
         if result is None:
             return "not run"
         score, seconds = (statistics.median(result[column]) for column in ("scores", "seconds"))
         return f"{score:.1f} ({seconds:.0f} s)"
 
-    results = stored("fashion")
-    rows = [[name, *(cell(results.get(name, {}).get(m)) for m in CONTENDERS)] for name in TASKS]
-    return table(["", *CONTENDERS[:-1], "default method"], rows)
+    results = stored(suite)
+    rows = [[name, *(cell(results.get(name, {}).get(m)) for m in methods)] for name in names]
+    return table(["", *("default method" if m == "SCBO" else m for m in methods)], rows)
 
 
 def fine_tuning() -> str:

@@ -23,6 +23,7 @@ from ..training.tasks import (
     mlp,
     with_surrogate,
 )
+from .libraries import binary_net
 
 FOLDER = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
 
@@ -76,6 +77,7 @@ TASKS: dict[str, Callable[[], Task]] = {
     "sign": lambda: _fashion(mlp(784, 128, 10, activation=Sign)),
     "error count": lambda: _fashion(mlp(784, 128, 10), error_count),
     "spiking": lambda: _fashion(mlp(784, 128, 10, activation=IntegrateAndFire)),
+    "binary": lambda: _fashion(binary_net()),
     "5,000 steps": lambda: dataclasses.replace(_fashion(mlp(784, 128, 10)), steps=5000),
 }
 

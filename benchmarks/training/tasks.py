@@ -92,11 +92,17 @@ def _classification(name: str, model: nn.Module, loss: Loss = cross_entropy) -> 
     return classification(*_split(*_images(name)), model, loss)
 
 
+def digits(model: nn.Module, loss: Loss = cross_entropy) -> Task:
+    return _classification("digits", model, loss)
+
+
 def classification(train: Batch, test: Batch, model: nn.Module, loss: Loss) -> Task:
     x, y = test
 
     def accuracy(model: nn.Module) -> float:
-        return 100 * (model(x).argmax(-1) == y).float().mean().item()
+        right = model.eval()(x).argmax(-1) == y
+        model.train()
+        return 100 * right.float().mean().item()
 
     return Task(model, train, loss, accuracy, maximize=True)
 
@@ -163,9 +169,9 @@ def diabetes() -> Task:
 TASKS: dict[str, Callable[[], Task]] = {
     "sine": sine,
     "sparse": sparse,
-    "digits": lambda: _classification("digits", mlp(64, 32, 10)),
-    "sign": lambda: _classification("digits", mlp(64, 32, 10, activation=Sign)),
-    "errors": lambda: _classification("digits", mlp(64, 32, 10), error_count),
+    "digits": lambda: digits(mlp(64, 32, 10)),
+    "sign": lambda: digits(mlp(64, 32, 10, activation=Sign)),
+    "errors": lambda: digits(mlp(64, 32, 10), error_count),
     "friedman": friedman,
     "teacher": teacher,
     "diabetes": diabetes,
