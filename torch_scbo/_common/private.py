@@ -46,7 +46,6 @@ swap_contents = _find("torch:_C._swap_tensor_impl", None)
 transforms_are_active = _find("torch:_C._are_functorch_transforms_active", None)
 allow_plain_functions = _functorch("set_single_level_autograd_function_allowed")
 
-has_storage = _find("torch:_C._has_storage", None)
 no_function_modes = _find("torch:_C.DisableTorchFunction", contextlib.nullcontext)
 no_dispatch_modes = _find("torch:_C._DisableTorchDispatch", contextlib.nullcontext)
 DispatchMode: Any = _find("torch.utils._python_dispatch:TorchDispatchMode", contextlib.nullcontext)
@@ -63,6 +62,15 @@ def _assert_now(condition: Tensor, message: str) -> None:
         raise RuntimeError(message)
 
 
+def _gives_storage(tensor: Tensor) -> bool:
+    try:
+        tensor.untyped_storage()
+    except RuntimeError:
+        return False
+    return True
+
+
+has_storage = _find("torch:_C._has_storage", _gives_storage, needed=False)
 FakeTensor = _find("torch._subclasses:FakeTensor", (), needed=False)
 assert_async = _find("torch:_assert_async", _assert_now, needed=False)
 flatten_rnn_weights = _find("torch:_cudnn_rnn_flatten_weight", None, needed=False)
