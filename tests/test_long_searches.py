@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import os
+import random
 import shutil
 import signal
 import sqlite3
@@ -185,3 +186,66 @@ def test_a_format_1_file_opens_whole(tmp_path):
     result = search(path, counting(calls), max_evals=40)
     assert (result.nfev, len(calls)) == (40, 1)
     assert result.fun == pytest.approx(float(fun(result.x, 1.3))) == pytest.approx(5.6276179)
+
+
+def load_and_score(x, flat, view, calls):
+    """It writes to one tensor, and reads another that shares its memory."""
+    flat.copy_(x)
+    time.sleep(0.001)
+    with calls.get_lock():
+        calls.value += 1
+    return (view - 0.5).square().sum()
+
+
+@pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+def test_each_worker_has_its_own_tensors(method):
+    flat, usual = torch.zeros(3, dtype=torch.float64), multiprocessing.get_start_method()
+    multiprocessing.set_start_method(method, force=True)
+    try:
+        calls = multiprocessing.Value("i")
+        options = {"bounds": [(-2, 2)] * 3, "args": (flat, flat[:], calls), "seed": 0}
+        result = minimize(load_and_score, max_evals=200, workers=2, **options)
+    finally:
+        multiprocessing.set_start_method(usual, force=True)
+    assert calls.value == 200 and not flat.any() and not flat.is_shared()
+    assert outcome(result) == outcome(minimize(load_and_score, max_evals=200, **options))
+
+
+def overwrite(x, tensor):
+    return tensor.copy_(x).square().sum()
+
+
+def test_so_has_each_worker_of_the_users_pool():
+    tensor = torch.zeros(3, dtype=torch.float64)
+    with multiprocessing.Pool(2) as pool:
+        minimize(overwrite, bounds=[(1, 2)] * 3, args=(tensor,), max_evals=20, workers=pool.map)
+    assert not tensor.any()
+
+
+def log_draws(x, path):
+    with open(path, "a") as file:
+        print(np.random.rand(), random.random(), torch.rand((), dtype=float).item(), file=file)
+    return x @ x
+
+
+def test_workers_draw_their_own_random_numbers_after_resuming_too(tmp_path):
+    options = {"bounds": BOX, "args": (tmp_path / "draws",), "checkpoint": tmp_path / "db"}
+    minimize(log_draws, max_evals=40, workers=2, **options)
+    with multiprocessing.Pool(2) as pool:
+        minimize(log_draws, max_evals=80, workers=pool.map, **options)
+    draws = (tmp_path / "draws").read_text().split()
+    assert len(set(draws)) == len(draws) >= 240
+
+
+class SolverError(Exception):
+    def __init__(self, code, reason):
+        super().__init__(f"exit {code}: {reason}")
+
+
+def fold(x):
+    raise SolverError(3, "mesh folded")
+
+
+def test_an_error_that_cannot_be_unpickled_keeps_its_text():
+    with pytest.raises(RuntimeError, match="SolverError: exit 3: mesh folded"):
+        minimize(fold, bounds=BOX, max_evals=20, workers=2)

@@ -3,7 +3,9 @@
 import hashlib
 import math
 import os
+import random
 
+import numpy as np
 import torch
 
 from . import checks
@@ -24,6 +26,13 @@ def derive(seed: int, *purpose: str | int) -> int:
 def generator(device: torch.device, seed: int, *purpose: str | int) -> torch.Generator:
     source = torch.Generator("cpu" if device.type == "meta" else device)
     return source.manual_seed(derive(seed, *purpose))
+
+
+def seed_globals(seed: int) -> None:
+    """The CPU's generators of torch, Python and NumPy."""
+    torch.default_generator.manual_seed(seed)
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
 
 
 def rows(like: torch.Tensor, indices: range, seed: int, *purpose: str | int) -> torch.Tensor:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common import seeds
 from .._common.host import unobserved
 
 _LENT = threading.RLock()
@@ -44,9 +45,7 @@ class Generators:
         """To the step's seed, if they are borrowed."""
         if self._undo is None:
             return
-        torch.default_generator.manual_seed(self._seed)
-        random.seed(self._seed)
-        np.random.seed(self._seed % 2**32)
+        seeds.seed_globals(self._seed)
         if (device := self._accelerator) is not None:
             seeded = torch.Generator(device).manual_seed(self._seed)
             torch.get_device_module(device).set_rng_state(seeded.get_state(), device)

@@ -12,13 +12,13 @@ from tqdm.auto import tqdm
 
 from .._common import checks, seeds
 from .._smoothing.scope import unsmoothed
+from .calls import Calls
 from .constraints import arguments, parse
 from .journal import Journal
 from .objective import Finished, Objective
 from .problem import Problem
 from .space import Space
 from .strategy import Search, batch_sizes
-from .workers import Workers
 
 
 @dataclass(frozen=True)
@@ -102,8 +102,8 @@ def minimize(
     ftol = None if ftol is None else checks.number("ftol", ftol)
     space = unsmoothed(Space)(bounds, x0, integrality, dtype)
     problem = Problem(fun, arguments(args), parse(constraints, space.length), vectorized, numpy)
-    pool = Workers(problem, workers)
-    choices = {"seed": seeds.resolve(seed), **batch_sizes(space.dim, budget, pool.count)}
+    calls = Calls(problem, workers, resolved := seeds.resolve(seed))
+    choices = {"seed": resolved, **batch_sizes(space.dim, budget, calls.workers.count)}
 
     def report(objective: Objective) -> None:
         if progress:
@@ -114,7 +114,7 @@ def minimize(
         if target is not None and not objective.best.excess and objective.best.value <= target:
             raise Finished("the target was reached")
 
-    with contextlib.ExitStack() as stack, pool, torch.no_grad():
+    with contextlib.ExitStack() as stack, contextlib.closing(calls.workers), torch.no_grad():
         journal = None
         if checkpoint is not None:
             same = {**space.description(), "mu": mu, "xtol": xtol, "ftol": ftol}
@@ -123,7 +123,7 @@ def minimize(
             choices = journal.choices
         bar = stack.enter_context(tqdm(total=max_evals, disable=not progress, unit="eval"))
         objective = Objective(
-            space, pool, journal, max_evals=budget, max_time=seconds, mu=mu, report=report
+            space, calls, journal, max_evals=budget, max_time=seconds, mu=mu, report=report
         )
         search = Search(objective, xtol=xtol, ftol=ftol, **choices)
         return _run(search, restarts, numpy)

@@ -1,5 +1,6 @@
 """The user's problem behind a budget. It is the only caller, so it keeps the promises."""
 
+import itertools
 import math
 import time
 from collections.abc import Callable
@@ -11,9 +12,9 @@ from torch import Tensor
 
 from .._common.caller import warn
 from . import constraints
+from .calls import Calls
 from .journal import Journal
 from .space import Space
-from .workers import Workers
 
 
 class Finished(Exception):
@@ -48,7 +49,7 @@ class Objective:
     def __init__(
         self,
         space: Space,
-        workers: Workers,
+        calls: Calls,
         journal: Journal | None,
         *,
         max_evals: float,
@@ -56,11 +57,12 @@ class Objective:
         mu: float | None,
         report: Callable[["Objective"], None],
     ) -> None:
-        self.space, self._workers, self._journal = space, workers, journal
+        self.space, self._calls, self._journal = space, calls, journal
         self._max_evals, self._deadline = max_evals, time.monotonic() + max_time
         self._mu, self._report = mu, report
         self._tolerances: np.ndarray | None = None  # of the constraints, from the first swarm
         self._has_worked = False
+        self._checks = itertools.count(-1, -1)  # numbers the calls that check the journal
         self.nfev = 0
         self.best = self.recent = Best(math.inf, math.inf, math.inf, space.middle)
         if journal is not None:
@@ -132,9 +134,11 @@ class Objective:
 
         wanted = len(rows) + len(points)
         try:
-            self._workers.evaluate(points, None if self._mu is None else mu, receive)
+            self._calls.evaluate(
+                points, None if self._mu is None else mu, self.nfev + len(rows), receive
+            )
         except Exception as error:
-            if not (self._has_worked or self._workers.problem.numpy):
+            if not (self._has_worked or self._calls.problem.numpy):
                 _suggest_numpy(error)
             raise
         if len(rows) != wanted:
@@ -143,7 +147,9 @@ class Objective:
     def _one_row(self, point: np.ndarray, mu: float) -> np.ndarray:
         rows: list[np.ndarray] = []
         points = torch.tensor(point[None]).to(self.space.dtype).numpy()
-        self._workers.evaluate(points, None if self._mu is None else mu, rows.extend)
+        self._calls.evaluate(
+            points, None if self._mu is None else mu, next(self._checks), rows.extend
+        )
         return rows[0]
 
     def _note(self, points: np.ndarray, mu: float, rows: np.ndarray) -> Scores:

@@ -1,14 +1,23 @@
 """The user's functions as one call, which a worker process can be sent."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._common import seeds
 from .constraints import Constraint, violations
+
+
+class Task(NamedTuple):
+    points: np.ndarray
+    mu: float | None
+    home: int  # the process that asks
+    seed: int  # for any other, which would else repeat its siblings' random draws
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,9 +28,12 @@ class Problem:
     vectorized: bool
     numpy: bool
 
-    def __call__(self, task: tuple[np.ndarray, float | None]) -> np.ndarray:
-        """From points and μ, a row for each point: its value, then the constraints' residuals."""
-        points, mu = task
+    @torch.no_grad()  # a worker has its own setting
+    def __call__(self, task: Task) -> np.ndarray:
+        """A row for each point: its value, then the constraints' residuals."""
+        points, mu = task.points, task.mu
+        if os.getpid() != task.home:
+            seeds.seed_globals(task.seed)
         if not self.constraints:
             return self._values(points, mu)[:, None]
         rows, allowed = np.empty((len(points), 0)), np.ones(len(points), bool)
@@ -36,8 +48,7 @@ class Problem:
 
     def _values(self, points: np.ndarray, mu: float | None) -> np.ndarray:
         given = self._copy(points if self.vectorized else points[0])
-        with torch.no_grad():  # a worker has its own setting
-            result = self.fun(given, *(() if mu is None else (mu,)), *self.args)
+        result = self.fun(given, *(() if mu is None else (mu,)), *self.args)
         return _numbers(result, len(points))
 
     def _copy(self, points: np.ndarray) -> np.ndarray | Tensor:
