@@ -28,11 +28,20 @@ def generator(device: torch.device, seed: int, *purpose: str | int) -> torch.Gen
     return source.manual_seed(derive(seed, *purpose))
 
 
-def seed_globals(seed: int) -> None:
-    """The CPU's generators of torch, Python and NumPy."""
+def seed_globals(seed: int, device: torch.device | None = None) -> None:
+    """The generators of torch, Python and NumPy, and that of an accelerator."""
     torch.default_generator.manual_seed(seed)
     random.seed(seed)
     np.random.seed(seed % 2**32)
+    if device is not None and device.type not in ("cpu", "meta"):
+        seeded = torch.Generator(device).manual_seed(seed)
+        torch.get_device_module(device).set_rng_state(seeded.get_state(), device)
+
+
+def next_draws(device: torch.device) -> list[float]:
+    """One number from each of those generators."""
+    devices = ["cpu"] if device.type in ("cpu", "meta") else ["cpu", str(device)]
+    return [random.random(), np.random.rand(), *(torch.rand((), device=d).item() for d in devices)]
 
 
 def rows(like: torch.Tensor, indices: range, seed: int, *purpose: str | int) -> torch.Tensor:

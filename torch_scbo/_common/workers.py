@@ -102,9 +102,8 @@ class _Copier(ForkingPickler):
         if isinstance(item, torch.Tensor) and not item.is_cpu:
             return item.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
         if isinstance(item, torch.UntypedStorage) and not item.is_shared():
-            return _storage, (
-                torch.empty(0, dtype=torch.uint8, device="cpu").set_(item.clone()).numpy(),
-            )
+            data = torch.empty(0, dtype=torch.uint8, device="cpu").set_(item.clone())
+            return _storage, (data.numpy(),)
         return NotImplemented
 
 

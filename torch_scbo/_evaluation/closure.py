@@ -10,10 +10,10 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor, nn
 
+from .._common.generators import Generators
 from .._common.host import unobserved
 from .._common.modes import FunctionMode
 from .attributes import Attributes
-from .generators import Generators
 from .results import Reader
 from .substitutes import EAGER, Substitute
 

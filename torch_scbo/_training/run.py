@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from .._common import seeds
+from .._common.generators import Generators
 from .._dynamics.method import Method, Outcome, Start, State, Step
 from .._dynamics.options import Options, maximizes, setting
 from .._dynamics.registry import METHODS
 from .._evaluation import probe
 from .._evaluation.closure import Closure, Replay
 from .._evaluation.evaluator import Evaluator
-from .._evaluation.generators import Generators
 from .._particles.bounds import bounds_of, confine, limits_of
 from .._particles.layout import Groups, Layout, trained
 from .._particles.team import Team

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import seeds
-from .._common.host import unobserved
+from . import seeds
+from .host import unobserved
 
 _LENT = threading.RLock()
 
@@ -43,12 +43,8 @@ class Generators:
 
     def rewind(self) -> None:
         """To the step's seed, if they are borrowed."""
-        if self._undo is None:
-            return
-        seeds.seed_globals(self._seed)
-        if (device := self._accelerator) is not None:
-            seeded = torch.Generator(device).manual_seed(self._seed)
-            torch.get_device_module(device).set_rng_state(seeded.get_state(), device)
+        if self._undo is not None:
+            seeds.seed_globals(self._seed, self._accelerator)
 
     def state(self) -> list[Tensor]:
         """Of torch's generators."""
