@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_scbo import SCBO
+from torch_scbo import SCBO, BlackBoxLoss
 from torch_scbo.functional import lp_penalty
 from torch_scbo.tensorboard import SwarmLogger
 
@@ -113,6 +113,23 @@ def samplewise(rank):
     return results
 
 
+def black_box_gradient(rank):
+    """Under DDP, with the criterion inside the model. Rank r's target is r."""
+
+    class Model(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.x = nn.Parameter(torch.zeros(2))
+            self.criterion = BlackBoxLoss(lambda x, y: (x - y).square().sum(1))
+
+        def forward(self, y):
+            return self.criterion(self.x[None], y)
+
+    model = DistributedDataParallel(Model())
+    model(rank).backward()
+    return model.module.x.grad
+
+
 def message_of(action):
     try:
         action()
@@ -127,7 +144,7 @@ def main(rank, size, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, size, rank)
-    results = {"samplewise": samplewise(rank)}
+    results = {"samplewise": samplewise(rank), "black box": black_box_gradient(rank)}
 
     def shared(case, shard="particles", **options):  # only rank 0's seed and weights should count
         return Run(case, shard, seed=rank, group=dist.group.WORLD, **options)

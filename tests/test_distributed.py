@@ -135,3 +135,9 @@ def test_samplewise_mistakes_raise_on_every_rank(team, size):
         assert 'shard="data"' in result["own batches"]
         assert "skip a layer" in result["skipped"]
         assert "not finite" in result["nan"]
+
+
+@sizes
+def test_ddp_averages_the_gradients_of_a_black_box_loss(team, size):
+    for result in team(size):
+        torch.testing.assert_close(result["black box"], torch.full((2,), 1.0 - size))

@@ -1,5 +1,6 @@
 """Smoothing consensus-based optimization: a gradient-free optimizer for PyTorch."""
 
+from ._blackbox.loss import BlackBoxLoss
 from ._optimizer import SCBO
 from ._schedulers import ExponentialMu, LambdaMu, PolynomialMu
 from ._search.minimize import minimize
@@ -7,4 +8,12 @@ from ._smoothing.context import smoothing
 
 __version__ = "0.1.0"
 
-__all__ = ["SCBO", "ExponentialMu", "LambdaMu", "PolynomialMu", "minimize", "smoothing"]
+__all__ = [
+    "SCBO",
+    "BlackBoxLoss",
+    "ExponentialMu",
+    "LambdaMu",
+    "PolynomialMu",
+    "minimize",
+    "smoothing",
+]

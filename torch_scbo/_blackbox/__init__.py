@@ -1,0 +1,1 @@
+"""`BlackBoxLoss` and its parts."""
