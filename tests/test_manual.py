@@ -111,6 +111,11 @@ def test_sparse_recovery(capsys):
     assert error < 0.005
 
 
+def test_through_a_solver(capsys):
+    straight_lines, net, truth = example("through_a_solver", capsys)
+    assert truth <= net < truth + (straight_lines - truth) / 5
+
+
 def test_swarm_animation(capsys):
     assert example("swarm_animation", capsys) == pytest.approx([2.5, 2], abs=0.1)
 

@@ -1,0 +1,1 @@
+"""`BlackBoxLoss` beside the losses that people use in its place."""

@@ -1,0 +1,19 @@
+"""Train on metrics and through solvers with BlackBoxLoss."""
+
+import argparse
+
+import torch
+
+from ..report import publish
+from . import decisions, images, text
+
+PARTS = {"images": images.run, "text": text.run, "decisions": decisions.run}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--parts", nargs="*", default=list(PARTS), choices=PARTS)
+parser.add_argument("--update-docs", action="store_true")
+args = parser.parse_args()
+torch.set_num_threads(1)
+
+for part in args.parts:
+    publish(f"black-box {part}", PARTS[part](), update_docs=args.update_docs)
