@@ -109,6 +109,13 @@ def test_a_classifier_learns_from_its_errors(fun):
     assert errors(model(x[1000:]), y[1000:]).mean() < 0.07
 
 
+def test_single_samples_keep_the_spread_at_the_scale_of_the_jumps():
+    criterion = BlackBoxLoss(errors)
+    for logits in torch.randn(300, 1, 10):
+        gradient(criterion, logits, logits.argmax(1))
+    assert 0.5 < criterion.spread < 2
+
+
 def numpy_cross_entropy(logits, labels):
     return logsumexp(logits, 1) - logits[np.arange(len(labels)), labels]
 

@@ -18,7 +18,7 @@ from .shifts import Shifts
 from .spread import Spread
 
 FORMAT = 1
-_NUMBERS = ("size", "change", "unpredicted", "saturation", "plateau")  # of a `Spread`
+_NUMBERS = ("size", "age", "responding", "change", "unpredicted", "saturation", "plateau")
 
 
 class BlackBoxLoss(nn.Module):
