@@ -48,9 +48,10 @@ def refreshed(
     if group.inputs and isinstance(preconditioner, Diagonal):
         preconditioner = preconditioner.observed(group.inputs(), state.count, mean)
     elif group.inputs and isinstance(preconditioner, Covariance):
-        inputs, has_bias = group.inputs(), len(group.key.tensors) > 1
+        # A bias cannot follow the mean input of weights whose rounding hides their steps.
+        centre = len(group.key.tensors) > 1 and not group.is_quantised
         preconditioner = preconditioner.observed(
-            inputs, has_bias, len(weights), state.count, mean, generator, group.is_derived
+            group.inputs(), centre, len(weights), state.count, mean, generator, group.is_derived
         )
     norm, guess = float(to_host(preconditioner.norm(weights))), state.guess
     if old is None:

@@ -58,7 +58,7 @@ class Covariance:
     so time and memory are linear in the width.
     """
 
-    input_mean: Tensor  # 0 unless a bias is trained
+    input_mean: Tensor  # 0 unless they are centred, which needs a trained bias
     reach: Tensor  # the largest recent distance from the mean
     variance: Tensor
     scale: Tensor
@@ -76,7 +76,7 @@ class Covariance:
     def observed(
         self,
         inputs: Tensor,
-        has_bias: bool,
+        centre: bool,
         units: int,
         count: int,
         mean: Mean,
@@ -90,9 +90,7 @@ class Covariance:
                 len(inputs), (_ROWS,), generator=generator, device=generator.device
             )
             inputs = inputs[rows.to(inputs.device)]
-        input_mean = (
-            self.input_mean.lerp(mean(inputs.mean(0)), rate) if has_bias else self.input_mean
-        )
+        input_mean = self.input_mean.lerp(mean(inputs.mean(0)), rate) if centre else self.input_mean
         gaps = inputs - input_mean
         reach = mean(torch.maximum(input_mean - extremes[0], extremes[1] - input_mean))
         reach = reach.maximum(0.97 * self.reach)

@@ -13,11 +13,13 @@ from .blocks import NARROW_RADIUS, Block
 # As shares of the shifted tensor's own scale.
 FIRST, _LEAST, _MOST, _MOST_ON_A_PLATEAU = 0.1, 0.004, 1.0, 1e6
 _RATE = 0.1  # the largest change of the logarithm in a step
+_SEARCH_RATE = 0.25  # the same, until some loss has changed
 _JUMPY = 0.25  # the share of the loss's changes that a small shift may fail to predict
 _BIAS = 0.03  # how far shifting may raise the mean loss, in the losses' standard deviations
 _BIAS_PER_STEP = 1.5  # on top: long steps blur the loss anyway, and need to see further
 _MEMORY = 0.7
 _ROOM = 1.5  # for an output, in linear ranges
+_SMALL = 4.0  # an output is small until so many times its size fill that room
 _STEPS_BETWEEN_LOOKS, _FURTHER = 4, 4.0
 
 
@@ -78,7 +80,7 @@ class Spread:
     @property
     def headroom(self) -> float:
         """How far a small output, such as a fresh head's, can grow before the loss would bend."""
-        return max(0.0, _ROOM * self.linear_range - self.scale)
+        return max(0.0, _ROOM * self.linear_range - _SMALL * self.scale)
 
     def at(self, number: int) -> float:
         """Now and then it looks further across jumps, for units that are out of its reach."""
@@ -105,7 +107,7 @@ class Spread:
                 0.0 if solved else 1.0,
             ),
         )
-        size = seen.size * math.exp(_RATE * growth)
+        size = seen.size * math.exp((_RATE if change or seen.responding else _SEARCH_RATE) * growth)
         # Where most samples respond, a wider shift would only blur them.
         most = _MOST if seen.responding > 0.5 else _MOST_ON_A_PLATEAU
         if seen.scale:
