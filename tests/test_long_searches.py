@@ -249,3 +249,14 @@ def fold(x):
 def test_an_error_that_cannot_be_unpickled_keeps_its_text():
     with pytest.raises(RuntimeError, match="SolverError: exit 3: mesh folded"):
         minimize(fold, bounds=BOX, max_evals=20, workers=2)
+
+
+def test_the_default_device_is_the_users_alone(tmp_path):
+    def elsewhere(x, shift):
+        assert torch.ones(1).is_meta
+        return fun(x, shift)
+
+    with torch.device("meta"):
+        for budget in (500, 4000):
+            result = search(tmp_path / "a", elsewhere, max_evals=budget)
+    assert outcome(result) == outcome(search(tmp_path / "a", max_evals=4000))

@@ -17,12 +17,13 @@ def sweep(
 ) -> bool:
     """Move the best point along one axis after another. Returns whether that gained `least`."""
     start, space = objective.best.value, objective.space
-    for tried, axis in enumerate(torch.randperm(space.dim, generator=generator).tolist()):
+    order = torch.randperm(space.dim, generator=generator, device="cpu").tolist()
+    for tried, axis in enumerate(order):
         if tried == _PATIENCE and start - objective.best.value <= least:
             break
         low, high = (float(side[axis]) for side in region)
         if space.integers[axis] and high - low <= _GRID:
-            every = torch.arange(math.ceil(low), high, dtype=torch.float64)
+            every = _range(math.ceil(low), high)
             _score(objective, objective.best.place, axis, every)
             continue
         _line(objective, axis, low, high, generator, batch)
@@ -36,16 +37,16 @@ def _line(
 ) -> None:
     """Score a grid, then divide the gaps around its best few local minima."""
     base, count = objective.best.place, _GRID + -_GRID % batch
-    jitter = torch.rand((), dtype=torch.float64, generator=generator)
+    jitter = base.new_empty(()).uniform_(generator=generator)
     gap = (high - low) / count
-    positions = low + gap * (torch.arange(count, dtype=torch.float64) + jitter)
+    positions = low + gap * (_range(0, count) + jitter)
     values = _score(objective, base, axis, positions)
     walled = torch.nn.functional.pad(values, (1, 1), value=torch.inf)
     minima = ((values <= walled[:-2]) & (values <= walled[2:])).nonzero().flatten()
     minima = minima[values[minima].argsort(stable=True)[:_BASINS]]
     positions, values = positions[minima], values[minima]
     each_side = max(1, batch // (2 * len(minima)))
-    steps = torch.arange(1, each_side + 1, dtype=torch.float64).unsqueeze(1)
+    steps = _range(1, each_side + 1).unsqueeze(1)
     while gap * count * _REFINEMENT > 1.001 * (high - low):
         gap /= each_side + 1
         trials = torch.cat([positions[None], positions - gap * steps, positions + gap * steps])
@@ -58,3 +59,7 @@ def _score(objective: Objective, base: Tensor, axis: int, positions: Tensor) -> 
     places = base.repeat(len(positions), 1)
     places[:, axis] = positions
     return torch.from_numpy(objective.exact(places))
+
+
+def _range(start: float, stop: float) -> Tensor:
+    return torch.arange(start, stop, dtype=torch.float64, device="cpu")

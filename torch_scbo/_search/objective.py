@@ -146,7 +146,7 @@ class Objective:
 
     def _one_row(self, point: np.ndarray, mu: float) -> np.ndarray:
         rows: list[np.ndarray] = []
-        points = torch.tensor(point[None]).to(self.space.dtype).numpy()
+        points = torch.tensor(point[None], device="cpu").to(self.space.dtype).numpy()
         self._calls.evaluate(
             points, None if self._mu is None else mu, next(self._checks), rows.extend
         )
@@ -166,7 +166,7 @@ class Objective:
         merit = float(excess[index]), float(scores.values[index])
         if merit < self.recent[:2]:
             violation = float(constraints.violations(scores.residuals[index]).max(initial=0))
-            place = self.space.places(torch.tensor(points[index]))
+            place = self.space.places(torch.tensor(points[index], device="cpu"))
             self.recent = Best(*merit, violation, place)
             self.best = self.recent if self.recent.beats(self.best) else self.best
         return scores

@@ -57,7 +57,7 @@ class Search:
     def run(self, restarts: int | None) -> None:
         objective, start = self.objective, self._space.start
         if not self._space.dim:
-            objective.exact(torch.zeros(1, 0, dtype=torch.float64))
+            objective.exact(self._space.middle[None])
             return self.minima.add(objective.best)
         if start is not None:
             objective.exact(start.unsqueeze(0))
@@ -68,7 +68,7 @@ class Search:
         for restart in itertools.count() if restarts is None else range(restarts):
             spent, best = objective.nfev, objective.best
             if restart and spent_on_small < share * spent:
-                shrink = 0.01 ** float(torch.rand((), generator=self._generator))
+                shrink = 0.01 ** float(torch.rand((), generator=self._generator, device="cpu"))
                 self._descend(self._unexplored(), _FIRST_SIZE * shrink, self._fewest)
                 spent_on_small += objective.nfev - spent
             else:
@@ -83,7 +83,9 @@ class Search:
     def _unexplored(self) -> Tensor:
         """Of a few random places, the farthest from every known minimum."""
         low, high = self._region()
-        shares = torch.rand(_CANDIDATES, len(low), dtype=torch.float64, generator=self._generator)
+        shares = torch.rand(
+            _CANDIDATES, len(low), dtype=torch.float64, generator=self._generator, device="cpu"
+        )
         places, known = low + (high - low) * (0.1 + 0.8 * shares), self.minima.places()
         if not len(known):
             return places[0]

@@ -27,7 +27,7 @@ class CovarianceSwarm:
         self._widest = (high - low).clamp(max=_WIDEST)
         self._narrowest = space.integers.double() * _integer_spread(int(space.integers.sum()))
         self.centre, self._spread = centre, (size * width).clamp(self._narrowest, self._widest)
-        self._factor = torch.eye(dim, dtype=torch.float64)  # with rows of length 1
+        self._factor = centre.new_ones(dim).diag()  # with rows of length 1
         self._path = torch.zeros_like(centre)
 
         effective = 1 / float(np.square(Ranking.of(np.arange(count)).weights(_BETA)).sum())
@@ -50,9 +50,7 @@ class CovarianceSwarm:
         return bool((self._spread < 2 * self._narrowest + 1e-7 * self.centre.abs()).all())
 
     def draw(self, generator: torch.Generator) -> Tensor:
-        normal = torch.randn(
-            self._count, len(self.centre), dtype=torch.float64, generator=generator
-        )
+        normal = self.centre.new_empty(self._count, len(self.centre)).normal_(generator=generator)
         self._normal = covariance.whiten(normal)
         self._places = torch.addcmul(self.centre, self._normal @ self._factor.T, self._spread)
         return self._places
@@ -89,4 +87,4 @@ class CovarianceSwarm:
 def _integer_spread(count: int) -> float:
     """The least for each of `count` whole numbers, so that none freezes."""
     chance = _JUMPS / max(count, 2)
-    return 0.5 / float(torch.special.ndtri(torch.tensor(1 - chance / 2)))
+    return 0.5 / float(torch.special.ndtri(torch.tensor(1 - chance / 2, device="cpu")))
