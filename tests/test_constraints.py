@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -117,3 +118,32 @@ def test_keep_feasible_spares_the_objective():
 def test_a_bad_constraint_is_named(constraints, message):
     with pytest.raises((TypeError, ValueError), match=message):
         minimize(distance, bounds=BOX, constraints=constraints, max_evals=50)
+
+
+@pytest.mark.parametrize(
+    ("fun", "args"),
+    [
+        (lambda x, a, b=0.0: a * x[0] - b, np.array([1.0, 3.0])),
+        (lambda x, *both: both[0] * x[0] - both[1], range(1, 4, 2)),
+        (lambda x, whole: whole[0] * x[0] - whole[1], torch.tensor([1.0, 3.0])),
+        (lambda x, b: x[0] - b, 3.0),
+    ],
+)
+def test_a_dict_s_args_are_unpacked_as_by_scipy(fun, args):
+    rule = {"type": "ineq", "fun": fun, "args": args}
+    result = minimize(distance, bounds=BOX, constraints=rule, max_evals=1500, seed=0)
+    assert result.x.tolist() == pytest.approx([3, 2, 2], abs=0.01)
+
+
+def test_keep_feasible_on_an_equality_warns():
+    plane = LinearConstraint([1, 1, 1], 1, 1, keep_feasible=True)
+    with pytest.warns(UserWarning, match="keep_feasible"):
+        minimize(distance, bounds=BOX, constraints=plane, max_evals=20)
+
+
+@pytest.mark.parametrize("far_away", [math.nan, 1e30])
+def test_an_inequality_that_the_first_swarm_cannot_read_gets_no_tolerance(far_away):
+    calls = itertools.count()
+    rule = NonlinearConstraint(lambda x: far_away if next(calls) < 40 else x[0], 0, 1)
+    result = minimize(distance, bounds=BOX, constraints=rule, max_evals=3000, seed=0)
+    assert result.success and 0.999 < result.x[0] <= 1

@@ -1,11 +1,15 @@
 """SciPy's ways of writing a constraint, read without SciPy, and what it takes to meet one."""
 
+import contextlib
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+
+from .._common.caller import warn
 
 # An equality holds within 1e-6, but within this range as a share of its residuals' usual size.
 _EQUALITY, _FINEST = 1e-6, 1e-11
@@ -55,7 +59,17 @@ def _from_dict(given: Mapping[str, Any]) -> Constraint:
             f"for fun(x) >= 0; got {given!r}"
         )
     high = np.array([0.0 if kind == "eq" else np.inf])
-    return Constraint(np.zeros(1), high, given["fun"], arguments(given.get("args", ())))
+    return Constraint(np.zeros(1), high, given["fun"], _dict_arguments(given))
+
+
+def _dict_arguments(given: Mapping[str, Any]) -> tuple[Any, ...]:
+    """SciPy unpacks any sequence. An array that the function can only take whole stays whole."""
+    args = given.get("args", ())
+    with contextlib.suppress(TypeError, ValueError):
+        if not isinstance(args, str | Mapping):
+            inspect.signature(given["fun"]).bind(None, *(unpacked := tuple(args)))
+            return unpacked
+    return arguments(args)
 
 
 def _from_object(given: Any, dim: int) -> Constraint:
@@ -70,7 +84,13 @@ def _from_object(given: Any, dim: int) -> Constraint:
     matrix = getattr(given, "A", None)
     if matrix is not None and np.shape(matrix)[-1] != dim:
         raise ValueError(f"a LinearConstraint needs {dim} columns, got shape {np.shape(matrix)}")
-    guards = getattr(given, "keep_feasible", False) & (low < high)
+    guards = getattr(given, "keep_feasible", False)
+    if (guards & (low == high)).any():
+        warn(
+            "SCBO: keep_feasible cannot hold for an equality, so fun is also called where that "
+            "fails. Solve the equality for one variable, or widen it into a range."
+        )
+    guards = guards & (low < high)
     return Constraint(low, high, getattr(given, "fun", None), matrix=matrix, guards=guards)
 
 
@@ -84,9 +104,13 @@ def violations(residuals: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(worst), np.inf, worst)
 
 
-def tolerances(residuals: np.ndarray, rounding: float) -> np.ndarray:
-    """For each constraint, from the residuals of scattered points. An inequality has none."""
-    found = violations(residuals)
-    size = np.nan_to_num(np.median(np.where(np.isfinite(found), found, 1), 0))
-    equalities = (np.nan_to_num(residuals.sum(-1), nan=0) == 0).all(0)
-    return equalities * np.maximum(_EQUALITY * size.clip(max=1), max(_FINEST, 4 * rounding) * size)
+def tolerances(old: np.ndarray | None, residuals: np.ndarray, rounding: float) -> np.ndarray:
+    """For each constraint, from the residuals of the first scattered points.
+
+    An inequality has none. It shows itself once its residuals are finite and do not cancel.
+    """
+    if old is None:
+        found = violations(residuals)
+        size = np.median(np.where(np.isfinite(found), found, 1), 0)
+        old = np.maximum(_EQUALITY * size.clip(max=1), max(_FINEST, 4 * rounding) * size)
+    return old * (np.nan_to_num(residuals.sum(-1), nan=0) == 0).all(0)

@@ -155,9 +155,9 @@ class Objective:
     def _note(self, points: np.ndarray, mu: float, rows: np.ndarray) -> Scores:
         self.nfev += len(rows)
         scores = Scores.of(rows)
-        if self._tolerances is None and len(rows) > 1:
+        if scores.residuals.size and (self._tolerances is not None or len(rows) > 1):
             rounding = torch.finfo(self.space.dtype).eps
-            self._tolerances = constraints.tolerances(scores.residuals, rounding)
+            self._tolerances = constraints.tolerances(self._tolerances, scores.residuals, rounding)
         if mu:
             return scores
         excess = self._excess(scores)
