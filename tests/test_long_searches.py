@@ -103,7 +103,7 @@ def test_a_killed_process_resumes_to_the_same_result(tmp_path):
     killed = subprocess.run([sys.executable, "-m", "tests.long_search", path, "333"], cwd=ROOT)
     assert killed.returncode == -signal.SIGKILL
     assert outcome(search(path, counting(calls))) == outcome(search(None))
-    assert 900 - 333 < len(calls) <= 900 - 333 + 8  # a batch is 8 points
+    assert 900 - 333 < len(calls) <= 900 - 333 + 8 + 2  # a batch is 8 points, and two are checked
 
 
 @pytest.mark.parametrize("options", [{}, {"mu": 0.1}, {"dtype": torch.float32, "x0": [0, 0, 0]}])
@@ -115,14 +115,14 @@ def test_interruptions_lose_no_evaluation(tmp_path, options):
     assert search(path, counting(calls), max_time=0, **options).message == "max_time was reached"
     expected = search(None, counting([]), **options)
     assert outcome(search(path, counting(calls), **options)) == outcome(expected)
-    assert len(calls) == 900 + 4  # each resumption checks one stored point
+    assert len(calls) == 900 + 2 * 4  # each resumption checks two stored points
 
 
 def test_the_file_keeps_a_drawn_seed_and_allows_a_larger_budget(tmp_path):
     first, calls = search(tmp_path / "a", seed=None, max_evals=100), []
     assert outcome(search(tmp_path / "a", seed=None, max_evals=100)) == outcome(first)
     longer = search(tmp_path / "a", counting(calls), seed=None, max_evals=2000)
-    assert (longer.nfev, len(calls)) == (2000, 1901)
+    assert (longer.nfev, len(calls)) == (2000, 1902)
 
 
 @pytest.mark.parametrize(
@@ -144,6 +144,76 @@ def test_another_problems_file_is_refused_unchanged(tmp_path, changes, differs):
     with pytest.raises(ValueError, match=f"another problem: it differs in {differs}"):
         search(tmp_path / "a", **changes)
     assert (tmp_path / "a").read_bytes() == before
+
+
+def hollow(x):
+    return 100 * (1 - x.norm()).relu()
+
+
+@pytest.mark.parametrize("budget", [200, 300, 900])
+@pytest.mark.parametrize("in_fun", [True, False])
+def test_a_change_near_the_optimum_alone_is_refused(tmp_path, budget, in_fun):
+    def run(weight, **options):
+        rule = {"type": "ineq", "fun": lambda x: 1 - (not in_fun) * weight * hollow(x)}
+        options |= {"bounds": [(-5, 5)] * 3, "constraints": rule, "checkpoint": tmp_path / "a"}
+        minimize(lambda x: x @ x + in_fun * weight * hollow(x), seed=1, **options)
+
+    run(0, max_evals=300)
+    before = (tmp_path / "a").read_bytes()
+    with pytest.raises(ValueError, match="another problem") as caught:
+        run(1, max_evals=budget)
+    assert (tmp_path / "a").read_bytes() == before and not hasattr(caught.value, "result")
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rounding_that_depends_on_the_batch_is_no_change(tmp_path, dtype):
+    def single(x):
+        return ((x - 0.3).abs().sum(1) + 1e-7 * (len(x) > 1)).float()
+
+    options = {"bounds": BOX, "vectorized": True, "dtype": dtype, "checkpoint": tmp_path / "a"}
+    assert [minimize(single, max_evals=n, **options).nfev for n in (900, 950)] == [900, 950]
+
+
+def test_a_larger_budget_keeps_a_smoothed_path(tmp_path):
+    def smooth(x, mu):
+        return (x * x + mu * mu).sqrt().sum()
+
+    options = {"bounds": BOX, "mu": 0.1, "seed": 1}
+    for budget in (1, 4, 100, 203):
+        result = minimize(smooth, max_evals=budget, checkpoint=tmp_path / "a", **options)
+    assert outcome(result) == outcome(minimize(smooth, max_evals=203, **options))
+
+
+def fragile(x, shift):
+    if (x[..., 0] < 0).any():
+        raise SolverError(3, "mesh folded")
+    return (x - shift).square().sum(-1)
+
+
+@pytest.mark.parametrize("options", [{}, {"vectorized": True}, {"workers": 2}])
+def test_a_caught_failure_counts_as_the_worst_value(options):
+    options |= {"bounds": BOX, "args": (-1,), "max_evals": 1500, "seed": 0}
+    result = minimize(fragile, catch=SolverError, **options)
+    assert result.x.tolist() == pytest.approx([0, -1], abs=0.05)
+    with pytest.raises(FloatingPointError, match="a type in catch"):
+        minimize(
+            fragile, catch=SolverError, **options | {"bounds": [(-2, -1)] * 2, "max_evals": 50}
+        )
+
+
+def test_a_constraint_may_fail_too_even_for_the_whole_first_swarm(tmp_path):
+    rule = {"type": "ineq", "fun": lambda x: 1 - fragile(x, 1)}
+    options = {
+        "bounds": [(-40, 2), (-2, 2)],
+        "constraints": rule,
+        "catch": (SolverError,),
+        "seed": 0,
+    }
+    for budget in (2000, 4000):
+        result = minimize(
+            torch.sum, [-30, 0], max_evals=budget, checkpoint=tmp_path / "a", **options
+        )
+    assert result.x.tolist() == pytest.approx([1 - 0.5**0.5] * 2, abs=1e-3)
 
 
 def test_a_noisy_function_resumes(tmp_path):
@@ -176,7 +246,7 @@ def test_a_path_that_cannot_be_retraced_keeps_its_evaluations(tmp_path):
     edit(tmp_path / "a", "UPDATE search SET choices = json_set(choices, '$.first', 12)")
     with pytest.warns(UserWarning, match="cannot retrace"):
         result = search(tmp_path / "a", counting(calls), max_evals=420)
-    assert (result.nfev, len(calls)) == (420, 21)
+    assert (result.nfev, len(calls)) == (420, 22)
     assert result.fun == first.fun
 
 
@@ -184,7 +254,7 @@ def test_a_path_that_cannot_be_retraced_keeps_its_evaluations(tmp_path):
 def test_a_format_1_file_opens_whole(tmp_path):
     path, calls = shutil.copy(ROOT / "tests/fixtures/v1_search.db", tmp_path), []
     result = search(path, counting(calls), max_evals=40)
-    assert (result.nfev, len(calls)) == (40, 1)
+    assert (result.nfev, len(calls)) == (40, 2)
     assert result.fun == pytest.approx(float(fun(result.x, 1.3))) == pytest.approx(5.6276179)
 
 

@@ -198,6 +198,29 @@ def test_whole_numbers_do_not_freeze(bounds):
         np.testing.assert_allclose(result.x, goal, atol=1e-4)
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(
+    ("bounds", "size"), [([(0, 1)] * 8, 256), ([(-3, 60), (0.5, 0.5), (0, 4)], 320)]
+)
+def test_a_finite_space_ends_with_each_point_scored_once(bounds, size, dtype):
+    values, random = {}, np.random.default_rng(0)
+
+    def fun(x):
+        assert tuple(x.tolist()) not in values
+        return values.setdefault(tuple(x.tolist()), random.normal())
+
+    whole = [low < high for low, high in bounds]
+    result = minimize(fun, bounds=bounds, integrality=whole, max_evals=1000, dtype=dtype)
+    assert (result.nfev, len(values), result.fun) == (size, size, min(values.values()))
+    assert result.message == "every point has been scored"
+
+
+def test_whole_numbers_without_bounds_spend_their_budget_on_new_points():
+    seen = []
+    minimize(lambda x: seen.append(float(x)) or x.abs(), [0], integrality=True, max_evals=200)
+    assert len(set(seen)) == 200
+
+
 def test_whole_numbers_reach_their_last_and_no_further():
     def fun(x):
         return x[0] - x[1]

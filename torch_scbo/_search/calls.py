@@ -26,7 +26,7 @@ class Calls:
         points: np.ndarray,
         mu: float | None,
         first: int,
-        receive: Callable[[np.ndarray], object],
+        receive: Callable[[list[np.ndarray]], object],
     ) -> None:
         """Hand the rows for `points`, numbered from `first`, to `receive` as they arrive."""
         parts: Any = points[:, None]
@@ -36,4 +36,4 @@ class Calls:
             Task(part, mu, os.getpid(), seeds.derive(self._seed, "fun", number))
             for number, part in enumerate(parts, first)
         ]
-        self.workers.run(tasks, lambda results: receive(np.concatenate(results)))
+        self.workers.run(tasks, lambda results: receive([row for rows in results for row in rows]))

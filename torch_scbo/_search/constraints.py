@@ -26,9 +26,8 @@ class Constraint:
     matrix: Any = None
     guards: Any = False  # SciPy's `keep_feasible`: where it fails, the objective is not called
 
-    def residuals(self, x: np.ndarray, given: np.ndarray | Tensor) -> np.ndarray:
-        """For each component, how far it lies below `low`, and how far above `high`."""
-        values = x if self.fun is None else self.fun(given, *self.args)
+    def residuals(self, values: Any) -> np.ndarray:
+        """For each component of what `fun` gave, how far it lies below `low` and above `high`."""
         if values is None:
             raise TypeError("a constraint's fun returned None; it must return its value")
         values = np.array(values.tolist() if isinstance(values, Tensor) else values)

@@ -15,6 +15,7 @@ import numpy as np
 from .._common import checks
 
 FORMAT = 1
+Evaluate = Callable[[np.ndarray, float], np.ndarray]  # from a point and μ to a row
 
 
 class Entry(NamedTuple):
@@ -59,7 +60,7 @@ class Journal:
         self._position = self._length
         return entries
 
-    def append(self, points: np.ndarray, mu: float, rows: np.ndarray) -> None:
+    def append(self, points: np.ndarray, mu: float, rows: list[np.ndarray]) -> None:
         """All of them, or none."""
         entries = [
             (number, point.astype("<f8").tobytes(), mu, row.astype("<f8").tobytes())
@@ -69,20 +70,28 @@ class Journal:
             self._file.executemany("INSERT INTO evaluations VALUES (?, ?, ?, ?)", entries)
         self._position = self._length = self._length + len(entries)
 
-    def check_function(self, evaluate: Callable[[np.ndarray, float], np.ndarray]) -> None:
-        """Score one stored point again. If that differs, a few more calls show the noise."""
-        entries = self._read(0, min(self._length, 100))
-        if not entries:
+    def check_function(
+        self, evaluate: Evaluate, rounding: float, entry: Entry | None = None
+    ) -> None:
+        """Score a stored point again. If that differs, a few more calls show the noise.
+
+        `rounding` is of the points' dtype. Without an `entry`, one of the first is taken.
+        """
+        if not (first := self._read(0, min(self._length, 100))):
             return
-        # The first may be x0, where functions often agree.
-        point, mu, row = max(entries[1:] or entries, key=lambda entry: np.isfinite(entry.row[0]))
+        # The very first may be x0, where functions often agree.
+        point, mu, row = entry or max(first[1:] or first, key=lambda e: np.isfinite(e.row[0]))
         fresh = evaluate(point, mu)
         if fresh.shape == row.shape:
-            if np.allclose(fresh, row, rtol=1e-6, atol=0, equal_nan=True):
+            slack = _slack(
+                [e.row for e in first if e.row.shape == row.shape] or [row], row, rounding
+            )
+            if np.isclose(fresh, row, rtol=0, atol=slack, equal_nan=True).all():
                 return
-            repeats = np.nan_to_num([fresh, *(evaluate(point, mu) for _ in range(4))])
-            noise = 5 * np.ptp(repeats, axis=0)
-            if np.allclose(np.median(repeats, 0), np.nan_to_num(row), rtol=1e-6, atol=noise):
+            again = [fresh, *(evaluate(point, mu) for _ in range(4))]
+            repeats = np.nan_to_num([other for other in again if other.shape == row.shape])
+            slack += 5 * np.ptp(repeats, axis=0)
+            if np.allclose(np.median(repeats, 0), np.nan_to_num(row), rtol=0, atol=slack):
                 return
         raise self._refusal("fun, args or constraints")
 
@@ -129,3 +138,12 @@ class Journal:
                 f"minimize cannot use the checkpoint {self._path!r} ({error}). Name a new file in "
                 "a folder that exists, or a sound one that it wrote and no other search is using"
             ) from error
+
+
+def _slack(usual: list[np.ndarray], row: np.ndarray, rounding: float) -> np.ndarray:
+    """By how much another batch size or thread count may round each value of `row`."""
+    table, row = (np.nan_to_num(part, posinf=0, neginf=0) for part in (np.array(usual), row))
+    with np.errstate(over="ignore"):  # a float32 model shows in its values, whatever it is given
+        is_single = (table.astype(np.float32) == table).all(0) & (table % 1 != 0).any(0)
+    eps = np.where(is_single, np.finfo(np.float32).eps, rounding)
+    return 1e-6 * abs(row) + 32 * eps * (abs(row) + np.median(abs(table), 0))

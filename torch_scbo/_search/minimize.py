@@ -48,6 +48,7 @@ def minimize(
     args: Any = (),
     constraints: Any = (),
     integrality: Any = None,
+    catch: Any = (),
     workers: int | Callable[..., Any] = 1,
     checkpoint: str | os.PathLike[str] | None = None,
     vectorized: bool = False,
@@ -77,6 +78,7 @@ def minimize(
         constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dicts. Their functions
             get one point at a time.
         integrality: true for each variable that must be a whole number.
+        catch: exception types that give one point the worst value, rather than end the search.
         workers: a number of processes, −1 for one a processor, or a function like `map`.
         checkpoint: a file that records the search, and from which the same call resumes.
         seed: `None` draws one from torch's global generator.
@@ -101,7 +103,8 @@ def minimize(
     xtol = checks.number("xtol", xtol)
     ftol = None if ftol is None else checks.number("ftol", ftol)
     space = unsmoothed(Space)(bounds, x0, integrality, dtype)
-    problem = Problem(fun, arguments(args), parse(constraints, space.length), vectorized, numpy)
+    rules, catch = parse(constraints, space.length), checks.exception_types("catch", catch)
+    problem = Problem(fun, arguments(args), rules, vectorized, numpy, catch)
     calls = Calls(problem, workers, resolved := seeds.resolve(seed))
     choices = {"seed": resolved, **batch_sizes(space.dim, budget, calls.workers.count)}
 
@@ -154,9 +157,10 @@ def _run(search: Search, restarts: int | None, numpy: bool) -> Result:
         raise
     if objective.best.excess == math.inf:
         raise FloatingPointError(
-            f"fun or a constraint was NaN or infinite at all {objective.nfev} points tried; "
-            "narrow the bounds to its domain, or pass an x0 inside it"
+            f"fun or a constraint was NaN or infinite at all {objective.nfev} points tried, or "
+            "raised a type in catch; narrow the bounds to its domain, or pass an x0 inside it"
         )
+    objective.confirm_best()
     return _result(search, numpy, message)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._common.caller import warn
 from . import constraints
 from .calls import Calls
-from .journal import Journal
+from .journal import Entry, Journal
 from .space import Space
 
 
@@ -26,9 +26,12 @@ class Scores(NamedTuple):
     residuals: np.ndarray  # (n, m, 2): how far each constraint is below its range, and above
 
     @classmethod
-    def of(cls, rows: np.ndarray) -> "Scores":
-        values = np.where(np.isfinite(rows[:, 0]), rows[:, 0], np.inf)
-        return cls(values, rows[:, 1:].reshape(len(rows), rows.shape[1] // 2, 2))
+    def of(cls, rows: list[np.ndarray], width: int) -> "Scores":
+        """A row has no residuals where a constraint has failed."""
+        failed = np.full(width, np.nan)
+        table = np.array([failed if len(row) == 1 < width else row for row in rows])
+        values = np.where(np.isfinite(table[:, 0]), table[:, 0], np.inf)
+        return cls(values, table[:, 1:].reshape(len(rows), width // 2, 2))
 
 
 class Best(NamedTuple):
@@ -63,10 +66,14 @@ class Objective:
         self._tolerances: np.ndarray | None = None  # of the constraints, from the first swarm
         self._has_worked = False
         self._checks = itertools.count(-1, -1)  # numbers the calls that check the journal
-        self.nfev = 0
+        self._rounding, self._width = torch.finfo(space.dtype).eps, 1
+        self._known: dict[tuple[bytes, float], np.ndarray] = {}  # rows, if points can come again
+        self._best_entry: Entry | None = None
+        self._is_confirmed = not self.is_replaying
+        self.nfev = self.exact_evals = 0
         self.best = self.recent = Best(math.inf, math.inf, math.inf, space.middle)
         if journal is not None:
-            journal.check_function(self._one_row)
+            journal.check_function(self._one_row, self._rounding)
 
     @property
     def is_replaying(self) -> bool:
@@ -83,24 +90,49 @@ class Objective:
 
     def smoothed(self, places: Tensor, share_of_mu: float, checked: int) -> Scores:
         """With that share of the first μ. The best few are `checked` exactly too."""
-        if not self._mu or self.nfev + len(places) >= self._max_evals:
+        if not self._mu:
             return self._score(places, 0.0)
+        if not self.exact_evals:  # so that any budget gives a result, by a path that ignores it
+            self._score(places[:1], 0.0)
         scores = self._score(places, self._mu * share_of_mu)
         self._score(places[np.lexsort((scores.values, self._excess(scores)))[:checked]], 0.0)
         return scores
 
+    def is_new(self, point: np.ndarray) -> bool:
+        return (point.tobytes(), 0.0) not in self._known
+
+    def confirm_best(self) -> None:
+        """The function may have changed near the journal's best point alone."""
+        if not self._is_confirmed and self._journal is not None and self._best_entry is not None:
+            best, self.best = self.best, self.best._replace(excess=math.inf)  # no result until then
+            self._journal.check_function(self._one_row, self._rounding, self._best_entry)
+            self.best = best
+        self._is_confirmed = True
+
     def _score(self, places: Tensor, mu: float) -> Scores:
+        """With whole numbers, points come again, and none is scored twice."""
         points = self.space.points(places).numpy()
-        rows = self._recalled(points[: self._affordable(len(points))], mu)
-        points, known = points[: self._affordable(len(points))], len(rows)
+        if not self.space.integers.any():
+            return self._score_afresh(points, mu)
+        keys = [(point.tobytes(), mu) for point in points]
+        if new := {key: index for index, key in enumerate(keys) if key not in self._known}:
+            self._score_afresh(points[list(new.values())], mu)
+        self._check_the_time(mu)
+        return self._note(points, mu, [self._known[key] for key in keys])
+
+    def _score_afresh(self, points: np.ndarray, mu: float) -> Scores:
+        known = len(rows := self._recalled(points[: self._affordable(len(points))], mu))
+        points = points[: known + self._affordable(len(points) - known)]
         try:
             if known < len(points):
+                self.confirm_best()
                 self._evaluate(points[known:], mu, rows)
         finally:  # whatever ends the batch, what it has found is kept
+            self._count(len(rows) - known, mu)
             if rows:
-                scores = self._note(points[: len(rows)], mu, table := np.array(rows))
-                if self._journal is not None and known < len(rows):
-                    self._journal.append(points[known : len(rows)], mu, table[known:])
+                scores = self._note(points[: len(rows)], mu, rows, is_whole=True)
+            if self._journal is not None and known < len(rows):
+                self._journal.append(points[known : len(rows)], mu, rows[known:])
         if not mu:
             self._report(self)
         if self.nfev >= self._max_evals:
@@ -110,33 +142,43 @@ class Objective:
     def _affordable(self, count: int) -> int:
         return int(max(0, min(count, self._max_evals - self.nfev)))
 
+    def _count(self, count: int, mu: float) -> None:
+        self.nfev += count
+        self.exact_evals += 0 if mu else count
+
+    def _check_the_time(self, mu: float) -> None:
+        has_result = not mu or self.best.excess < math.inf
+        if time.monotonic() > self._deadline and has_result and self._is_confirmed:
+            raise Finished("max_time was reached")
+
     def _recalled(self, points: np.ndarray, mu: float) -> list[np.ndarray]:
         if self._journal is None or not self.is_replaying:
             return []
         rows = self._journal.recall(points, mu)
+        self._count(len(rows), mu)
+        if 0 < len(rows) < len(points):
+            self._note(points[: len(rows)], mu, rows)
         if len(rows) < len(points) and self.is_replaying:
             warn(
                 "SCBO: minimize cannot retrace its checkpoint, as on another machine or release. "
                 "It keeps every evaluation and the best point, and searches on by another path."
             )
             for point, their_mu, row in self._journal.rest():
-                self._note(point[None], their_mu, row[None])
+                self._count(1, their_mu)
+                self._note(point[None].astype(points.dtype), their_mu, [row])
         return rows
 
     def _evaluate(self, points: np.ndarray, mu: float, rows: list[np.ndarray]) -> None:
         """Add to `rows` as results arrive, so that the clock can end a batch."""
 
-        def receive(part: np.ndarray) -> None:
+        def receive(part: list[np.ndarray]) -> None:
             rows.extend(part)
             self._has_worked = True
-            if time.monotonic() > self._deadline and (not mu or self.best.excess < math.inf):
-                raise Finished("max_time was reached")
+            self._check_the_time(mu)
 
         wanted = len(rows) + len(points)
         try:
-            self._calls.evaluate(
-                points, None if self._mu is None else mu, self.nfev + len(rows), receive
-            )
+            self._calls.evaluate(points, None if self._mu is None else mu, self.nfev, receive)
         except Exception as error:
             if not (self._has_worked or self._calls.problem.numpy):
                 _suggest_numpy(error)
@@ -152,12 +194,19 @@ class Objective:
         )
         return rows[0]
 
-    def _note(self, points: np.ndarray, mu: float, rows: np.ndarray) -> Scores:
-        self.nfev += len(rows)
-        scores = Scores.of(rows)
-        if scores.residuals.size and (self._tolerances is not None or len(rows) > 1):
-            rounding = torch.finfo(self.space.dtype).eps
-            self._tolerances = constraints.tolerances(self._tolerances, scores.residuals, rounding)
+    def _note(
+        self, points: np.ndarray, mu: float, rows: list[np.ndarray], is_whole: bool = False
+    ) -> Scores:
+        """Noting a point again changes nothing. The first batch that `is_whole` sets tolerances."""
+        self._width = max(self._width, *map(len, rows))
+        scores = Scores.of(rows, self._width)
+        if self.space.integers.any():
+            self._known.update(
+                ((p.tobytes(), mu), row) for p, row in zip(points, rows, strict=True)
+            )
+        if self._width > 1 and (self._tolerances is not None or (is_whole and len(rows) > 1)):
+            residuals = scores.residuals
+            self._tolerances = constraints.tolerances(self._tolerances, residuals, self._rounding)
         if mu:
             return scores
         excess = self._excess(scores)
@@ -168,7 +217,8 @@ class Objective:
             violation = float(constraints.violations(scores.residuals[index]).max(initial=0))
             place = self.space.places(torch.tensor(points[index], device="cpu"))
             self.recent = Best(*merit, violation, place)
-            self.best = self.recent if self.recent.beats(self.best) else self.best
+            if self.recent.beats(self.best):
+                self.best, self._best_entry = self.recent, Entry(points[index], mu, rows[index])
         return scores
 
     def _excess(self, scores: Scores) -> np.ndarray:

@@ -27,28 +27,44 @@ class Problem:
     constraints: Sequence[Constraint]
     vectorized: bool
     numpy: bool
+    catch: tuple[type[Exception], ...]
 
     @torch.no_grad()  # a worker has its own setting
-    def __call__(self, task: Task) -> np.ndarray:
-        """A row for each point: its value, then the constraints' residuals."""
+    def __call__(self, task: Task) -> list[np.ndarray]:
+        """A row for each point: its value, then the constraints' residuals unless one failed."""
         points, mu = task.points, task.mu
         if os.getpid() != task.home:
             seeds.seed_globals(task.seed)
         if not self.constraints:
-            return self._values(points, mu)[:, None]
-        rows, allowed = np.empty((len(points), 0)), np.ones(len(points), bool)
-        for constraint in self.constraints:
-            residuals = np.stack([constraint.residuals(x, self._copy(x)) for x in points])
-            allowed &= ~((violations(residuals) > 0) & constraint.guards).any(1)
-            rows = np.hstack([rows, residuals.reshape(len(points), -1)])
+            return list(self._values(points, mu)[:, None])
+        residuals, allowed = zip(*map(self._residuals, points), strict=True)
         values = np.full(len(points), np.inf)
-        if allowed.any():
-            values[allowed] = self._values(points[allowed], mu)
-        return np.column_stack([values, rows])
+        if (chosen := np.array(allowed)).any():
+            values[chosen] = self._values(points[chosen], mu)
+        return [np.append(value, row) for value, row in zip(values, residuals, strict=True)]
+
+    def _residuals(self, x: np.ndarray) -> tuple[np.ndarray, bool]:
+        """And whether `fun` may be called there."""
+        parts, allowed = [], True
+        for constraint in self.constraints:
+            try:
+                values = (
+                    x if constraint.fun is None else constraint.fun(self._copy(x), *constraint.args)
+                )
+            except self.catch:
+                return np.empty(0), False
+            parts.append(constraint.residuals(values))
+            allowed &= not ((violations(parts[-1]) > 0) & constraint.guards).any()
+        return np.concatenate(parts), allowed
 
     def _values(self, points: np.ndarray, mu: float | None) -> np.ndarray:
         given = self._copy(points if self.vectorized else points[0])
-        result = self.fun(given, *(() if mu is None else (mu,)), *self.args)
+        try:
+            result = self.fun(given, *(() if mu is None else (mu,)), *self.args)
+        except self.catch:
+            if len(points) == 1:
+                return np.array([np.inf])
+            return np.concatenate([self._values(point[None], mu) for point in points])
         return _numbers(result, len(points))
 
     def _copy(self, points: np.ndarray) -> np.ndarray | Tensor:

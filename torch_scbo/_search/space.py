@@ -1,7 +1,10 @@
 """The variables of a search: which are free, which are whole numbers, and where to look."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,6 +57,18 @@ class Space:
         return low.where(low.isfinite(), around - reach), high.where(
             high.isfinite(), around + reach
         )
+
+    def outwards(self, place: Tensor) -> Iterator[np.ndarray]:
+        """The points whose whole numbers lie in ever larger boxes around a place's own."""
+        (point,), (low, high) = self.points(place[None]).numpy(), (s.numpy() for s in self._limits)
+        for reach in (2**power * self._integers.numpy() for power in range(53)):
+            first, last = np.maximum(low, point - reach), np.minimum(high, point + reach)
+            sides = [
+                np.arange(a, b + 0.5, dtype=point.dtype) for a, b in zip(first, last, strict=True)
+            ]
+            yield from (np.array(values) + 0 for values in itertools.product(*sides))
+            if ((first == low) & (last == high))[self._integers.numpy()].all():
+                return
 
     def description(self) -> dict[str, Any]:
         return {

@@ -13,7 +13,7 @@ from .._smoothing.scope import unsmoothed
 from . import axes
 from .lagrangian import Lagrangian
 from .minima import Minima
-from .objective import Objective
+from .objective import Finished, Objective
 from .swarm import CovarianceSwarm
 
 _FIRST_SIZE = 0.2  # of the region's width
@@ -66,7 +66,7 @@ class Search:
             self._descend(objective.best.place, 1e-3, self._fewest)
         count, spent_on_small, share = self._first, 0, _SMALL_SHARE
         for restart in itertools.count() if restarts is None else range(restarts):
-            spent, best = objective.nfev, objective.best
+            spent, exact_evals, best = objective.nfev, objective.exact_evals, objective.best
             if restart and spent_on_small < share * spent:
                 shrink = 0.01 ** float(torch.rand((), generator=self._generator, device="cpu"))
                 self._descend(self._unexplored(), _FIRST_SIZE * shrink, self._fewest)
@@ -76,6 +76,20 @@ class Search:
                 self._descend(self._unexplored(), _FIRST_SIZE, count)
                 repeated = abs(objective.recent.value - best.value) <= self._least_gain()
                 share = _SHARE_ON_REPEATS if repeated else _SMALL_SHARE
+            if objective.exact_evals == exact_evals:
+                self._score_leftovers(count)
+
+    def _score_leftovers(self, count: int) -> None:
+        """Swarms of whole numbers may find no new point, although a few are left."""
+        objective, new = self.objective, {}
+        for point in filter(objective.is_new, self._space.outwards(objective.best.place)):
+            new[point.tobytes()] = point
+            if len(new) == count:
+                break
+        if not new:
+            self.minima.add(objective.best)
+            raise Finished("every point has been scored")
+        objective.exact(self._space.places(torch.from_numpy(np.stack(list(new.values())))))
 
     def _region(self) -> tuple[Tensor, Tensor]:
         return self._space.region(self.objective.best.place)
