@@ -147,3 +147,22 @@ def test_an_inequality_that_the_first_swarm_cannot_read_gets_no_tolerance(far_aw
     rule = NonlinearConstraint(lambda x: far_away if next(calls) < 40 else x[0], 0, 1)
     result = minimize(distance, bounds=BOX, constraints=rule, max_evals=3000, seed=0)
     assert result.success and 0.999 < result.x[0] <= 1
+
+
+def cusp(x):
+    return [(1 - x[0]) ** 3 - x[1], x[1] + x[0] ** 2 / 4 - 1]
+
+
+@pytest.mark.parametrize(
+    ("fun", "rule", "dim", "least"),
+    [
+        (lambda x: x[1] - 2 * x[0], NonlinearConstraint(cusp, 0, np.inf), 2, 1),
+        (lambda x: -x[0], NonlinearConstraint(lambda x: x**3 - 3 * x + 8.125, 0, 0), 1, 2.5),
+        (np.sum, NonlinearConstraint(lambda x: float(x @ x <= 4), 1, np.inf), 4, -4),
+    ],
+    ids=["an infeasible dip", "a dip of an equality", "pass or fail"],
+)
+def test_constraints_that_mislead_or_give_no_hint(fun, rule, dim, least):
+    options = {"bounds": [(-3, 3)] * dim, "constraints": rule, "numpy": True, "seed": 0}
+    result = minimize(fun, max_evals=1500 * dim, **options)
+    assert result.success and result.fun == pytest.approx(least, abs=1e-3)

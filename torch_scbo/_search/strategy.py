@@ -11,12 +11,13 @@ from torch import Tensor
 from .._common import seeds
 from .._smoothing.scope import unsmoothed
 from . import axes
+from .feasibility import feasible_first, is_pass_or_fail, is_trapped
 from .lagrangian import Lagrangian
 from .minima import Minima
 from .objective import Finished, Objective
 from .swarm import CovarianceSwarm
 
-_FIRST_SIZE = 0.2  # of the region's width
+_FIRST_SIZE, _POLISHING_SIZE = 0.2, 1e-3  # of the region's width
 # Of the budget, for small swarms that try single basins; more once large ones find nothing better.
 _SMALL_SHARE, _SHARE_ON_REPEATS = 0.15, 0.6
 _CANDIDATES = 6
@@ -63,7 +64,7 @@ class Search:
             objective.exact(start.unsqueeze(0))
         self._descend(self._unexplored() if start is None else start, _FIRST_SIZE, self._first)
         while restarts != 0 and self._sweep():
-            self._descend(objective.best.place, 1e-3, self._fewest)
+            self._descend(objective.best.place, _POLISHING_SIZE, self._fewest)
         count, spent_on_small, share = self._first, 0, _SMALL_SHARE
         for restart in itertools.count() if restarts is None else range(restarts):
             spent, exact_evals, best = objective.nfev, objective.exact_evals, objective.best
@@ -116,7 +117,19 @@ class Search:
         return axes.sweep(self.objective, self._region(), self._generator, least, self._batch)
 
     def _descend(self, centre: Tensor, size: float, count: int) -> None:
-        """Run a swarm from `centre`, spread over `size` of the region, until it settles."""
+        """If the objective lures a swarm into an infeasible dip, another puts feasibility first."""
+        if self._settles(centre, size, count):
+            return
+        best = self.objective.best
+        self._settles(self._unexplored() if best.excess else best.place, size, count, strict=True)
+        if self.objective.recent.excess < math.inf:
+            self._settles(self.objective.recent.place, _POLISHING_SIZE, self._fewest)
+
+    def _settles(self, centre: Tensor, size: float, count: int, strict: bool = False) -> bool:
+        """Run a swarm from `centre`, spread over `size` of the region. False if it is trapped.
+
+        A `strict` one only finds the place to polish.
+        """
         objective, dim, (low, high) = self.objective, self._space.dim, self._region()
         count += -count % self._batch  # so that no worker idles
         swarm, lagrangian = CovarianceSwarm(self._space, centre, high - low, size, count), None
@@ -126,7 +139,11 @@ class Search:
         while stalled <= patience * (3 if lagrangian else 1):
             places = swarm.draw(self._generator)
             scores = objective.smoothed(places, min(1.0, swarm.size / size), self._workers)
-            if scores.residuals.size:
+            if swarm.size < _POLISHING_SIZE * size and (strict or is_trapped(scores)):
+                return strict
+            if strict or is_pass_or_fail(scores):
+                swarm.move(merits := feasible_first(scores))
+            elif scores.residuals.size:
                 lagrangian = lagrangian or Lagrangian(scores, dim)
                 lagrangian.learn(swarm.move(merits := lagrangian.merits(scores)))
             else:
@@ -138,10 +155,12 @@ class Search:
             swing = max(max(recent), median) - min(recent)
             is_flat = len(recent) == recent.maxlen and self._is_flat(swing, best, swarm)
             if is_flat or (swarm.size < self._xtol and not self._space.integers.any()):
-                return self.minima.add(objective.recent)
+                self.minima.add(objective.recent)
+                break
             # A Lagrangian's merits shift, so there a narrowing swarm is the sign of progress.
             level = swarm.size if lagrangian else median
             record, stalled = (level, 0) if level < record else (record, stalled + 1)
+        return True
 
     def _is_flat(self, swing: float, value: float, swarm: CovarianceSwarm) -> bool:
         """Whether values that vary by `swing` are not worth more polishing."""
