@@ -19,7 +19,6 @@ _WARMING = 0.25
 _OSCILLATING, _STEADY = -0.5, 0.8  # cosines between successive gradients
 _BRAKING, _BOOSTING = 0.1, 0.3
 _MOMENTUM, _COHERENT = 0.9, 0.25
-_SETTLING = 0.3
 _USUAL_WIDTH = 10
 _AVERAGING = 8  # the weights are a mean of the iterates, in which step t counts as t^8
 
@@ -72,11 +71,6 @@ class StepSize:
 
     def slowed(self) -> "StepSize":
         return dataclasses.replace(self, brake=self.brake / 4, boost=1.0)
-
-
-def settling(number: int) -> float:
-    """A quantised weight jumps by a whole level however short the step, so it must slow sooner."""
-    return math.pow(1 + number / _DELAY, -_SETTLING)
 
 
 def width_factors(units: Mapping[K, int]) -> dict[K, float]:

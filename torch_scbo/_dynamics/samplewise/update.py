@@ -22,7 +22,6 @@ from . import layer_state, matrices
 from .descent import Descent
 from .groups import Group
 from .preconditioners import Mean
-from .step_size import settling
 
 
 def iterate(descent: Descent, layout: Layout, now: Step) -> Tensor:
@@ -50,7 +49,6 @@ def step(
         # A layer on a plateau has nothing to lose, and needs no warming up.
         warm_up = 1.0 if group.is_on_plateau else descent.step_size.warm_up
         size = descent.step_size.at(now.number, group.noise, warm_up) * group.width_factor
-        size *= settling(now.number) if group.is_quantised else 1.0
         move = layer_state.move(
             layer_state.refreshed(layers.get(key), group, mean, generator),
             group.gradient,
