@@ -111,12 +111,14 @@ class Spread:
         if not self.on_jumps:
             return -_RATE * min(1.0, max(0.0, abs(bias) / _BIAS - 1))
         shortfall = max(-1.0, 1 - self.responding / (_FIRST_RESPONDING * self._annealing))
-        # Outputs that can grow do so, and then a spread that also fell would overfit.
-        evened = (output / self.columns.exp()).nan_to_num_(0, 0, 0)
-        narrow_enough = _FIRST_SHARE * self._annealing**2 * float(to_host(evened.std(correction=0)))
-        if self.current < narrow_enough and bias < _BIAS_ON_JUMPS:
-            shortfall = max(0.0, shortfall)
+        if shortfall < 0 and bias < _BIAS_ON_JUMPS and self._is_narrow_beside(output):
+            shortfall = 0.0
         return weight * (_RATE_ON_JUMPS * shortfall - _RATE * max(0.0, self.saturation) ** 2)
+
+    def _is_narrow_beside(self, output: Tensor) -> bool:
+        """Outputs that can grow do so, and then a spread that also fell would overfit."""
+        deviation = (output / self.columns.exp()).nan_to_num_(0, 0, 0).std(correction=0)
+        return self.current < _FIRST_SHARE * self._annealing**2 * float(to_host(deviation))
 
 
 def _weight(changes: np.ndarray) -> float:
