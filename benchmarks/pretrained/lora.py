@@ -64,7 +64,7 @@ def accuracy(method: Callable, seed: int) -> float:
 
 
 def run() -> str:
-    rivals = {lr: functools.partial(two_point, lr=lr) for lr in (1e-3, 3e-3, 1e-2, 3e-2)}
+    rivals = {lr: functools.partial(two_point, lr=lr) for lr in (1e-4, 3e-4, 1e-3, 3e-3)}
     lr = max(rivals, key=lambda lr: accuracy(rivals[lr], TUNING_SEED))
     methods = {"samplewise": samplewise, f"two-point, rate {lr}": rivals[lr], "Adam": adam}
     scores = [[accuracy(method, seed) for seed in SEEDS] for method in methods.values()]
