@@ -64,8 +64,8 @@ def test_a_lightning_module_trains_by_sample_as_it_is():
         def configure_optimizers(self):
             return SCBO(self.parameters(), 10, method="samplewise")
 
-    trainer = fit(Regressor(), torch.randn(80, 32, 4).tolist(), max_epochs=1)
-    assert trainer.callback_metrics["loss"] < 0.15
+    trainer = fit(Regressor(), torch.randn(140, 32, 4).tolist(), max_epochs=1)
+    assert trainer.callback_metrics["loss"] < 0.05
 
 
 def test_lightning_logs_the_model_s_own_loss_once_a_step():
