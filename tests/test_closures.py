@@ -115,7 +115,7 @@ def test_an_alias_made_outside_is_caught(alias, late, hides_nan):
 
 def test_a_closure_that_keeps_its_tensors_gets_real_ones():
     x, kept = point(1.0, 2.0), []
-    optimizer = SCBO([x], 6)
+    optimizer = SCBO([x], 6, init_spread=1.0)
     particles = optimizer.particles
     with pytest.warns(UserWarning, match="keeps a tensor"):
         optimizer.step(lambda: kept.append(x * 1) or x.sum())
@@ -247,7 +247,12 @@ def test_a_batch_changed_in_place_is_changed_once_for_every_particle(options):
 
 @pytest.mark.parametrize(
     ("options", "first", "later"),
-    [({}, 5, 1), ({"chunk_size": 4}, 7, 3), ({"vectorize": False}, 11, 11)],
+    [
+        ({}, 6, 1),
+        ({"init_spread": 1.0}, 5, 1),
+        ({"chunk_size": 4}, 8, 3),
+        ({"vectorize": False}, 12, 11),
+    ],
 )
 def test_the_closure_runs_as_often_as_documented(options, first, later):
     x, calls = nn.Parameter(torch.ones(2)), []

@@ -47,8 +47,7 @@ class ScalarMethod(Method[S]):
         """The next state, from the whole swarm's consensus weights."""
 
     def step(self, state: S, evaluator: Evaluator, replay: Replay, step: Step) -> tuple[S, Outcome]:
-        points = Points(self.layout, state.swarm)
-        losses = self._gather(lambda: evaluator.losses(replay, points), step)
+        state, losses = self._scored(state, evaluator, replay, step)
         if self.team.splits_swarm and not step.number & (step.number + 1):  # steps 1, 2, 4, 8, …
             self.layout.write(state.consensus)
             self.team.check_same_losses(replay.attempt, self.layout.device)
@@ -73,6 +72,16 @@ class ScalarMethod(Method[S]):
     def square_spreads(self, state: S) -> Sequence[Tensor]:
         squares = state.square_distances(self.team.total) / self.options.num_particles
         return squares.split(self.layout.sizes)
+
+    def _scored(
+        self, state: S, evaluator: Evaluator, replay: Replay, step: Step
+    ) -> tuple[S, Tensor]:
+        """The swarm to move, and its losses."""
+        return state, self._losses(state, evaluator, replay, step)
+
+    def _losses(self, state: S, evaluator: Evaluator, replay: Replay, step: Step) -> Tensor:
+        points = Points(self.layout, state.swarm)
+        return self._gather(lambda: evaluator.losses(replay, points), step)
 
     def _gather(self, evaluate: Callable[[], Tensor], step: Step) -> Tensor:
         return self.team.losses(evaluate, self.layout.device, self._fingerprint(step))

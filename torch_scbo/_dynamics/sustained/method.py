@@ -1,5 +1,6 @@
 """The sustained method, as a run sees it."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ..._common import seeds
-from ..._common.host import has_values
+from ..._common.host import has_values, to_host
+from ..._evaluation.closure import Replay
+from ..._evaluation.evaluator import Evaluator
 from ..._particles.arrays import as_tensor
 from ..._particles.layout import Layout
 from ..._particles.mirrored import Form, pair_rows
@@ -17,7 +20,7 @@ from ..options import Options
 from ..paper import Cloud, Paper
 from ..ranking import Ranking
 from ..scalar import ScalarMethod
-from . import pairs, shape, update
+from . import first_spread, pairs, shape, update
 from .pairs import ARRAYS, Pairs, is_shaped
 from .progress import Progress
 
@@ -45,16 +48,20 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
     def first(self, start: Start) -> Pairs | Cloud:
         if start.init is not None:
             return self._paper().first(start)
-        return self._around(self._centre(), self._first_spread(start.spreads))
+        is_guess = start.spreads is None and self.options.init_spread is None
+        spread = self._first_spread(start.spreads)
+        return self._around(self._centre(), spread).but(is_guess=is_guess)
 
     def successor(self, old: Pairs | Cloud, old_layout: Layout) -> Pairs | Cloud:
         """Parameters that stay keep their spread."""
         if isinstance(old, Cloud):
             return self._paper().successor(old, old_layout)
         spread, olds = self._first_spread(), old.spreads()
-        for before, now in self.layout.kept_from(old_layout).items():
+        kept = self.layout.kept_from(old_layout)
+        for before, now in kept.items():
             spread[self.layout.columns[now]] = olds[before]
-        return self._around(self._centre(), spread)
+        guesses = len(kept) < len(self.layout.params) and self.options.init_spread is None
+        return self._around(self._centre(), spread).but(is_guess=old.is_guess or guesses)
 
     def move(self, state: Pairs | Cloud, weights: np.ndarray, ranking: Ranking, now: Step) -> Pairs:
         if isinstance(state, Cloud):
@@ -77,6 +84,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         return saved | {
             "progress": state.progress.saved(),
             "widths": [*state.form.widths],
+            "is_guess": state.is_guess,
         }
 
     def upgraded(self, saved: dict[str, Any]) -> dict[str, Any]:
@@ -120,7 +128,19 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             share=self.team.share,
             num_particles=self.options.num_particles,
             bounds=self.bounds,
+            is_guess=saved.get("is_guess", False),  # which formats 1 and 2 lack
         ).quickest()
+
+    def _scored(
+        self, state: Pairs | Cloud, evaluator: Evaluator, replay: Replay, step: Step
+    ) -> tuple[Pairs | Cloud, Tensor]:
+        if isinstance(state, Cloud) or not (state.is_guess and has_values(state.consensus)):
+            return super()._scored(state, evaluator, replay, step)
+        score = functools.partial(self._losses, evaluator=evaluator, replay=replay, step=step)
+        losses = score(state)
+        self.layout.write(state.consensus)
+        start = self.team.together(replay.attempt, self.layout.device).to(self.layout.device)
+        return first_spread.fitted(state, losses, to_host(self.team.mean(start)).item(), score)
 
     def _paper(self) -> Paper:
         return Paper(self.options, self.layout, self.bounds, self.team, self.seed)

@@ -54,6 +54,7 @@ class Pairs:
     share: range  # the particles held here
     num_particles: int
     bounds: Bounds | None
+    is_guess: bool = False  # whether the spread comes from the weights' sizes alone
 
     def but(self, **changes: Any) -> "Pairs":
         """As `dataclasses.replace`, which would take a twentieth of a small step."""

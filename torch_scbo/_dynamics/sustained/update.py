@@ -63,6 +63,7 @@ def step(
         velocity=drift.velocity,
         signs=signs,
         directions=directions,
+        is_guess=False,
         **adapted,
     )
 
