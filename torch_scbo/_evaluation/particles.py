@@ -35,6 +35,10 @@ class Particles(Protocol):
     def obstacle(self) -> str | None:
         """Why they must be scored one by one, where that is known beforehand."""
 
+    @property
+    def borders(self) -> Sequence[int]:
+        """The particles at which a new chunk should start, however small the last."""
+
     def alone(self, index: int) -> FunctionMode | None:
         """Write a particle into the parameters, and give the mode that completes it, if any."""
 
@@ -46,6 +50,7 @@ class Points:
     layout: Layout
     swarm: Positions
     obstacle = None
+    borders = ()
 
     @property
     def count(self) -> int:

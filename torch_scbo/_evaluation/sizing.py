@@ -1,7 +1,9 @@
 """How many particles one call takes. It is chosen from sizes alone, so a seed gives one result."""
 
 import functools
+import itertools
 import math
+from collections.abc import Iterator
 
 import torch
 
@@ -24,7 +26,7 @@ def largest_chunk(replay: Replay, particles: Particles, probe: Probe, given: int
         return _fitting(needed, layout.device)
 
     layout, count = particles.layout, particles.count
-    if given or equal_chunk(size(particles.dim), count) == equal_chunk(size(0), count):
+    if given or _equal_chunk(size(particles.dim), count) == _equal_chunk(size(0), count):
         return size(particles.dim)
     pilot = particles.together(0, 1, Envelope(copies=True))  # it shows which weights need building
     with EAGER:
@@ -32,7 +34,16 @@ def largest_chunk(replay: Replay, particles: Particles, probe: Probe, given: int
     return size(pilot.weights)
 
 
-def equal_chunk(largest: int, count: int) -> int:
+def chunks(particles: Particles, largest: int, given: int | None) -> Iterator[tuple[int, int]]:
+    """The start and the stop of each."""
+    for first, end in itertools.pairwise(
+        [0, *(() if given else particles.borders), particles.count]
+    ):
+        size = given or _equal_chunk(largest, end - first)
+        yield from itertools.pairwise([*range(first, end, size), end])
+
+
+def _equal_chunk(largest: int, count: int) -> int:
     """The size that divides `count` particles most evenly, in whole pairs."""
     pairs = math.ceil(count / 2)
     return 2 * math.ceil(pairs / math.ceil(pairs / (largest // 2))) if largest > 1 else 1

@@ -124,11 +124,10 @@ def _vetted(replay: Replay, particles: Particles) -> Probe:
 def _chunks(
     replay: Replay, particles: Particles, plan: Plan, chunk_size: int | None, envelope: Envelope
 ) -> tuple[Tensor, Chunk]:
-    size = chunk_size or sizing.equal_chunk(plan.chunk_size or 2, particles.count)
     parts, first = [], None
     with EAGER:
-        for start in range(0, particles.count, size):
-            chunk = particles.together(start, min(start + size, particles.count), envelope)
+        for start, stop in sizing.chunks(particles, plan.chunk_size or 2, chunk_size):
+            chunk = particles.together(start, stop, envelope)
             parts.append(chunk.losses(replay).clone())
             first = first or chunk
             # A later chunk may share tensors that the first did not.

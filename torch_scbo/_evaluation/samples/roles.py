@@ -23,13 +23,13 @@ def functions(names: str) -> frozenset[Any]:
 
 
 # Their first argument holds samples, whatever its shape and wherever it came from.
-_MODULES = {
+MODULES = {
     *(F.linear, F.bilinear, F.embedding, F.embedding_bag, F.multi_head_attention_forward),
     *(F.conv1d, F.conv2d, F.conv3d, F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d),
     *(F.batch_norm, F.layer_norm, F.group_norm, F.instance_norm, F.rms_norm),
     *functions("lstm gru rnn_tanh rnn_relu lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell"),
 }
-_PRODUCTS = functions("matmul __rmatmul__ mm bmm mv addmm baddbmm addmv einsum tensordot inner")
+PRODUCTS = functions("matmul __rmatmul__ mm bmm mv addmm baddbmm addmv einsum tensordot inner")
 SUMS = functions("add sub subtract __rsub__")
 MULTIPLES = functions("mul multiply")
 _QUOTIENTS = functions("div divide true_divide")
@@ -77,7 +77,7 @@ def passes_gradient(func: Any, input: Value, first: Tensor) -> bool:
 
     The pairs' noise grows with the size of what they shift, so they shift the smaller of the two.
     """
-    is_known = any(func in known for known in (_MODULES, _PRODUCTS, _LINEAR, MULTIPLES, _QUOTIENTS))
+    is_known = any(func in known for known in (MODULES, PRODUCTS, _LINEAR, MULTIPLES, _QUOTIENTS))
     return is_known and first.numel() <= math.prod(input.shape)
 
 
@@ -85,11 +85,11 @@ def _meets_samples(func: Any, given: Sequence[Value], first: Tensor) -> bool:
     roles = [value.role for value in given]
     if Role.OUTPUT in roles or Role.ACTIVATION in roles:
         return True
-    if func in _MODULES and Role.WEIGHT in roles[1:]:
+    if func in MODULES and Role.WEIGHT in roles[1:]:
         return True
     # A weight that is broadcast over data is a gain or a bias. One times a mask is a weight still.
     is_broadcast = all(v.shape != first.shape for v in given if v.role is Role.WEIGHT)
-    return Role.DATA in roles and (func in _PRODUCTS or is_broadcast)
+    return Role.DATA in roles and (func in PRODUCTS or is_broadcast)
 
 
 def _adds_penalty(func: Any, given: Sequence[Value]) -> bool:

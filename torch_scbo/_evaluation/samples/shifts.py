@@ -17,8 +17,9 @@ from ..._particles.layout import Layout
 from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
 from ..chunk import Chunk, Envelope, written
+from . import costs
 from .credit import Credit
-from .keys import Key, PenaltyKey
+from .keys import Key, LayerKey, PenaltyKey
 from .reductions import elements_of
 from .tape import Call, Place, Places, leaves, replaced
 from .trace import with_the_rest
@@ -75,6 +76,16 @@ class Shifted:
         if self.weights and self.credit.exclusions.hidden:
             return "it reads a parameter through TorchScript, or a view or alias made outside it"
         return None
+
+    @property
+    def borders(self) -> list[int]:
+        shared = {
+            shift.first: self.credit.sites[key][0].call.cost_so_far
+            for (key, _), shift in self.outputs.items()
+            if isinstance(key, LayerKey)
+        }
+        found = costs.borders(shared, self.span, len(self.credit.trace.functions)) if shared else ()
+        return [first - self.span.start for first in found]
 
     def alone(self, index: int) -> FunctionMode:
         one = self.span[index : index + 1]

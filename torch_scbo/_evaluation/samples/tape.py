@@ -85,6 +85,7 @@ class Call:
     random_state: list[Tensor]
     line: str
     results: list[Value]
+    cost_so_far: float  # of the closure, up to this call's results
 
     @property
     def func(self) -> Any:

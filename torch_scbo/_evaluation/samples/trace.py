@@ -16,7 +16,7 @@ from .. import batching
 from ..chunk import METADATA, written
 from ..closure import Replay
 from ..rules.quantised import FUSED
-from . import roles, statistics, values
+from . import costs, roles, statistics, values
 from .provenance import Provenance, is_plain
 from .reductions import REDUCTIONS, Term, elements_of
 from .straight_through import ROUNDINGS
@@ -60,6 +60,8 @@ class Trace(FunctionMode):
         self.penalties: list[PenaltyCall] = []
         self.statistics: dict[Place, statistics.StandIn] = {}
         self.result = DATA
+        self.functions: list[Any] = []  # of every call so far
+        self.cost = 0.0
         self.moves_weights = False  # in place
         self.has_compiled_code = False  # which may read any output
         self.opaque = False  # whether weights act in a way that no shifted output would show
@@ -87,6 +89,8 @@ class Trace(FunctionMode):
         made = _Made(place, args, kwargs, inputs, given, state, results)
         elements = elements_of(func, args, kwargs) if _is_term(made) else None
         with unobserved():
+            self.functions.append(func)
+            self.cost += costs.of_call(func, inputs, results)
             if elements is not None and is_plain(elements):
                 self._note_term(made, elements)
             elif isinstance(target, Tensor) and is_plain(target) and self._is_parameter(target):
@@ -133,7 +137,8 @@ class Trace(FunctionMode):
             )
             arguments = replaced(made.args, made.kwargs, lambda _: next(operands))
             where = line() if is_layer else ""
-            self.tape[role].append(Call(made.place, *arguments, made.random_state, where, results))
+            call = Call(made.place, *arguments, made.random_state, where, results, self.cost)
+            self.tape[role].append(call)
 
     def _role(self, made: _Made) -> Role:
         func, given, results = made.place.func, made.given, made.results
