@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from sklearn.datasets import load_digits
 from torch import nn
 from torch.optim import lr_scheduler
+from torch.utils.flop_counter import FlopCounterMode
 
 from torch_scbo import SCBO
 from torch_scbo._evaluation import sizing
@@ -504,10 +505,40 @@ def test_chunks_are_sized_for_a_wide_first_layer(monkeypatch):
     assert optimizer._run.evaluator.plan.chunk_size * 64 * 1024 * 4 <= 2**20
 
 
-def test_a_penaltys_one_pair_does_not_shrink_the_other_chunks():
+def test_a_penaltys_few_pairs_do_not_shrink_the_other_chunks():
     weights, x, calls = nn.Parameter(torch.ones(5)), torch.randn(8, 5), []
     optimizer = SCBO([weights], method="samplewise", seed=0)
     for _ in range(3):
         calls.clear()
-        optimizer.step(lambda: calls.append(1) or (x @ weights).abs() + lp_penalty(weights))
+        optimizer.step(lambda: calls.append(1) or (x @ weights).abs() + weights.norm())
     assert len(calls) == 4  # the trace, the independence test, and one chunk of each kind
+
+
+def test_a_steady_step_calls_the_closure_twice():
+    model, calls = mlp(3, 4, 1), []
+    optimizer = Samplewise(model.parameters())
+    for _ in range(9):
+        calls.clear()
+        optimizer.step(lambda: calls.append(1) or errors(model)().mean())
+    assert len(calls) == 2  # the trace, and one chunk
+
+
+def test_particles_do_not_repeat_the_layers_before_their_own():
+    model, x = mlp(64, *[128] * 6, 10, dtype=torch.float32), torch.randn(256, 64)
+    optimizer = Samplewise(model.parameters())
+    train(optimizer, lambda: model(x).abs(), 8)
+    with FlopCounterMode(display=False) as plain:
+        model(x)
+    with FlopCounterMode(display=False) as step:
+        optimizer.step(lambda: model(x).abs())
+    assert step.get_total_flops() < 60 * plain.get_total_flops()  # one chunk would need 95
+
+
+def test_a_costly_frozen_trunk_is_not_rerun_to_spare_a_small_head():
+    trunk, head = mlp(512, 2048, 2048, 8).requires_grad_(False), mlp(8, 64, 64, 64, 1)
+    x, calls = torch.randn(64, 512, dtype=torch.float64), []
+    optimizer = Samplewise(head.parameters())
+    for _ in range(9):
+        calls.clear()
+        optimizer.step(lambda: calls.append(1) or head(trunk(x)).abs())
+    assert len(calls) == 2

@@ -225,14 +225,24 @@ def test_rows_that_mix_are_trained_in_weight_space_with_one_warning(name):
     assert sum("cannot credit" in str(w.message) for w in caught) == 1
 
 
-def test_rows_that_start_to_mix_later_are_noticed():
-    model, orders = mlp(4, 3), iter([torch.arange(6)] * 3 + [torch.arange(6).roll(1)])
+@pytest.mark.parametrize(("before", "mixed"), [(3, 1), (8, 7)])
+def test_rows_that_start_to_mix_later_are_noticed(before, mixed):
+    model, orders = mlp(4, 3), [torch.arange(6)] * before + [torch.arange(6).roll(1)] * mixed
     optimizer = SCBO(model.parameters(), method="samplewise", seed=0)
     with warnings.catch_warnings(record=True, action="always") as caught:
         for order in orders:
             assert not caught
             optimizer.step(lambda order=order: digest(model(ROWS)[order]))
     assert "cannot credit" in str(caught[0].message)
+
+
+def test_a_closure_that_changes_is_tested_at_once():
+    model = mlp(4, 3)
+    optimizer = SCBO(model.parameters(), method="samplewise", seed=0)
+    for _ in range(9):
+        optimizer.step(lambda: digest(model(ROWS).roll(1, 1)))
+    with pytest.warns(UserWarning, match="cannot credit"):
+        optimizer.step(lambda: digest(model(ROWS).flip(0)))
 
 
 HIDDEN = {

@@ -11,11 +11,26 @@ from ..._evaluation.samples import losses
 from ..._evaluation.samples.credit import Credit, Exclusions, assign_credit
 from ..._evaluation.samples.independence import IndependenceTest
 from ..._evaluation.samples.trace import Trace
+from ..scales import tensor_sizes
 from .perturbations import spreads_for_tests
 from .scoring import Scoring
 from .spread import Spreads
 
 _STEPS_BETWEEN_RETRIES = 4
+_STEPS_BETWEEN_TESTS = 7  # a prime, so that a closure with a period cannot dodge them
+
+
+@dataclasses.dataclass
+class Record:
+    """What this process's independence tests have shown."""
+
+    passed: set[object] = dataclasses.field(default_factory=set)  # claims and outlines
+    has_failed: bool = False
+
+    def is_due(self, credit: Credit, number: int) -> bool:
+        """Rows that have mixed once may do so on any batch."""
+        is_trusted = not self.has_failed and {*credit.claims, credit.outline} <= self.passed
+        return not is_trusted or number < _STEPS_BETWEEN_TESTS or not number % _STEPS_BETWEEN_TESTS
 
 
 @dataclasses.dataclass
@@ -24,34 +39,33 @@ class CreditSearch:
     trace: Trace
     returned: Tensor  # by the traced call
     spreads: Spreads
-    wrong_point: Tensor
     generator: torch.Generator
+    record: Record
 
-    def run(self, old: Exclusions, tested: set[object]) -> Credit:
-        """What is not in `tested` yet is tested thoroughly."""
+    def run(self, old: Exclusions) -> Credit:
         if not has_values(self.returned):
             return self._assigned(old)
-        credit = self._settled(old, tested)
+        credit = self._settled(old)
         if credit.lost and credit.exclusions != old and credit.losses.is_scalar:
-            return self._best_reading(credit, tested)
+            return self._best_reading(credit)
         if credit.lost and self.scoring.replay.number % _STEPS_BETWEEN_RETRIES == 0:
             return self._retried(credit)
         return credit
 
-    def _settled(self, exclusions: Exclusions, tested: set[object]) -> Credit:
+    def _settled(self, exclusions: Exclusions) -> Credit:
         while True:
             credit = self._assigned(exclusions)
-            mine = self.scoring.together(functools.partial(self._tried, credit, tested))
+            mine = self.scoring.together(functools.partial(self._tried, credit))
             if (exclusions := self._of_any_rank(mine, credit)) == credit.exclusions:
                 return credit
 
-    def _best_reading(self, best: Credit, tested: set[object]) -> Credit:
+    def _best_reading(self, best: Credit) -> Credit:
         """Rows may only seem to mix, if a scalar's samples were sought along the wrong axis."""
         seen = {best.losses.signature}
         for reading in range(len(losses.READINGS)):
             signature = self._read(reading).signature
             if best.lost and self.scoring.on_any_rank(signature not in seen):
-                other = self._settled(Exclusions(reading=reading), tested)
+                other = self._settled(Exclusions(reading=reading))
                 best = min(best, other, key=lambda credit: credit.uncredited_size)
             seen.add(signature)
         return best
@@ -73,13 +87,17 @@ class CreditSearch:
 
     def _test(self, credit: Credit) -> IndependenceTest:
         call, spreads = self.scoring.replay.call, spreads_for_tests(credit, self.spreads)
-        return IndependenceTest(credit, call, spreads, self.wrong_point, self.generator)
+        sizes = tensor_sizes(self.trace.layout, self.trace.point)
+        return IndependenceTest(credit, call, spreads, sizes, self.generator)
 
-    def _tried(self, credit: Credit, tested: set[object]) -> Exclusions:
-        test, claims = self._test(credit), credit.claims
-        if not test.passes(thorough=not claims <= tested):
+    def _tried(self, credit: Credit) -> Exclusions:
+        record = self.record
+        if not record.is_due(credit, self.scoring.replay.number):
+            return credit.exclusions
+        if not (test := self._test(credit)).passes(thorough=not credit.claims <= record.passed):
+            record.has_failed = True
             return test.exclusions()
-        tested.update(claims if credit.samples > 1 else ())
+        record.passed.update([*credit.claims, credit.outline] if credit.samples > 1 else ())
         return credit.exclusions
 
     def _of_any_rank(self, mine: Exclusions, credit: Credit) -> Exclusions:

@@ -24,9 +24,8 @@ from ..._evaluation.samples.trace import Trace
 from ..._particles.layout import Layout
 from ..method import Method, Outcome, Start, Step
 from ..options import Options
-from ..scales import coordinate_sizes
 from . import gradients, saving, update
-from .credit_search import CreditSearch
+from .credit_search import CreditSearch, Record
 from .descent import Descent
 from .estimate import Estimate, estimate
 from .groups import grouped
@@ -42,7 +41,7 @@ _LARGE_SHARE = 0.1  # of the weights
 class Samplewise(Method[Descent]):
     """Particles shift the outputs of layers, and each sample has a consensus of its own."""
 
-    _tested: set[object] = dataclasses.field(default_factory=set, init=False)
+    _record: Record = dataclasses.field(default_factory=Record, init=False)
     _underivable: set[object] = dataclasses.field(default_factory=set, init=False)
     _moved: bool = dataclasses.field(default=False, init=False)
     _has_warned: bool = dataclasses.field(default=False, init=False)
@@ -98,9 +97,9 @@ class Samplewise(Method[Descent]):
 
         # 1. Trace the closure, and test which of its layers can be credited by sample.
         state, trace, returned = self._trace(state, scoring, step)
-        wrong_point, generator = trace.point + self._wrong_offset, self._generator("trial", step)
-        search = CreditSearch(scoring, trace, returned, state.spreads, wrong_point, generator)
-        credit = search.run(state.exclusions, self._tested)
+        generator = self._generator("trial", step)
+        search = CreditSearch(scoring, trace, returned, state.spreads, generator, self._record)
+        credit = search.run(state.exclusions)
         self._warn_of_weight_space(credit, list(scoring.replay.traits.modules.values()))
 
         # 2. Shift their outputs, and estimate the gradients there.
@@ -195,11 +194,6 @@ class Samplewise(Method[Descent]):
             "the model or changes weights in place; then try the default method."
         )
         self._has_warned = True
-
-    @functools.cached_property
-    def _wrong_offset(self) -> Tensor:
-        offset = coordinate_sizes(self.layout)
-        return offset * seeds.rows(offset, range(1), self.seed, "decoy")[0] / 2
 
     def _unit(self, losses: np.ndarray) -> float:
         """The power of two above all `losses`, by which dividing is exact; or 0."""

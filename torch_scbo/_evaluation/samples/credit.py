@@ -106,6 +106,11 @@ class Credit:
         return {(*claim, self.exclusions.reading) for claim in rows}
 
     @property
+    def outline(self) -> tuple[int, int]:
+        """Changes if the closure calls other functions, or has another count of samples."""
+        return hash(tuple(self.trace.functions)), self.samples
+
+    @property
     def uncredited_size(self) -> int:
         return sum(self.trace.layout.sizes[index] for index in self.uncredited)
 

@@ -24,7 +24,7 @@ class IndependenceTest:
     credit: Credit
     call: Callable[[FunctionMode], Tensor]
     spreads: Mapping[LayerKey, float]  # how far to shift each layer
-    wrong_point: Tensor  # left in parameters that should not be read directly, in case they are
+    sizes: Tensor  # of each trained tensor's values
     generator: torch.Generator
 
     def passes(self, thorough: bool) -> bool:
@@ -66,7 +66,7 @@ class IndependenceTest:
 
     def _rounding(self) -> float:
         return _ROUNDING * max(
-            torch.finfo(t.dtype).eps for t in (self.credit.losses.traced, self.wrong_point)
+            torch.finfo(t.dtype).eps for t in (self.credit.losses.traced, self.sizes)
         )
 
     def _leaks(
@@ -105,7 +105,7 @@ class IndependenceTest:
 
         A call that leaves the closure's domain is tried again at a smaller `scale`.
         """
-        layout, point = self.credit.trace.layout, self.credit.trace.point
+        point = self.credit.trace.point
         chosen = torch.from_numpy(mask).to(point)
         one, column = point.new_ones(1, 1), point.new_zeros((), dtype=torch.long)
         outputs: dict[tuple[Key, int], Shift] = {}
@@ -115,11 +115,7 @@ class IndependenceTest:
                 noise = point.new_empty(rows.shape).normal_(generator=self.generator)
                 steps = noise.mul_(rows.along(chosen * (scale * self.spreads[key])))
                 outputs[key, number] = Shift(0, one, column, steps)
-        held = self.wrong_point if scale == 1 else point.lerp(self.wrong_point, scale)
-        if len(spoilt) < len(layout.params):
-            parts = [(held if i in spoilt else point)[c] for i, c in enumerate(layout.columns)]
-            held = torch.cat(parts)
-        layout.write(held)
+        self._spoil(spoilt, scale)
         try:
             shifter = Shifter(Shifted(self.credit, range(1), outputs), range(1), spoilt)
             return to_host(self.call(shifter))
@@ -127,3 +123,12 @@ class IndependenceTest:
             if scale < 1e-3:
                 raise failed.__cause__ or failed from None
             return self._losses(layers, mask, spoilt, scale / 8)
+
+    def _spoil(self, indices: Collection[int], scale: float) -> None:
+        """Leave wrong values in parameters that should not be read directly, in case they are."""
+        layout = self.credit.trace.layout
+        layout.write(self.credit.trace.point)
+        for index in indices:
+            p, size = layout.params[index], scale * self.sizes[index] / 2
+            row = self.sizes.new_empty(p.shape[-1:]).normal_(generator=self.generator)
+            p.data.mul_(1 - scale / 4).add_(row * size)
