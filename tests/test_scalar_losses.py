@@ -104,6 +104,16 @@ def test_a_transformers_model_s_own_loss(kind):
     )
 
 
+@pytest.mark.parametrize("sequences", [1, 4])
+def test_flattened_tokens_count_as_their_sequences(sequences):
+    config = transformers.GPT2Config(vocab_size=11, n_embd=8, n_layer=3, n_head=2, n_positions=8)
+    model, calls = transformers.GPT2LMHeadModel(config).eval(), []
+    ids = torch.randint(11, (sequences, 8))
+    optimizer = Samplewise(model.parameters(), 8)
+    optimizer.step(lambda: calls.append(1) or model(ids, labels=ids, use_cache=False).loss)
+    assert len(calls) < 20  # and there is no warning of weight space
+
+
 def test_step_returns_the_scalar():
     model = mlp(4, 3)
     truth = SCALARS["root"](model).detach()

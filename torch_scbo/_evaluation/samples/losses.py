@@ -82,10 +82,12 @@ def read(trace: Trace, returned: Tensor, reading: int) -> SampleLosses:
 
 
 def _count(trace: Trace, source: str, terms: list[int]) -> int:
-    """The commonest length of the axis."""
+    """The commonest length of the axis. Rows that flatten a batch of sequences count as those."""
     shapes = [out.shape for c in trace.tape[Role.OUTPUT] if c.sources for out in c.results]
     if source in ("losses", "one") or not shapes:
         shapes = [tuple(trace.terms[index].elements.shape) for index in terms]
     axis = int(source == "columns")
     lengths = collections.Counter(shape[axis] for shape in shapes if len(shape) > axis)
-    return max(lengths, key=lambda length: (length > 1, lengths[length]), default=1)
+    rows = max(lengths, key=lambda length: (length > 1, lengths[length]), default=1)
+    sequences = [shape[0] for shape in shapes if len(shape) == 3 and shape[0] * shape[1] == rows]
+    return sequences[0] if sequences and source == "rows" else rows
