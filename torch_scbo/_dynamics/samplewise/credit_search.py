@@ -41,6 +41,7 @@ class CreditSearch:
     spreads: Spreads
     generator: torch.Generator
     record: Record
+    _verdicts: dict[object, bool] = dataclasses.field(default_factory=dict, init=False)
 
     def run(self, old: Exclusions) -> Credit:
         if not has_values(self.returned):
@@ -88,7 +89,7 @@ class CreditSearch:
     def _test(self, credit: Credit) -> IndependenceTest:
         call, spreads = self.scoring.replay.call, spreads_for_tests(credit, self.spreads)
         sizes = tensor_sizes(self.trace.layout, self.trace.point)
-        return IndependenceTest(credit, call, spreads, sizes, self.generator)
+        return IndependenceTest(credit, call, spreads, sizes, self.generator, self._verdicts)
 
     def _tried(self, credit: Credit) -> Exclusions:
         record = self.record

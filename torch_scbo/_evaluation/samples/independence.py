@@ -26,6 +26,7 @@ class IndependenceTest:
     spreads: Mapping[LayerKey, float]  # how far to shift each layer
     sizes: Tensor  # of each trained tensor's values
     generator: torch.Generator
+    verdicts: dict[object, bool]  # whether a layer's rows mix, from this step's earlier tests
 
     def passes(self, thorough: bool) -> bool:
         """Whether the samples that are left alone keep their losses, with all layers at once.
@@ -60,7 +61,10 @@ class IndependenceTest:
         if leaks((), nobody, self._unread):
             hidden |= {index for index in self._unread if leaks((), nobody, [index])}
         for key, sites in self.credit.sites.items():
-            if any(leaks([key], mask, ()) for mask in self._masks()):
+            case = self.credit.losses.signature, *((s.output, *s.rows[1:]) for s in sites)
+            if case not in self.verdicts:
+                self.verdicts[case] = any(leaks([key], mask, ()) for mask in self._masks())
+            if self.verdicts[case]:
                 arrangements[key] = 1 + min(site.rows.arrangement for site in sites)
         return Exclusions(arrangements, hidden, old.reading)
 
