@@ -16,6 +16,7 @@ from torch.optim import lr_scheduler
 from torch.utils.flop_counter import FlopCounterMode
 
 from torch_scbo import SCBO
+from torch_scbo._dynamics.samplewise import layer_state
 from torch_scbo._evaluation import sizing
 from torch_scbo.functional import lp_penalty, quantile_loss
 from torch_scbo.tensorboard import SwarmLogger
@@ -542,3 +543,21 @@ def test_a_costly_frozen_trunk_is_not_rerun_to_spare_a_small_head():
         calls.clear()
         optimizer.step(lambda: calls.append(1) or head(trunk(x)).abs())
     assert len(calls) == 2
+
+
+def test_a_large_layer_keeps_a_sketch_that_gives_its_cosines():
+    gradient, other = torch.randn(2, 1500, 1000) * torch.rand(1000) ** 4
+    other += gradient
+    short, other_short = layer_state.sketch(gradient), layer_state.sketch(other)
+    assert short.numel() < gradient.numel() / 5
+    assert short @ other_short == pytest.approx((gradient * other).sum().item(), rel=0.03)
+
+
+def test_a_large_layer_resumes_exactly():
+    model, x = nn.Linear(700, 400), torch.randn(4, 700)
+    optimizer = Samplewise(model.parameters(), 8)
+    train(optimizer, lambda: model(x).abs(), 2)
+    twin, resumed = copy.deepcopy((model, optimizer))
+    train(optimizer, lambda: model(x).abs(), 2)
+    train(resumed, lambda: twin(x).abs(), 2)
+    assert_same(flat(twin), flat(model))

@@ -4,6 +4,7 @@ change = −step size · ‖W‖ · G M⁻¹ / √(running mean of ‖G‖²),  
 """
 
 import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
@@ -19,21 +20,27 @@ _PATH_MEMORY = 0.98
 _GUESS_MEMORY = 0.997
 _REFRESH = 8  # steps between measurements
 _LEAST_SQUARE = 1e-30
+_SKETCH = 2**18  # numbers, which give a cosine to 0.002
 _RATE = 0.02  # of the running mean square gradient
 
 
 @dataclasses.dataclass(frozen=True)
 class LayerState:
     preconditioner: Preconditioner
-    last: Tensor  # the last gradient, whitened, as are the next two
-    path: Tensor  # a running mean of the gradients
-    velocity: Tensor
+    last: Tensor  # a `sketch` of the last whitened gradient
+    path: Tensor  # a running mean of those
+    velocity: Tensor | None = None  # whitened, while there is momentum
     norm: float = 0.0  # of the weights, when last measured
     largest: float = 0.0  # norm so far
     guess: float = 0.0  # a fading stand-in for the norm of weights that start near 0
     mean_square: float = 0.0  # of the gradients
     rate: float = 0.0  # the last move over the last gradient
     count: int = 0
+
+    def fits(self, shape: tuple[int, int]) -> bool:
+        sketched = sketch(torch.empty(shape, device="meta")).shape
+        has_room = self.velocity is None or self.velocity.shape == shape
+        return has_room and self.last.shape == self.path.shape == sketched
 
 
 def refreshed(
@@ -67,12 +74,21 @@ def typical_weights(group: Group, generator: torch.Generator) -> Tensor:
     return torch.empty_like(group.gradient).normal_(generator=generator).mul_(group.typical_size())
 
 
+def sketch(matrix: Tensor) -> Tensor:
+    """Evenly spaced elements of a large matrix, scaled to keep its inner products."""
+    if matrix.numel() <= _SKETCH:
+        return matrix
+    strides = itertools.count(math.ceil(matrix.numel() / _SKETCH))
+    stride = next(stride for stride in strides if math.gcd(stride, matrix.shape[-1]) == 1)
+    return matrix.flatten()[::stride] * stride**0.5
+
+
 def _first(group: Group, weights: Tensor, generator: torch.Generator) -> LayerState:
-    key, zero = group.key, torch.zeros_like(weights)
+    key, zero = group.key, torch.zeros_like(sketch(weights))
     if isinstance(key, LayerKey) and key.kind != "embedding":
         width = weights.shape[1] - (key.bias is not None)
-        return LayerState(Covariance.start(width, weights, generator), zero, zero, zero)
-    return LayerState(Diagonal(weights.new_ones(len(weights), 1)), zero, zero, zero)
+        return LayerState(Covariance.start(width, weights, generator), zero, zero)
+    return LayerState(Diagonal(weights.new_ones(len(weights), 1)), zero, zero)
 
 
 class Move(NamedTuple):
@@ -105,9 +121,12 @@ def move(
         shortening = (1 + stiffness.clamp(min=0) * reach).rsqrt_()
         gradient = gradient * shortening
     now = preconditioner.whiten(gradient)
-    vectors = [t.view(-1) for t in (now, state.last, state.path)]
-    products = [vectors[0].dot(v) for v in vectors] + [v.dot(v) for v in vectors[1:]]
-    square, with_last, with_path, last_square, path_square = to_host(torch.stack(products)).tolist()
+    whole, last = now.view(-1), sketch(now)
+    vectors = [t.view(-1) for t in (last, state.last, state.path)]
+    products = [vectors[0].dot(v) for v in vectors] + [v.dot(v) for v in (*vectors[1:], whole)]
+    square, with_last, with_path, last_square, path_square, whole_square = to_host(
+        torch.stack(products)
+    ).tolist()
 
     # A few weights may pass through 0 on their way, and must not slow down there.
     size = max(
@@ -115,19 +134,21 @@ def move(
     )
     size += headroom
     mean_square = state.mean_square + max(1 / (state.count + 1), _RATE) * (
-        square - state.mean_square
+        whole_square - state.mean_square
     )
     # Over thousands of ties the mean square fades, and the rate must not overflow.
     rate = step_size * size / math.sqrt(max(mean_square, _LEAST_SQUARE)) if mean_square else 0.0
-    velocity = now.lerp(state.velocity, momentum) if momentum else now
+    velocity = (
+        now.lerp(state.velocity, momentum) if momentum and state.velocity is not None else now
+    )
     change = preconditioner.unwhiten(velocity).mul_(-rate)
-    path = state.path.lerp(now, 1 - _PATH_MEMORY)
+    path = state.path.lerp(last, 1 - _PATH_MEMORY)
     return Move(
         dataclasses.replace(
             state,
-            last=now,
+            last=last,
             path=path,
-            velocity=velocity,
+            velocity=velocity if momentum else None,
             mean_square=mean_square,
             rate=rate,
             count=state.count + 1,

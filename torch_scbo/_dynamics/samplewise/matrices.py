@@ -37,6 +37,11 @@ def height(key: WeightKey, layout: Layout) -> int:
     return weight.shape[1:].numel() if key.kind == "transposed" else len(weight)
 
 
+def shape_of(key: WeightKey, layout: Layout) -> tuple[int, int]:
+    rows = height(key, layout)
+    return rows, sum(layout.sizes[index] for index in key.tensors) // rows
+
+
 def joined(key: WeightKey, flat: Mapping[int, Tensor], layout: Layout) -> Tensor:
     """A group's tensors side by side, with zeros for one that is missing."""
     rows, like = height(key, layout), next(iter(flat.values()))

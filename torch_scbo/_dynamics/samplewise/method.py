@@ -24,7 +24,7 @@ from ..._evaluation.samples.trace import Trace
 from ..._particles.layout import Layout
 from ..method import Method, Outcome, Start, Step
 from ..options import Options
-from . import gradients, saving, update
+from . import gradients, matrices, saving, update
 from .credit_search import CreditSearch, Record
 from .descent import Descent
 from .estimate import Estimate, estimate
@@ -154,8 +154,7 @@ class Samplewise(Method[Descent]):
         same = {index: index for index in range(len(self.layout.params))}
         descent = saving.load(saved, functools.partial(self._placed, saved), self._place, same)
         for key, layer in descent.layers.items():
-            size = sum(self.layout.sizes[index] for index in key.tensors)
-            if {layer.last.numel(), layer.path.numel(), layer.velocity.numel()} != {size}:
+            if not layer.fits(matrices.shape_of(key, self.layout)):
                 raise ValueError(f"its gradients for tensors {key.tensors} have the wrong size")
         if not all(spread.size > 0 for spread in descent.spreads.values()):
             raise ValueError("a spread is not positive")

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._evaluation.samples.credit import Exclusions
 from ..._evaluation.samples.keys import Key, LayerKey, TensorKey
 from .descent import Descent
-from .layer_state import LayerState
+from .layer_state import LayerState, sketch
 from .preconditioners import Covariance, Diagonal
 from .spread import Spread
 from .step_size import StepSize
@@ -52,7 +52,10 @@ def load(
 
     def layer(fields: dict[str, Any]) -> LayerState:
         kind = Diagonal if "usage" in fields["metric"] else Covariance
-        return LayerState(**placed(fields | {"metric": kind(**placed(fields["metric"]))}))
+        sketches = {name: sketch(fields[name]) for name in ("last", "path")}  # whole in format 2
+        return LayerState(
+            **placed(fields | sketches | {"metric": kind(**placed(fields["metric"]))})
+        )
 
     def table(name: str, build: Callable[[Any], Any]) -> dict[Any, Any]:
         return {

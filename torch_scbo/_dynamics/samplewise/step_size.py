@@ -19,6 +19,7 @@ _WARMING = 0.25
 _OSCILLATING, _STEADY = -0.5, 0.8  # cosines between successive gradients
 _BRAKING, _BOOSTING = 0.1, 0.3
 _MOMENTUM, _COHERENT = 0.9, 0.25
+_LEAST_MOMENTUM = 0.05  # that is worth a copy of the weights
 _USUAL_WIDTH = 10
 _AVERAGING = 8  # the weights are a mean of the iterates, in which step t counts as t^8
 
@@ -45,7 +46,8 @@ class StepSize:
     @property
     def momentum(self) -> float:
         """Gradients that repeat or reverse each other hold little noise, and momentum pays."""
-        return _MOMENTUM * min(1.0, self.coherence / _COHERENT)
+        momentum = _MOMENTUM * min(1.0, self.coherence / _COHERENT)
+        return momentum if momentum > _LEAST_MOMENTUM else 0.0
 
     def at(self, number: int, noise: float, warm_up: float) -> float:
         """A gradient that is mostly `noise` holds little of the truth, and takes a longer step."""
