@@ -13,6 +13,7 @@ from .particles import Particles
 from .probe import Probe
 
 NOISE = 1e-4  # the most that two equal calls may differ, as on a GPU
+_EPS = torch.finfo(torch.float32).eps
 _SAMPLE = 12  # particles
 
 
@@ -64,6 +65,10 @@ def _match(
     # An error that is small beside the gaps between particles changes no weight.
     ordered = np.sort(np.nan_to_num(losses, nan=0, posinf=0, neginf=0), axis=0)
     slack = 0.02 * float((ordered[3 * count // 4] - ordered[count // 4]).mean())
+    # A saturated cross-entropy is the logarithm of nearly 1, and has the last digits of that.
+    gaps = np.diff(ordered, axis=0)
+    grain = gaps[gaps > 0].min(initial=math.inf)
+    slack += 3 * grain if grain < 2 * _EPS else 0.0
     spaced = range(0, count, math.ceil(count / _SAMPLE))
     truths: dict[int, np.ndarray] = {}
 
