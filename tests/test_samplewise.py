@@ -5,6 +5,7 @@ import functools
 import io
 import math
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from torch.optim import lr_scheduler
 from torch.utils.flop_counter import FlopCounterMode
 
 from torch_scbo import SCBO
-from torch_scbo._dynamics.samplewise import layer_state
+from torch_scbo._dynamics.samplewise import layer_state, spread
 from torch_scbo._evaluation import sizing
 from torch_scbo.functional import lp_penalty, quantile_loss
 from torch_scbo.tensorboard import SwarmLogger
@@ -561,3 +562,24 @@ def test_a_large_layer_resumes_exactly():
     train(optimizer, lambda: model(x).abs(), 2)
     train(resumed, lambda: twin(x).abs(), 2)
     assert_same(flat(twin), flat(model))
+
+
+def test_chunks_share_a_wide_first_layer_and_keep_their_plan(monkeypatch):
+    monkeypatch.setattr(sizing, "_CPU_BYTES", 2**18)
+    model, x, calls = mlp(100, 512, 2, dtype=torch.float32), torch.randn(64, 100), []
+    optimizer = Samplewise(model.parameters())
+    train(optimizer, lambda: model(x).abs(), 8)
+    with FlopCounterMode(display=False) as step:
+        optimizer.step(lambda: calls.append(1) or model(x).abs())
+    assert len(calls) == 51  # the trace, and each pair
+    assert step.get_total_flops() < 15 * 2 * 64 * 100 * 512
+
+
+def test_a_saturated_cross_entropy_passes_the_audit():
+    model, labels = nn.Linear(10, 10), torch.arange(100) % 10
+    x = F.one_hot(labels).float() + 0.02 * torch.randn(100, 10)
+    model.weight.data = 12 * torch.eye(10)
+    with mock.patch.object(spread, "FIRST", 0.002):
+        Samplewise(model.parameters(), vectorize=True).step(
+            lambda: F.cross_entropy(model(x), labels, reduction="none")
+        )

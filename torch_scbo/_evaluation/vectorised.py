@@ -1,7 +1,7 @@
 """Scores particles in chunks, and audits that against the plain model."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -129,7 +129,8 @@ def _chunks(
         for start, stop in sizing.chunks(particles, plan.chunk_size or 2, chunk_size):
             chunk = particles.together(start, stop, envelope)
             parts.append(chunk.losses(replay).clone())
-            first = first or chunk
+            # To a later chunk, the activations before its first shift would look like inputs.
+            first, envelope = first or chunk, replace(envelope, input_size=math.inf)
             # A later chunk may share tensors that the first did not.
             first.writes, first.keeps = first.writes or chunk.writes, first.keeps or chunk.keeps
             first.has_shadows |= chunk.has_shadows

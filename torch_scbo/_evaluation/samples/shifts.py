@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._common.host import autocasts
+from ..._common.host import autocasts, has_values
 from ..._common.modes import FunctionMode
 from ..._common.private import no_function_modes
 from ..._particles.layout import Layout
@@ -25,6 +25,7 @@ from .tape import Call, Place, Places, leaves, replaced
 from .trace import with_the_rest
 
 Target = tuple[Key, int]  # and which of its sites
+_REUSABLE = {F.linear, F.conv1d, F.conv2d, F.conv3d, torch.addmm}  # costly, and with no state
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +59,8 @@ class Shifted:
     span: range
     outputs: dict[Target, Shift] = dataclasses.field(default_factory=dict)
     weights: dict[int, Shift] = dataclasses.field(default_factory=dict)
+    # Outputs that no shift has reached, which one chunk computes for all.
+    unshifted: dict[Place, Tensor] = dataclasses.field(default_factory=dict)
 
     @property
     def layout(self) -> Layout:
@@ -138,7 +141,11 @@ class Shifter(FunctionMode):
         if self._pinned and (call := self.credit.layers.get(place)):
             args, kwargs = self._with_pins(call, args, kwargs)
         run = func if self.shifted.weights else self.trace.statistics.get(place, func)
-        result = run(*args, **kwargs)
+        result = (
+            self._reused(place, args, kwargs)
+            if self._repeats(place, args, kwargs)
+            else run(*args, **kwargs)
+        )
         if place not in self.credit.targets:
             return result
         return self._with_shifts(place, result, written(func, args, kwargs))
@@ -147,6 +154,29 @@ class Shifter(FunctionMode):
         elements, self._elements = self._elements, {}
         losses = self.credit.losses
         return losses.of(result, elements) if losses.is_scalar else result
+
+    def _repeats(self, place: Place, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
+        """Whether a chunk gives a layer the traced operands. An accelerator would stall to tell."""
+        call, chunk = self.credit.layers.get(place), self._chunk
+        if not (call and chunk and place.func in _REUSABLE and self.trace.point.is_cpu):
+            return False
+        if self.shifted.weights or chunk.has_shadows or "out" in kwargs or batching.level() != 1:
+            return False
+        tensors = list(leaves([*args, *kwargs.values()]))
+        if batching.any_batched(tensors) or len(tensors) != len(call.operands):
+            return False
+        with no_function_modes():
+            return has_values(self.trace.point) and all(
+                id(tensor) in self.shifted.layout.index or (copy is not None and tensor.equal(copy))
+                for tensor, (_, copy) in zip(tensors, call.operands, strict=True)
+            )
+
+    def _reused(self, place: Place, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
+        known = self.shifted.unshifted
+        with no_function_modes():
+            if place not in known:
+                known[place] = place.func(*args, **kwargs)
+        return known[place].clone()
 
     def _held(self, place: Place, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
         term, elements = (
