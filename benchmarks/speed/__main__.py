@@ -16,6 +16,7 @@ def main() -> None:
         "growth": memory.growth,
         "large": memory.large,
         "samplewise-step": timing.samplewise,
+        "samplewise-depth": timing.depth,
         "samplewise-growth": lambda: memory.growth("samplewise"),
         "endurance": memory.endurance,
     }

@@ -41,7 +41,7 @@ def _case(
     return len(optimizer.consensus), time, megabytes("VmHWM") - before
 
 
-def _apart(function: Callable[..., Any], *args: Any) -> Any:
+def apart(function: Callable[..., Any], *args: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
 
@@ -61,7 +61,7 @@ def growth(method: str = "sustained") -> str:
             "10× the batch": ((784, 128, 10), 100, 1280),
             "10× both": ((784, 1280, 10), 100, 1280),
         }
-    results = {name: _apart(_case, *case, method) for name, case in cases.items()}
+    results = {name: apart(_case, *case, method) for name, case in cases.items()}
     rows = []
     for name, (dim, time, peak) in results.items():
         count, (_, base_time, base_peak) = cases[name][1], results["base"]
@@ -87,7 +87,7 @@ def _held(sizes: tuple[int, ...]) -> list[str]:
 
 
 def large() -> str:
-    rows = [_apart(_held, sizes) for sizes in ((784, 1024, 200, 10), (784, 5120, 5120, 10))]
+    rows = [apart(_held, sizes) for sizes in ((784, 1024, 200, 10), (784, 5120, 5120, 10))]
     return table(["MLP", "d", "state over model", "peak over model", "whole process, MB"], rows)
 
 

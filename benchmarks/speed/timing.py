@@ -153,6 +153,20 @@ def samplewise() -> str:
     return table(["threads", "default method, ms", "samplewise, ms", "ratio"], rows)
 
 
+def depth() -> str:
+    """A samplewise step on a deep MLP, beside a forward pass for each particle. One thread."""
+    work, threads = dense(784, *[256] * 6, 10), torch.get_num_threads()
+    torch.set_num_threads(1)
+    step, forward = scbo(work, method="samplewise")[1], torch.no_grad()(work.closure)
+    seconds(step, 20)
+    ours, plain = interleaved({"step": lambda: seconds(step, 7), "forward": forward}).values()
+    torch.set_num_threads(threads)
+    share = ours / 7 / (PARTICLES * plain)
+    return (
+        f"On 784, six layers of 256 and 10, a step takes {share:.2f} of {PARTICLES} forward passes."
+    )
+
+
 def logging() -> str:
     work = WORKLOADS["MLP 64-32-10"]()
     optimizer, step = scbo(work)
