@@ -13,6 +13,8 @@ from torch_scbo._evaluation import audit
 
 from .helpers import last_losses, losses_one_by_one
 
+pytestmark = pytest.mark.usefixtures("fixed_first_swarm")
+
 X = torch.randn(3, 6, 8, generator=torch.Generator().manual_seed(0))
 LABELS = torch.arange(18) % 8
 HIDDEN = torch.full((6, 6), torch.finfo(torch.float16).min).triu()  # as transformers masks

@@ -6,6 +6,7 @@ import warnings
 from unittest import mock
 
 import numpy as np
+import pytest
 import torch
 import torch.nn.functional as F
 from hypothesis import example, given, settings
@@ -17,6 +18,8 @@ from torch_scbo._evaluation import audit
 from torch_scbo._evaluation.evaluator import Evaluator
 
 from .helpers import SIZES, last_losses, losses_one_by_one
+
+pytestmark = pytest.mark.usefixtures("fixed_first_swarm")
 
 CASES = int(os.environ.get("CASES", 150))
 B, T, D = 3, 4, 4
