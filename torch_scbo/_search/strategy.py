@@ -21,6 +21,7 @@ _FIRST_SIZE, _POLISHING_SIZE = 0.2, 1e-3  # of the region's width
 # Of the budget, for small swarms that try single basins; more once large ones find nothing better.
 _SMALL_SHARE, _SHARE_ON_REPEATS = 0.15, 0.6
 _CANDIDATES = 6
+_MOST_REPEATS = 10
 _ROUNDING = 16 * np.finfo(float).eps
 _FLAT = 1e-13  # of the first swarm's range of values
 _HOPELESS = 1e-10  # of the width, for a swarm that has found no feasible point
@@ -136,9 +137,11 @@ class Search:
         recent: collections.deque[float] = collections.deque(maxlen=10 + 10 * dim // count)
         record, stalled, patience = math.inf, 0, 60 + 30 * dim // count
         objective.forget_recent()
+        repeats = 0  # generations in a row with no new point, as whole numbers can have
         while stalled <= patience * (3 if lagrangian else 1):
-            places = swarm.draw(self._generator)
+            places, spent = swarm.draw(self._generator), objective.nfev
             scores = objective.smoothed(places, min(1.0, swarm.size / size), self._workers)
+            repeats = repeats + 1 if objective.nfev == spent else 0
             if swarm.size < _POLISHING_SIZE * size and (strict or is_trapped(scores)):
                 return strict
             if strict or is_pass_or_fail(scores):
@@ -154,7 +157,8 @@ class Search:
             recent.append(best)
             swing = max(max(recent), median) - min(recent)
             is_flat = len(recent) == recent.maxlen and self._is_flat(swing, best, swarm)
-            if is_flat or (swarm.size < self._xtol and not self._space.integers.any()):
+            is_small = swarm.size < self._xtol and not self._space.integers.any()
+            if is_flat or is_small or repeats == _MOST_REPEATS:
                 self.minima.add(objective.recent)
                 break
             # A Lagrangian's merits shift, so there a narrowing swarm is the sign of progress.
