@@ -85,3 +85,21 @@ def test_a_swarm_that_is_all_outside_the_domain_narrows():
     optimizer, before = SCBO([x], seed=0), x.log().sum().item()
     train(optimizer, lambda: -x.log().sum(), 20)
     assert x.log().sum() > before
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_few_particles_spare_a_classifier_whose_losses_have_a_long_tail(seed):
+    torch.manual_seed(seed)
+    model, x = mlp(4, 16, 3), torch.randn(200, 4, dtype=torch.float64)
+    labels, adam = x[:, :3].argmax(1), torch.optim.Adam(model.parameters(), 0.03)
+
+    def loss():
+        return nn.functional.cross_entropy(model(x), labels)
+
+    for _ in range(100):
+        adam.zero_grad()
+        loss().backward()
+        adam.step()
+    before = loss().item()
+    SCBO(model.parameters(), 8, seed=seed).step(loss)
+    assert loss() < 1.02 * before

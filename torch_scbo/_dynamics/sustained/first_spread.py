@@ -22,20 +22,29 @@ def fitted(
 ) -> tuple[Pairs, Tensor]:
     """The pairs and their losses, narrowed if those are far from the loss at the `start`."""
     narrower = pairs
-    if np.isfinite(start) and _are_far(to_host(losses) - start):
+    if np.isfinite(start) and _are_far(to_host(losses) - start, start):
         for _ in range(_TRIES):
-            narrower = narrower.but(spread=narrower.spread / _FACTOR, peak=narrower.peak / _FACTOR)
-            if _are_close(to_host(again := score(narrower)) - start):
+            narrower = _scaled(narrower, 1 / _FACTOR)
+            gaps = to_host(again := score(narrower)) - start
+            if not gaps.any():  # as with a count. Ties teach nothing, so go back halfway.
+                narrower = _scaled(narrower, _FACTOR**0.5)
+                return narrower, score(narrower)
+            if _are_close(gaps):
                 return narrower, again
     # At a kink or a saddle no spread is narrow enough, and a wide one leaves it soonest.
     return pairs, losses
 
 
-def _are_far(gaps: np.ndarray) -> bool:
+def _scaled(pairs: Pairs, factor: float) -> Pairs:
+    return pairs.but(spread=pairs.spread * factor, peak=pairs.peak * factor)
+
+
+def _are_far(gaps: np.ndarray, start: float) -> bool:
     if not len(gaps := gaps[np.isfinite(gaps)]):
         return True
     is_one_sided = gaps.min() > 0 or gaps.max() < 0
-    return is_one_sided and abs(gaps.mean()) > _BEYOND_CHANCE * gaps.std() / len(gaps) ** 0.5
+    by_chance = _BEYOND_CHANCE * gaps.std() / len(gaps) ** 0.5
+    return is_one_sided and abs(gaps.mean()) > min(by_chance, abs(start))
 
 
 def _are_close(gaps: np.ndarray) -> bool:
