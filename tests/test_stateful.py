@@ -14,6 +14,8 @@ from torch_scbo import SCBO
 
 from .helpers import assert_same, assert_scores_truly, flat, last_losses, mlp
 
+pytestmark = pytest.mark.usefixtures("fixed_first_swarm")
+
 X = torch.randn(6, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
 
