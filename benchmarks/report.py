@@ -1,9 +1,10 @@
 """Results, stored as JSON and written as Markdown into the docs between a pair of markers."""
 
+import argparse
 import json
 import platform
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,15 @@ def publish(name: str, text: str, *, update_docs: bool) -> None:
         raise LookupError(f"no page under docs/ has the marker <!-- {name} -->")
     for page in pages:
         page.write_text(pattern.sub(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", page.read_text()))
+
+
+def main(name: str, run: Callable[[], str], description: str | None) -> None:
+    """The command line of a benchmark with one table and one thread."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--update-docs", action="store_true")
+    update_docs = parser.parse_args().update_docs
+    torch.set_num_threads(1)
+    publish(name, run(), update_docs=update_docs)
 
 
 def machine() -> str:

@@ -1,6 +1,5 @@
 """The default method where there is little to learn, and where it could stall."""
 
-import argparse
 import statistics
 import warnings
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_scbo import SCBO
 
-from .report import publish, table
+from .report import main, table
 from .training.tasks import make, mlp
 
 SEEDS = range(5)
@@ -106,8 +105,5 @@ def run() -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--update-docs", action="store_true")
-    torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "SCBO got the same loss")
-    publish("robustness", run(), update_docs=parser.parse_args().update_docs)
+    main("robustness", run, __doc__)

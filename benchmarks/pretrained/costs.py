@@ -1,6 +1,5 @@
 """Peak memory and time of samplewise steps on distilgpt2. Each case has a process; Linux only."""
 
-import argparse
 import statistics
 import time
 
@@ -10,7 +9,7 @@ import transformers
 
 from torch_scbo import SCBO
 
-from ..report import publish, table
+from ..report import main, table
 from ..speed.memory import apart, megabytes
 
 PARTICLES, STEPS, SHAPE = 8, 9, (4, 32)
@@ -59,6 +58,4 @@ def run() -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--update-docs", action="store_true")
-    publish("distilgpt2", run(), update_docs=parser.parse_args().update_docs)
+    main("distilgpt2", run, __doc__)

@@ -1,6 +1,5 @@
 """Twenty steps of the default method on pretrained models: how far does the held-out loss rise?"""
 
-import argparse
 from collections.abc import Callable
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_scbo import SCBO
 
-from ..report import publish, table
+from ..report import main, table
 from . import tweets
 
 STEPS, BATCH, HELD_OUT, LENGTH = 20, 4, 64, 16
@@ -77,8 +76,4 @@ def run() -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--update-docs", action="store_true")
-    update_docs = parser.parse_args().update_docs
-    torch.set_num_threads(1)
-    publish("first-steps", run(), update_docs=update_docs)
+    main("first-steps", run, __doc__)

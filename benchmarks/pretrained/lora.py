@@ -1,6 +1,5 @@
 """MiniLM with LoRA on tweets: the samplewise method beside a two-point estimate, and Adam."""
 
-import argparse
 import functools
 import statistics
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torch_scbo import SCBO
 
-from ..report import publish, table
+from ..report import main, table
 from . import tweets
 
 SEEDS, TUNING_SEED = range(3), 100
@@ -73,8 +72,4 @@ def run() -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--update-docs", action="store_true")
-    update_docs = parser.parse_args().update_docs
-    torch.set_num_threads(1)
-    publish("lora", run(), update_docs=update_docs)
+    main("lora", run, __doc__)
