@@ -583,3 +583,19 @@ def test_a_saturated_cross_entropy_passes_the_audit():
         Samplewise(model.parameters(), vectorize=True).step(
             lambda: F.cross_entropy(model(x), labels, reduction="none")
         )
+
+
+def test_the_whole_gradients_of_format_2_open_as_sketches():
+    model, x = nn.Linear(700, 400), torch.randn(4, 700)
+    with mock.patch.object(layer_state, "_SKETCH", math.inf):
+        old = Samplewise(model.parameters(), 8)
+        train(old, lambda: model(x).abs(), 3)
+        saved = old.state_dict() | {"format": 2}
+    optimizer = Samplewise(model.parameters(), 8)
+    optimizer.load_state_dict(saved)
+    (whole,), (kept,) = (o._run.state.layers.values() for o in (old, optimizer))
+    assert kept.last.numel() < whole.last.numel()
+    assert kept.last @ kept.path == pytest.approx((whole.last * whole.path).sum().item(), rel=0.03)
+    before = model(x).abs().mean()
+    train(optimizer, lambda: model(x).abs(), 3)
+    assert model(x).abs().mean() < before
