@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -100,7 +100,7 @@ class Samplewise(Method[Descent]):
         generator = self._generator("trial", step)
         search = CreditSearch(scoring, trace, returned, state.spreads, generator, self._record)
         credit = search.run(state.exclusions)
-        self._warn_of_weight_space(credit, list(scoring.replay.traits.modules.values()))
+        self._warn_of_weight_space(credit, scoring.replay.traits.modules)
 
         # 2. Shift their outputs, and estimate the gradients there.
         chooser = random.Random(seeds.derive(self.seed, "blocks", step.number))
@@ -173,7 +173,7 @@ class Samplewise(Method[Descent]):
             "torch.where"
         ) from scoring.replay.caught
 
-    def _warn_of_weight_space(self, credit: Credit, modules: Iterable[nn.Module]) -> None:
+    def _warn_of_weight_space(self, credit: Credit, modules: Mapping[int, nn.Module]) -> None:
         # A closure may set weights on one step only, as when a quantiser ends its calibration.
         moved_before, self._moved = self._moved, credit.trace.moves_weights
         is_large = credit.uncredited_size >= _LARGE_SHARE * self.layout.dim
@@ -226,8 +226,8 @@ def _adapted(state: Descent, credit: Credit, found: Estimate, now: Step) -> Desc
     )
 
 
-def _name(parameter: Tensor, index: int, modules: Iterable[nn.Module]) -> str:
-    names = (name for m in modules for name, p in m.named_parameters() if p is parameter)
+def _name(parameter: Tensor, index: int, modules: Mapping[int, nn.Module]) -> str:
+    names = (name for m in modules.values() for name, p in m.named_parameters() if p is parameter)
     return f"{max(names, key=len, default=f'parameter {index}')} {tuple(parameter.shape)}"
 
 

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._common.host import autocasts, has_values
+from ..._common.host import autocasts, equal, has_values
 from ..._common.modes import FunctionMode
 from ..._common.private import no_function_modes
 from ..._particles.layout import Layout
@@ -167,7 +167,8 @@ class Shifter(FunctionMode):
             return False
         with no_function_modes():
             return has_values(self.trace.point) and all(
-                id(tensor) in self.shifted.layout.index or (copy is not None and tensor.equal(copy))
+                id(tensor) in self.shifted.layout.index
+                or (copy is not None and equal(tensor, copy))
                 for tensor, (_, copy) in zip(tensors, call.operands, strict=True)
             )
 
