@@ -24,7 +24,16 @@ from ..._evaluation.samples.keys import Key, PenaltyKey, TensorKey
 from ..._evaluation.samples.shifts import Shift
 
 NARROW_RADIUS = 1 / 32  # of a pair that repeats the block's first, to tell kinks from jumps
+_FEW = 8  # pairs, which even one element can use if the loss jumps
 _MILDNESS = 0.1  # β times the largest standard deviation. A sharper β would favour easy samples.
+
+
+class Claim(NamedTuple):
+    """To a share of the pairs."""
+
+    elements: int  # of one sample
+    variance: float  # of a pair's estimate of the gradient, over the gradient's square
+    cost: float = 1.0  # of a particle, in calls of the closure
 
 
 class Weighing(NamedTuple):
@@ -84,9 +93,9 @@ def gradient(shift: Shift, derivatives: Tensor, axis: int, spread: float) -> Ten
     return picked.div_(spread).mul_(shift.steps).div_(spread)
 
 
-def divide(pairs: int, sizes: Mapping[Key, int], chooser: random.Random) -> list[Block]:
-    """Blocks for things with so many elements a sample. Those of weights come last."""
-    keys = sorted(sizes, key=lambda key: isinstance(key, TensorKey))
+def divide(pairs: int, claims: Mapping[Key, Claim], chooser: random.Random) -> list[Block]:
+    """The blocks of weights come last."""
+    keys = sorted(claims, key=lambda key: isinstance(key, TensorKey))
     narrow_pairs = min(max(1, pairs // 16), math.ceil(len(keys) / 2))
     pairs -= narrow_pairs
     chance = min(1.0, pairs / len(keys))
@@ -95,28 +104,37 @@ def divide(pairs: int, sizes: Mapping[Key, int], chooser: random.Random) -> list
     narrowed = chooser.sample(adaptive, min(narrow_pairs, len(adaptive)))
 
     spare = pairs + narrow_pairs - len(narrowed) - len(keys)
-    counts = _counts(spare, tuple((key, sizes[key]) for key in keys))
+    counts = _counts(spare, {key: claims[key] for key in keys})
     widths = [2 * (count + (key in narrowed)) for key, count in zip(keys, counts, strict=True)]
     firsts = itertools.accumulate(widths, initial=0)
     return [
-        Block(key, first, count, key in narrowed, chance, sizes[key])
+        Block(key, first, count, key in narrowed, chance, claims[key].elements)
         for key, first, count in zip(keys, firsts, counts, strict=False)
     ]
 
 
-@functools.lru_cache(64)
-def _counts(spare: int, things: tuple[tuple[Key, int], ...]) -> list[int]:
-    """A pair for each thing of a size, and a share of the `spare` ones.
+def _counts(spare: int, things: Mapping[Key, Claim]) -> list[int]:
+    """A pair for each thing, and a share of the `spare` ones.
 
-    Shares of √size give the least total variance. Weights learn far less from a pair than outputs
-    do, so they get half at most.
+    Shares of √(variance / cost) give the least variance for the cost, as in Neyman's allocation.
+    A thing has no use for more pairs than elements.
+    Weights learn far less from a pair than outputs do, so they get half at most.
     """
-    claims = np.array([math.sqrt(n) * (not isinstance(k, PenaltyKey)) + 1e-9 for k, n in things])
-    of_weights = np.array([isinstance(key, TensorKey) for key, _ in things])
+    claims = np.sqrt([claim.variance / claim.cost for claim in things.values()]) + 1e-9
+    of_weights = np.array([isinstance(key, TensorKey) for key in things])
     if 1e-3 < claims[~of_weights].sum() < claims[of_weights].sum():
         claims[of_weights] *= claims[~of_weights].sum() / claims[of_weights].sum()
-    borders = np.round(claims.cumsum() / claims.sum() * spare).astype(int)
+    rooms = np.array([max(claim.elements, _FEW) - 1 for claim in things.values()]) * (claims > 1e-9)
+    shares = _filled(spare, claims, rooms + 1e-9)
+    borders = np.round(shares.cumsum() / shares.sum() * spare).astype(int)
     return list((1 + np.diff(borders, prepend=0)).tolist())
+
+
+def _filled(total: int, claims: np.ndarray, rooms: np.ndarray) -> np.ndarray:
+    """Shares of `total` in proportion to the `claims`, each within its room: water-filling."""
+    levels = np.sort([0, *rooms / claims])
+    totals = np.minimum(levels[:, None] * claims, rooms).sum(1)
+    return np.minimum(np.interp(max(total, 1), totals, levels) * claims, rooms)
 
 
 @functools.lru_cache(64)

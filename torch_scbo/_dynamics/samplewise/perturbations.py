@@ -14,12 +14,13 @@ from ..._evaluation.samples.keys import Key, LayerKey, PenaltyKey, TensorKey
 from ..._evaluation.samples.shifts import Shift, Shifted, Target
 from ..scales import tensor_sizes
 from . import blocks, spread
-from .blocks import Block
+from .blocks import Block, Claim
 from .spread import Spreads
 
 _PENALTY_SPREAD = 0.03  # of its value
 _ENOUGH_OUTPUTS = 64  # to judge their scale by one batch alone
 _UNKNOWN_SCALE = 1.0
+_LEAST_COST = 0.1  # of a particle, in calls of the closure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +61,8 @@ def perturb(
     scales = _scales(credit, old)
     shapes = {key: _shapes(credit, key) for key in scales}
     sizes = {key: sum(math.prod(shared) for *_, shared in shapes[key]) for key in scales}
-    chosen = blocks.divide(pairs, sizes, chooser) if sizes else []
+    claims = {key: _claim(credit, key, size) for key, size in sizes.items()}
+    chosen = blocks.divide(pairs, claims, chooser) if claims else []
     spreads = {k: old[k].at(number) if k in old else _first_spread(k, scales[k]) for k in scales}
     shifts = {}
     for block in chosen:
@@ -90,6 +92,15 @@ def _shapes(credit: Credit, key: Key) -> list[tuple[int, tuple[int, ...], tuple[
         ]
     shape = (credit.trace.layout.sizes[key.index],) if isinstance(key, TensorKey) else ()
     return [(0, shape, shape)]
+
+
+def _claim(credit: Credit, key: Key, elements: int) -> Claim:
+    if not isinstance(key, LayerKey):
+        return Claim(elements, elements if isinstance(key, TensorKey) else 0)
+    # The noise of outputs that share their weights, as a convolution's do, averages out.
+    weights = sum(credit.trace.layout.sizes[i] for i, keys in credit.servers.items() if key in keys)
+    rest = 1 - credit.sites[key][0].call.cost_so_far / credit.trace.cost
+    return Claim(elements, min(elements, weights), max(rest, _LEAST_COST))
 
 
 def _scales(credit: Credit, old: Spreads) -> dict[Key, float]:

@@ -1,0 +1,34 @@
+"""Which layers get the pairs."""
+
+from unittest import mock
+
+import torch
+from torch import nn
+
+from torch_scbo import SCBO
+from torch_scbo._dynamics.samplewise import method
+
+from .helpers import mlp
+
+
+def pairs_of(model, x):
+    x = x.double()
+    optimizer = SCBO(model.double().parameters(), method="samplewise", seed=0)
+    with mock.patch.object(method, "estimate", wraps=method.estimate) as estimate:
+        optimizer.step(lambda: model(x).square())
+    return [block.pairs for block in estimate.call_args.args[0].blocks]
+
+
+def test_a_layer_with_less_to_rerun_gets_more_pairs():
+    first, second, third, _ = pairs_of(mlp(64, 64, 64, 64, 64), torch.randn(8, 64))
+    assert first < second < third
+
+
+def test_a_layer_gets_no_pairs_that_another_has_more_use_for():
+    assert pairs_of(mlp(200, 200, 10), torch.randn(8, 200)) == [39, 10]
+
+
+def test_a_few_weights_with_many_outputs_get_few_pairs():
+    model = nn.Sequential(nn.Conv1d(1, 1, 3), nn.Tanh(), nn.Linear(98, 50))
+    convolution, linear = pairs_of(model, torch.randn(8, 1, 100))
+    assert 4 * convolution < linear
