@@ -169,7 +169,7 @@ def test_each_kind_of_layer_gets_the_true_gradient_by_sample(name):
     with warnings.catch_warnings(action="error", category=UserWarning):
         warnings.filterwarnings("ignore", "SCBO loops" if name in ("packed", "in place") else "$^")
         assert_true_gradients(
-            make().double(), lambda m: digest(forward(m).tanh()), floor=0.1, count=160
+            make().double(), lambda m: digest(forward(m).tanh()), 0.015, floor=0.1, count=160
         )
 
 

@@ -24,6 +24,7 @@ from ..._evaluation.samples.keys import Key, PenaltyKey, TensorKey
 from ..._evaluation.samples.shifts import Shift
 
 NARROW_RADIUS = 1 / 32  # of a pair that repeats the block's first, to tell kinks from jumps
+WIDEST = math.sqrt(2)  # of the shifts, in spreads
 _FEW = 8  # pairs, which even one element can use if the loss jumps
 _MILDNESS = 0.1  # β times the largest standard deviation. A sharper β would favour easy samples.
 
@@ -139,8 +140,9 @@ def _filled(total: int, claims: np.ndarray, rooms: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(64)
 def _orthogonal(size: int) -> np.ndarray:
-    """A fixed orthogonal matrix, scaled so that its entries look standard normal."""
-    return np.linalg.qr(np.random.RandomState(0).standard_normal((size, size)))[0] * size**0.5
+    """Hartley's matrix, whose entries have a mean square of 1 and none beyond `WIDEST`."""
+    angles = 2 * np.pi / size * np.outer(range(size), range(size))
+    return np.cos(angles) + np.sin(angles)
 
 
 @functools.lru_cache(64)

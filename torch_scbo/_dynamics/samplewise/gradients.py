@@ -42,7 +42,7 @@ def of_parameters(
     for block in shifted.blocks:
         key, along = block.key, derivatives[block.key]
         if isinstance(key, LayerKey):
-            of_outputs.update(_of_outputs(shifted, key, along / (len(along) * block.chance)))
+            of_outputs.update(_of_outputs(shifted, block, along / (len(along) * block.chance)))
             continue
         shift, along = shifted.shifts[key, 0], along[0] / shifted.spreads[key]
         if isinstance(key, PenaltyKey):  # the pairs find its coefficient; its gradient is known
@@ -65,9 +65,17 @@ def of_parameters(
 
 
 def _of_outputs(
-    shifted: Perturbations, key: LayerKey, derivatives: np.ndarray
+    shifted: Perturbations, block: blocks.Block, derivatives: np.ndarray
 ) -> Iterator[tuple[Value, Tensor]]:
-    along = to_device(derivatives, shifted.credit.trace.point)
+    trace, key = shifted.credit.trace, block.key
+    assert isinstance(key, LayerKey)
+    along = to_device(derivatives, trace.point)
+    is_masked = block.coverage < 1 and not trace.has_compiled_code
     for number, (_, output, rows) in enumerate(shifted.credit.sites[key]):
         shift, spread = shifted.shifts[key, number], shifted.spreads[key]
-        yield output, blocks.gradient(shift, along, rows.axis, spread).reshape(output.shape)
+        gradient = blocks.gradient(shift, along, rows.axis, spread)
+        if is_masked and (mask := trace.reach.mask(output)) is not None:
+            mask = mask.reshape(rows.shape)
+            # What no sample reaches keeps its noise, as only a random walk can revive a dead unit.
+            gradient *= mask | ~mask.any(rows.axis, keepdim=True)
+        yield output, gradient.reshape(output.shape)

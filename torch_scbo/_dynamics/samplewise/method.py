@@ -25,6 +25,7 @@ from ..._particles.layout import Layout
 from ..method import Method, Outcome, Start, Step
 from ..options import Options
 from . import gradients, matrices, saving, update
+from .blocks import WIDEST
 from .credit_search import CreditSearch, Record
 from .descent import Descent
 from .estimate import Estimate, estimate
@@ -161,8 +162,9 @@ class Samplewise(Method[Descent]):
         return descent
 
     def _trace(self, state: Descent, scoring: Scoring, now: Step) -> tuple[Descent, Trace, Tensor]:
+        widest = {key: WIDEST * spread.at(now.number) for key, spread in state.spreads.items()}
         for _ in range(2):
-            if found := scoring.trace(point := update.iterate(state, self.layout, now)):
+            if found := scoring.trace(point := update.iterate(state, self.layout, now), widest):
                 if found[0].point is not point:
                     state = update.projected(state, found[0].point - point, self.layout, now)
                 return state, *found

@@ -1,7 +1,7 @@
 """Calls the closure, to trace it and to score particles. Every rank goes through it alike."""
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +15,8 @@ from ..._evaluation import audit, loop
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.probe import Probe, watch
+from ..._evaluation.samples.keys import Key
+from ..._evaluation.samples.reach import Reach
 from ..._evaluation.samples.trace import Trace
 from ..._particles.layout import Layout
 from ..._particles.team import Team
@@ -33,17 +35,17 @@ class Scoring:
     fingerprint: float
     underivable: Collection[Any]
 
-    def trace(self, point: Tensor) -> tuple[Trace, Tensor] | None:
+    def trace(self, point: Tensor, widest: Mapping[Key, float]) -> tuple[Trace, Tensor] | None:
         """How the closure uses the parameters at `point`, and what it returns, if that is finite.
 
         A closure that clamps them in place is traced where that leaves them.
         """
         layout = self.layout
-        trace, probe = self._watched(point)
+        trace, probe = self._watched(point, widest)
         if not has_values(point):
             return trace, probe.loss
         if self.on_any_rank(_moves_weights(trace)):
-            again = self._watched(layout.read())
+            again = self._watched(layout.read(), widest)
             if self.on_any_rank(_moves_weights(again[0])):
                 trace.opaque = trace.moves_weights = True
             else:
@@ -57,8 +59,8 @@ class Scoring:
             self.together(lambda: self._compare_with_plain_model(probe, trace.point))
         return trace, returned
 
-    def _watched(self, point: Tensor) -> tuple[Trace, Probe]:
-        trace = Trace(self.layout, point, self.replay, self.underivable)
+    def _watched(self, point: Tensor, widest: Mapping[Key, float]) -> tuple[Trace, Probe]:
+        trace = Trace(self.layout, point, self.replay, self.underivable, Reach(widest))
         self.layout.write(point)
         probe = self.together(lambda: watch(self.replay, self.layout, trace))
         trace.has_compiled_code = self.replay.traits.has_compiled_code

@@ -32,7 +32,7 @@ MODULES = {
 PRODUCTS = functions("matmul __rmatmul__ mm bmm mv addmm baddbmm addmv einsum tensordot inner")
 SUMS = functions("add sub subtract __rsub__")
 MULTIPLES = functions("mul multiply")
-_QUOTIENTS = functions("div divide true_divide")
+QUOTIENTS = functions("div divide true_divide")
 TRANSPOSES = functions("t transpose swapaxes permute movedim") | {
     getattr(Tensor, name).__get__ for name in ("T", "mT")
 }
@@ -77,7 +77,7 @@ def passes_gradient(func: Any, input: Value, first: Tensor) -> bool:
 
     The pairs' noise grows with the size of what they shift, so they shift the smaller of the two.
     """
-    is_known = any(func in known for known in (MODULES, PRODUCTS, _LINEAR, MULTIPLES, _QUOTIENTS))
+    is_known = any(func in known for known in (MODULES, PRODUCTS, _LINEAR, MULTIPLES, QUOTIENTS))
     return is_known and first.numel() <= math.prod(input.shape)
 
 
@@ -101,6 +101,6 @@ def _is_linear(func: Any, given: Sequence[Value]) -> bool:
     outputs = [index for index, value in enumerate(given) if value.role is Role.OUTPUT]
     if func in MULTIPLES:
         return len(outputs) == 1
-    if func in _QUOTIENTS:
+    if func in QUOTIENTS:
         return outputs == [0]
     return len(given) == 1 if func in SLICES else func in _LINEAR

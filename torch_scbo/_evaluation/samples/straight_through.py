@@ -18,9 +18,9 @@ ROUNDINGS = functions("round floor ceil trunc fix") | {
     torch.fake_quantize_per_tensor_affine,
     torch.fake_quantize_per_channel_affine,
 }
-_SIGNS = functions("sign sgn")
-_ABOVE = functions("gt ge greater greater_equal __gt__ __ge__")
-_BELOW = functions("lt le less less_equal __lt__ __le__")
+SIGNS = functions("sign sgn")
+ABOVE = functions("gt ge greater greater_equal __gt__ __ge__")
+BELOW = functions("lt le less less_equal __lt__ __le__")
 _LOGIC: dict[Any, Callable[..., Tensor]] = {
     **dict.fromkeys(functions("__and__ logical_and"), torch.mul),
     **dict.fromkeys(functions("__or__ logical_or"), lambda a, b: a + b - a * b),
@@ -28,9 +28,9 @@ _LOGIC: dict[Any, Callable[..., Tensor]] = {
 }
 _ARITHMETIC = SUMS | MULTIPLES | RESHAPES | functions("neg clamp clip")
 _FILLS = functions("masked_fill __setitem__")
-STEPS = ROUNDINGS | _SIGNS | _ABOVE | _BELOW
+STEPS = ROUNDINGS | SIGNS | ABOVE | BELOW
 # Those that hand a derivative on even where their result is a mask or an integer.
-CARRIERS = _ABOVE | _BELOW | _LOGIC.keys() | _ARITHMETIC | _FILLS | CASTS | functions("where")
+CARRIERS = ABOVE | BELOW | _LOGIC.keys() | _ARITHMETIC | _FILLS | CASTS | functions("where")
 
 
 def surrogate(func: Any, args: list[Any], kwargs: dict[str, Any], has_masks: bool) -> Any:
@@ -39,10 +39,10 @@ def surrogate(func: Any, args: list[Any], kwargs: dict[str, Any], has_masks: boo
         return args[0] / args[1]
     if func in CASTS or (func in ROUNDINGS and len(args) == 1):
         return args[0]
-    if func in _SIGNS:
+    if func in SIGNS:
         return _soft_sign(args[0])
-    if len(args) == 2 and (func in _ABOVE or func in _BELOW):
-        return _soft_sign(args[0] - args[1]) / (2 if func in _ABOVE else -2)
+    if len(args) == 2 and (func in ABOVE or func in BELOW):
+        return _soft_sign(args[0] - args[1]) / (2 if func in ABOVE else -2)
     if not has_masks:
         return None
     if func in _LOGIC:

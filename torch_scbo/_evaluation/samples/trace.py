@@ -18,6 +18,7 @@ from ..closure import Replay
 from ..rules.quantised import FUSED
 from . import costs, roles, statistics, values
 from .provenance import Provenance, is_plain
+from .reach import Reach, Shadow
 from .reductions import REDUCTIONS, Term, elements_of
 from .straight_through import ROUNDINGS
 from .tape import DATA, FIXED, UNTAPED, Call, Operand, Place, Places, Role, Value, leaves, replaced
@@ -49,11 +50,16 @@ class Trace(FunctionMode):
     """The parameters must hold `point`. Torch cannot differentiate the `underivable` functions."""
 
     def __init__(
-        self, layout: Layout, point: Tensor, replay: Replay, underivable: Collection[Any]
+        self,
+        layout: Layout,
+        point: Tensor,
+        replay: Replay,
+        underivable: Collection[Any],
+        reach: Reach,
     ) -> None:
         super().__init__()
         self.layout, self.point, self.generators = layout, point, replay.generators
-        self.values = layout.unflatten(point)
+        self.values, self.reach = layout.unflatten(point), reach
         self.provenance = Provenance(layout, replay.traits.modules)
         self.tape: dict[Role, list[Call]] = {Role.WEIGHT: [], Role.OUTPUT: [], Role.SCALAR: []}
         self.terms: list[Term] = []
@@ -78,7 +84,7 @@ class Trace(FunctionMode):
         with unobserved():
             read = roles.operands_read(func, len(inputs))
             given = [self.provenance.of(t) if i < read else FIXED for i, t in enumerate(inputs)]
-            state = []
+            shadow, state = self.reach.through(func, args, kwargs, inputs[:read], target), []
             if any(value.is_taped for value in given):
                 state, changing = self.generators.state(), args[3:7] if func is FUSED else [target]
                 inputs = [_copy(t) if any(t is c for c in changing) else t for t in inputs]
@@ -90,6 +96,8 @@ class Trace(FunctionMode):
         elements = elements_of(func, args, kwargs) if _is_term(made) else None
         with unobserved():
             self.functions.append(func)
+            if shadow:
+                self.reach.follow(results[0], shadow)
             self.cost += costs.of_call(func, inputs, results)
             if elements is not None and is_plain(elements):
                 self._note_term(made, elements)
@@ -104,6 +112,7 @@ class Trace(FunctionMode):
             with unobserved():
                 self.result = self.provenance.of(result)
                 self.provenance.escape(self.result)
+                self.reach.note_read(result)
         return result
 
     def _note_call(self, made: _Made, result: Any, writes: bool) -> None:
@@ -129,6 +138,8 @@ class Trace(FunctionMode):
             if writes:
                 self.provenance.note_write(tensor)
             self.provenance.note(tensor, value)
+            if is_layer:
+                self.reach.follow(tensor, Shadow(value))
         if role in self.tape:
             # An operand of the call's own role is made again, or else the call is linear in it.
             operands = (

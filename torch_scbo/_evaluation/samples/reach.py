@@ -1,0 +1,99 @@
+"""The elements of a layer's output whose shifts reach anything.
+
+Behind a sign, a spike or a rounding, most are too far from a step for a shift to cross it, and so
+are a ReLU's that are off. Their gradients are 0, and an estimate of them is pure noise. To find
+them, the widest shifts follow the output through elementwise calls, until another call reads it.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .keys import Key
+from .provenance import is_plain
+from .roles import COPIES, MULTIPLES, QUOTIENTS, SUMS, functions
+from .straight_through import ABOVE, BELOW, SIGNS
+from .tape import Value, replaced
+
+# They are monotone, so what stays put under the widest shifts does so under all.
+_ELEMENTWISE = {
+    *(SUMS | MULTIPLES | QUOTIENTS | COPIES | SIGNS | ABOVE | BELOW),
+    *functions("round floor ceil trunc heaviside clamp clip clamp_min clamp_max where relu"),
+    *functions("neg clone to type_as float double"),
+    *(F.relu, F.relu6, F.hardtanh, torch.fake_quantize_per_tensor_affine),
+}
+_ROUNDING = 1e-4  # of the largest change. `x + (sign(x) - x).detach()` leaves some everywhere.
+
+
+class Shadow(NamedTuple):
+    """What a tensor would be, had a layer's `output` been shifted down and up."""
+
+    output: Value
+    extremes: Tensor | None = None  # None for the output itself, which most calls read whole
+
+
+class Reach:
+    def __init__(self, widest: Mapping[Key, float]) -> None:
+        self._widest, self._shadows = widest, WeakIdKeyDictionary()
+        self._masks: dict[Value, Tensor | None] = {}  # of the outputs that have been read
+
+    def mask(self, output: Value) -> Tensor | None:
+        """None if every element may count."""
+        return self._masks.get(output)
+
+    def follow(self, tensor: Tensor, shadow: Shadow) -> None:
+        if shadow.output.key in self._widest:
+            self._shadows[tensor] = shadow
+
+    def through(
+        self, func: Any, args: Sequence[Any], kwargs: Any, read: Sequence[Tensor], target: Any
+    ) -> Shadow | None:
+        """Of the result of a call that is about to `read` some tensors, and write a `target`."""
+        outputs = {self._shadows[tensor].output for tensor in read if tensor in self._shadows}
+        is_elementwise = func in _ELEMENTWISE and (func is not torch.where or len(args) == 3)
+        if is_elementwise and len(outputs) == 1 and self._can_follow(read, target, *outputs):
+            args, kwargs = replaced(args, kwargs, self._extremes)
+            return Shadow(outputs.pop(), func(*args, **kwargs))
+        for tensor in read if outputs else ():
+            self.note_read(tensor)
+        return None
+
+    def note_read(self, tensor: Tensor) -> None:
+        if tensor not in self._shadows:
+            return
+        output, extremes = self._shadows[tensor]
+        if extremes is None or (old := self._masks.get(output, False)) is None:
+            self._masks[output] = None
+            return
+        gaps = (extremes.float() - tensor.detach().float()).abs_().sum(0)
+        self._masks[output] = ~(gaps <= _ROUNDING * gaps.max()) | old  # NaN counts as a change
+
+    def _can_follow(self, read: Sequence[Tensor], target: Any, output: Value) -> bool:
+        if output in self._masks:  # it may have views by now, which a write would change unseen
+            return target is None and self._masks[output] is not None and _fit(read, output)
+        return (target is None or target in self._shadows) and _fit(read, output)
+
+    def _extremes(self, tensor: Tensor) -> Tensor:
+        if tensor not in self._shadows:
+            return tensor.detach()
+        output, extremes = self._shadows[tensor]
+        if extremes is None:
+            assert output.key is not None
+            widest = self._widest[output.key]
+            extremes = torch.stack([tensor.detach() - widest, tensor.detach() + widest])
+            self._shadows[tensor] = Shadow(output, extremes)
+        return extremes
+
+
+def _fit(tensors: Sequence[Tensor], output: Value) -> bool:
+    """Whether they all broadcast to the output's shape."""
+    return all(
+        is_plain(tensor)
+        and tensor.ndim <= len(output.shape)
+        and all(n in (1, m) for n, m in zip(tensor.shape[::-1], output.shape[::-1], strict=False))
+        for tensor in tensors
+    )
