@@ -1,9 +1,11 @@
 """What each process of the distributed tests runs."""
 
 import datetime
+import itertools
 import os
 import signal
 import warnings
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -90,6 +92,19 @@ def mean_of_the_ranks(rank):
     return flat(model)
 
 
+def collectives(run, steps):
+    """How many each step makes."""
+    counts = []
+    for _ in range(steps):
+        with (
+            mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce,
+            mock.patch.object(dist, "broadcast", wraps=dist.broadcast) as broadcast,
+        ):
+            run.train(1)
+        counts.append(reduce.call_count + broadcast.call_count)
+    return counts
+
+
 def samplewise(rank):
     def shared(shard="particles"):
         return SamplewiseRun(shard, seed=rank, group=dist.group.WORLD)
@@ -101,13 +116,19 @@ def samplewise(rank):
     run.train(5)
     results["saved"] = run.save()
     results["error"] = fault(lambda: run.closure()[:0] if rank else run.closure())
+    calls = itertools.count()  # the first two trace and test
+    results["failed particle"] = fault(
+        lambda: run.closure()[: 0 if rank and next(calls) > 1 else None]
+    )
     results["particles"] = run.train(5)
     results["own batches"] = fault(lambda: run.model(X + rank))
+    results["collectives"] = collectives(run, 7)
     run = shared("data")
     run.x = X.chunk(dist.get_world_size())[rank]
     results["data"] = [run.train(1), run.train(4)]
     if dist.get_world_size() == 2:  # more ranks than cores make every exchange slow
         results["trained"], results["mean"] = run.train(56), mean_of_the_ranks(rank)
+    results["collectives"] += collectives(run, 3)
     results["skipped"] = fault(lambda: run.model[: 1 + rank](X))
     results["nan"] = fault(lambda: run.closure() / rank)
     return results

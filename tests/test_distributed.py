@@ -129,9 +129,15 @@ def test_samplewise_data_ranks_minimise_the_mean_of_their_losses(team):
 
 
 @sizes
+def test_a_samplewise_step_makes_four_collective_calls(team, size):
+    assert team(size)[0]["samplewise"]["collectives"] == [4] * 10
+
+
+@sizes
 def test_samplewise_mistakes_raise_on_every_rank(team, size):
     for rank, result in enumerate(result["samplewise"] for result in team(size)):
         assert ("no losses" if rank else "another rank") in result["error"]
+        assert ("no losses" if rank else "another rank") in result["failed particle"]
         assert 'shard="data"' in result["own batches"]
         assert "skip a layer" in result["skipped"]
         assert "not finite" in result["nan"]

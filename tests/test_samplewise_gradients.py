@@ -313,14 +313,14 @@ def test_a_whitened_gradient_gives_the_damped_least_squares_move(has_bias):
     inputs = 3 + torch.randn(40, 5, dtype=torch.float64) @ torch.randn(5, 5, dtype=torch.float64)
     preconditioner = Covariance.start(5, inputs, generator)
     for count in range(300):
-        preconditioner = preconditioner.observed(
-            inputs, has_bias, 2, count, lambda part: part, generator
-        )
+        statistics = preconditioner.statistics(inputs, has_bias, False, count, generator)
+        preconditioner = Covariance.of(statistics, 2, False)
+    damping = preconditioner.damping.item()
     gaps = (inputs - inputs.mean(0) * has_bias).numpy()
-    gram = gaps.T @ gaps / 40 + np.diag(preconditioner.damping / preconditioner.scale.numpy() ** 2)
+    gram = gaps.T @ gaps / 40 + np.diag(damping / preconditioner.scale.numpy() ** 2)
     if has_bias:
         mean = np.append(inputs.mean(0).numpy(), 1)
-        gram = np.pad(gram, (0, 1)) + (1 + preconditioner.damping) * np.outer(mean, mean)
+        gram = np.pad(gram, (0, 1)) + (1 + damping) * np.outer(mean, mean)
     gradient = torch.randn(2, len(gram), dtype=torch.float64)
     move = preconditioner.unwhiten(preconditioner.whiten(gradient))
     np.testing.assert_allclose(move, np.linalg.solve(gram, gradient.numpy().T).T, rtol=1e-6)

@@ -173,7 +173,7 @@ class SCBO(Optimizer):
         """Score every particle with `closure`, move the swarm, and return the weighted loss.
 
         The closure takes no argument and returns the loss of the parameters as it finds them.
-        Under `"samplewise"` it returns one for each sample, and the step returns their mean.
+        Under `"samplewise"` that is a mean or a sum over samples, or else a loss for each.
         If anything raises, parameters and swarm are left as they were.
         """
         if isinstance(closure, _Told):

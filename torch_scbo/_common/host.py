@@ -1,7 +1,7 @@
 """Reading a device's values. A step also runs on meta and fake tensors, which have none."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,19 @@ def to_host(tensor: Tensor) -> np.ndarray:
     if not has_values(tensor):
         return np.arange(tensor.numel(), dtype=np.float64).reshape(tensor.shape)
     if tensor.ndim > 1:  # a copy, since a tensor that NumPy has seen can never be resized
-        return tensor.detach().cpu().to(torch.float64, copy=True).numpy()
+        return tensor.detach().to("cpu", copy=True).double().numpy()
     return np.array(tensor.tolist(), np.float64)
+
+
+def all_to_host(tensors: Sequence[Tensor]) -> list[np.ndarray]:
+    """As `to_host` for each, with one wait a device."""
+    arrays: dict[int, np.ndarray] = {}
+    for device in {tensor.device for tensor in tensors}:
+        own = {i: tensor for i, tensor in enumerate(tensors) if tensor.device == device}
+        flat, start = to_host(torch.cat([t.flatten() for t in own.values()])[None])[0], 0
+        for index, tensor in own.items():
+            arrays[index] = flat[start : (start := start + tensor.numel())].reshape(tensor.shape)
+    return [arrays[index] for index in range(len(tensors))]
 
 
 def to_device(values: np.ndarray, like: Tensor) -> Tensor:
@@ -30,9 +41,9 @@ def to_device(values: np.ndarray, like: Tensor) -> Tensor:
     return tensor if like.is_cpu else tensor.to(like.device)
 
 
-def equal(a: Tensor, b: Tensor) -> bool:
-    """As `torch.equal`, in a third of its time on a CPU."""
-    return a.shape == b.shape and not a.clone().ne_(b).sum()
+def differences(a: Tensor, b: Tensor) -> Tensor:
+    """Above 0 unless they are equal. It takes a third of the time of `torch.equal` on a CPU."""
+    return a.clone().ne_(b).sum()
 
 
 def autocasts(device: torch.device) -> bool:

@@ -1,6 +1,6 @@
 """The processes that share one swarm. A lone process is a team of one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -58,6 +58,15 @@ class Team:
         dist.all_reduce(part, group=self.group)
         return part.div_(self.size)
 
+    def average(self, tensors: Sequence[Tensor], device: torch.device) -> None:
+        """Overwrite each tensor by its mean over the ranks, in one exchange."""
+        if self.size > 1:
+            flat = torch.cat([tensor.flatten().to(device, torch.float64) for tensor in tensors])
+            dist.all_reduce(flat, group=self.group)
+            parts = flat.div_(self.size).split([tensor.numel() for tensor in tensors])
+            for tensor, part in zip(tensors, parts, strict=True):
+                tensor.copy_(part.view(tensor.shape))
+
     def most(self, values: list[int], device: torch.device) -> list[int]:
         """The largest of each value over the ranks."""
         if self.size == 1:
@@ -90,28 +99,41 @@ class Team:
         """
         if self.size == 1:
             return evaluate()
-        try:
-            mine = evaluate()
-        except BaseException:
-            self._meet(_FAILED, device)
-            raise
-        losses = self._meet(_STEP, device, mine, fingerprint)
+        losses = torch.zeros(self.num_particles, dtype=torch.float64, device=device)
+        losses[self.share.start : self.share.stop] = self.guarded(evaluate, device).to(device)
+        losses = self._meet(_STEP, losses, fingerprint)
         return losses / self.size if self.splits_data else losses
 
-    def together(
-        self, action: Callable[[], T], device: torch.device, fingerprint: float = 0.0
-    ) -> T:
-        """Run `action` on every rank. If it raises on one, all ranks raise."""
-        if self.size == 1:
+    def guarded(self, action: Callable[[], T], device: torch.device, size: int = 0) -> T:
+        """Run `action`. If it raises, the other ranks raise too, at their next meeting.
+
+        That must be their next exchange, and of `size` values if it is given.
+        """
+        try:
             return action()
-        results: list[T] = []
+        except BaseException:
+            if self.size > 1:
+                self._meet(_FAILED, self._padded([], device, size))
+            raise
 
-        def attempt() -> Tensor:
-            results.append(action())
-            return torch.zeros(len(self.share), device=device)
+    def tally(
+        self, values: Sequence[float], device: torch.device, fingerprint: float = 0.0
+    ) -> list[float]:
+        """A meeting, which gives the means over the ranks of up to N `values`."""
+        if self.size == 1:
+            return list(values)
+        totals = self._meet(_STEP, self._padded(values, device), fingerprint)
+        return (totals[: len(values)] / self.size).tolist()
 
-        self.losses(attempt, device, fingerprint)
-        return results[0]
+    def add_up(self, part: Tensor) -> Tensor:
+        """A meeting of ranks that are known to be in step, which gives the sum of their parts."""
+        return self._meet(_STEP, part.flatten()).view(part.shape)
+
+    def together(self, action: Callable[[], T], device: torch.device) -> T:
+        """Run `action` on every rank. If it raises on one, all ranks raise."""
+        result = self.guarded(action, device)
+        self.tally([], device)
+        return result
 
     def join(self, groups: Groups, setup: int, seed: int, device: torch.device) -> int:
         """Check that the ranks have one `setup`; take rank 0's parameters, and return its seed."""
@@ -134,12 +156,8 @@ class Team:
         first, again = self.gather(self.together(twice, device)).unbind(1)
         # Otherwise a failure, or the closure's own noise, hides the answer.
         repeatable = torch.equal(first, again)
-        if repeatable and not torch.allclose(first, first[0], rtol=1e-4, atol=0):
-            raise RuntimeError(
-                f"the ranks give different losses for the same parameters ({first.tolist()}), so "
-                "their particles cannot be compared; give every rank the same batch, or pass "
-                'shard="data" to average over the ranks\' batches'
-            )
+        if repeatable:
+            check_same(first)
 
     def check_ddp(self, used: bool) -> None:
         if used and self.group is None:
@@ -150,7 +168,7 @@ class Team:
 
     def meet_to_save(self, device: torch.device) -> None:
         if self.splits_swarm:
-            self._meet(_CHECKPOINT, device)
+            self._meet(_CHECKPOINT, self._padded([], device))
 
     def all_rows(self, rows: Tensor, per_row: int) -> Tensor:
         """Every rank's rows of the swarm, on the CPU, for a checkpoint."""
@@ -164,18 +182,16 @@ class Team:
             parts.append(self.from_first(part, rank).cpu())
         return torch.cat(parts)
 
-    def _meet(
-        self,
-        doing: int,
-        device: torch.device,
-        losses: Tensor | None = None,
-        fingerprint: float = 0.0,
-    ) -> Tensor:
-        """One all-reduce of N losses, a tally of what the ranks are doing, and two checksums.
+    def _padded(self, values: Sequence[float], device: torch.device, size: int = 0) -> Tensor:
+        zeros = [0.0] * ((size or self.num_particles) - len(values))
+        return torch.tensor([*values, *zeros], dtype=torch.float64, device=device)
 
-        Every meeting has this shape, so ranks that are out of step find out rather than hang.
+    def _meet(self, doing: int, values: Tensor, fingerprint: float = 0.0) -> Tensor:
+        """One all-reduce of `values`, a tally of what the ranks are doing, and two checksums.
+
+        Where ranks may be out of step it has N values, so that they find out rather than hang.
         """
-        count = self.num_particles
+        count = len(values)
         notes = [
             doing == _FAILED,
             doing == _STEP,
@@ -183,9 +199,7 @@ class Team:
             fingerprint,
             fingerprint**2,
         ]
-        message = torch.tensor([0.0] * count + notes, dtype=torch.float64, device=device)
-        if losses is not None:
-            message[self.share.start : self.share.stop] = losses.to(device)
+        message = torch.cat([values, values.new_tensor(notes)])
         dist.all_reduce(message, group=self.group)
         *tally, mean, mean_square = (message[count:] / self.size).tolist()
         if doing == _FAILED:  # the caller has its own error to raise
@@ -206,3 +220,13 @@ class Team:
                 "and step the schedulers on every rank"
             )
         return message[:count]
+
+
+def check_same(losses: Tensor) -> None:
+    """For each rank's loss at one point."""
+    if not torch.allclose(losses, losses[0], rtol=1e-4, atol=0):
+        raise RuntimeError(
+            f"the ranks give different losses for the same parameters ({losses.tolist()}), so "
+            "their particles cannot be compared; give every rank the same batch, or pass "
+            'shard="data" to average over the ranks\' batches'
+        )

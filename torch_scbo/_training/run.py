@@ -75,6 +75,7 @@ class Run:
     def step(self, closure: Closure, groups: Groups) -> None:
         method, layout, team, evaluator = self.method, self.layout, self.team, self.evaluator
         held = layout.read()
+        self.state = self.current(held)  # which frees the copies in the old one
         seed = seeds.derive(method.seed, "closure", self.steps, team.rank * team.splits_data)
         generators, traits = Generators(seed, layout.device), evaluator.traits
         replay = Replay(closure, method.reader(), traits, generators, self.steps, evaluator.catch)
@@ -84,7 +85,7 @@ class Run:
                 if closure.reports_first:
                     probe.watch(replay, layout)
                 try:
-                    state, outcome = method.step(self.current(held), evaluator, replay, now)
+                    state, outcome = method.step(self.state, evaluator, replay, now)
                 except Exception as error:
                     layout.write(held)
                     probe.advise(error, replay, layout)

@@ -11,19 +11,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._common.host import to_device, to_host
+from ..._common.host import to_device
 from ..._evaluation.samples.shifts import Shift
 
 NONE = (0.0,) * 6  # the normal equations of a and b, as a flat 2 × 3 matrix
 _MEMORY = 0.9
 
 
+def projections(weights: Tensor, shift: Shift) -> Tensor:
+    """Of w and sign(w), along each column of the shifts."""
+    totals = weights.new_zeros(2, shift.directions.shape[1])
+    return totals.index_add_(1, shift.columns, _shapes(weights).mul_(shift.steps.sign()))
+
+
 def gradient(
-    weights: Tensor, shift: Shift, measured: np.ndarray, equations: Sequence[float]
+    weights: Tensor,
+    shift: Shift,
+    along: np.ndarray,
+    measured: np.ndarray,
+    equations: Sequence[float],
 ) -> tuple[Tensor, np.ndarray]:
-    """The gradient, and the next equations, from the derivatives `measured` along each column."""
-    shapes, signs = torch.stack([weights, weights.sign()]), shift.steps.sign()
-    along = to_host(shapes.new_zeros(2, len(measured)).index_add_(1, shift.columns, shapes * signs))
+    """The gradient and the next equations, from the `projections` and the measured derivatives."""
     old = np.reshape(equations, (2, 3))
     units = np.sqrt(old.diagonal()) + 1e-300
     factors = (
@@ -31,4 +39,9 @@ def gradient(
     )
     rest = to_device(measured - factors @ along, weights)[shift.columns]
     new = _MEMORY * old + along @ np.vstack([along, measured]).T
-    return rest.mul_(signs).add_(to_device(factors, weights) @ shapes), new.flatten()
+    fitted = to_device(factors, weights) @ _shapes(weights)
+    return rest.mul_(shift.steps.sign()).add_(fitted), new.flatten()
+
+
+def _shapes(weights: Tensor) -> Tensor:
+    return torch.stack([weights, weights.sign()])

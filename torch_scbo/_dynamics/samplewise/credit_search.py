@@ -56,9 +56,10 @@ class CreditSearch:
     def _settled(self, exclusions: Exclusions) -> Credit:
         while True:
             credit = self._assigned(exclusions)
-            mine = self.scoring.together(functools.partial(self._tried, credit))
-            if (exclusions := self._of_any_rank(mine, credit)) == credit.exclusions:
+            mine = self.scoring.guarded(functools.partial(self._tried, credit))
+            if not self._on_any_rank(mine != exclusions, credit):
                 return credit
+            exclusions = self._of_any_rank(mine, credit)
 
     def _best_reading(self, best: Credit) -> Credit:
         """Rows may only seem to mix, if a scalar's samples were sought along the wrong axis."""
@@ -74,17 +75,19 @@ class CreditSearch:
     def _retried(self, credit: Credit) -> Credit:
         """Rows may have mixed for a while only, as while a quantiser calibrates."""
         hopeful = self._assigned(credit.exclusions.without(credit.lost))
-        passes = self.scoring.together(lambda: self._test(hopeful).passes(thorough=True))
-        return credit if self.scoring.on_any_rank(not passes) else hopeful
+        passes = self.scoring.guarded(lambda: self._test(hopeful).passes(thorough=True))
+        return credit if self._on_any_rank(not passes, hopeful) else hopeful
 
     def _assigned(self, exclusions: Exclusions) -> Credit:
-        credit = assign_credit(self.trace, self._read(exclusions.reading), exclusions)
-        structure = [*credit.sites], [*credit.in_weight_space], len(credit.penalties)
-        self.scoring.check_ranks_agree(structure)
-        return credit
+        return assign_credit(self.trace, self._read(exclusions.reading), exclusions)
+
+    def _on_any_rank(self, holds: bool, credit: Credit) -> bool:
+        samples = credit.samples * self.scoring.team.splits_swarm
+        structure = [*credit.sites], [*credit.in_weight_space], len(credit.penalties), samples
+        return self.scoring.on_any_rank(holds, structure)
 
     def _read(self, reading: int) -> losses.SampleLosses:
-        return self.scoring.together(lambda: losses.read(self.trace, self.returned, reading))
+        return self.scoring.guarded(lambda: losses.read(self.trace, self.returned, reading))
 
     def _test(self, credit: Credit) -> IndependenceTest:
         call, spreads = self.scoring.replay.call, spreads_for_tests(credit, self.spreads)

@@ -6,13 +6,10 @@ strategies.
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..._common.host import to_host
 from ..._evaluation.samples.keys import Key, LayerKey, TensorKey
 from ..method import Outcome
 from .perturbations import Perturbations
@@ -33,25 +30,35 @@ class Estimate:
     worst: float  # of the unshifted losses
     reached: float  # the loss that nearly all samples are at or below
 
-    def averaged(self, mean: Callable[[np.ndarray], np.ndarray]) -> "Estimate":
-        """Over the ranks. The gradients are averaged later, a layer at a time."""
+    def numbers(self) -> np.ndarray:
+        """Those on which ranks must agree."""
         seen = self.outcome
-        *levels, loss, beta = mean(
-            np.array([self.best, self.worst, self.reached, seen.loss, seen.beta])
-        ).tolist()
-        outcome = dataclasses.replace(seen, loss=loss, beta=beta, losses=mean(seen.losses))
-        noise, evidence = {}, {}
-        for key, own in self.noise.items():
-            noise[key], *fields = mean(np.array([own, *self.evidence[key]])).tolist()
+        by_key = [[self.noise[k], self.coverage[k], *self.evidence[k]] for k in self.evidence]
+        levels = [self.best, self.worst, self.reached, seen.loss, seen.beta]
+        return np.concatenate([levels, seen.losses, *by_key])
+
+    def with_numbers(self, numbers: np.ndarray) -> "Estimate":
+        levels, losses, rest = np.split(numbers, [5, 5 + len(self.outcome.losses)])
+        best, worst, reached, loss, beta = levels.tolist()
+        outcome = dataclasses.replace(self.outcome, loss=loss, beta=beta, losses=losses)
+        noise, coverage, evidence = {}, {}, {}
+        for key, row in zip(
+            self.evidence, rest.reshape(-1, 2 + len(Evidence._fields)), strict=True
+        ):
+            noise[key], coverage[key], *fields = row.tolist()
             evidence[key] = Evidence(*fields)
-        return Estimate(self.derivatives, evidence, noise, self.coverage, outcome, *levels)
+        return Estimate(self.derivatives, evidence, noise, coverage, outcome, best, worst, reached)
 
 
 def estimate(
-    shifted: Perturbations, losses: np.ndarray, plain: Tensor, beta: float | None, unit: float
+    shifted: Perturbations,
+    losses: np.ndarray,
+    unshifted: np.ndarray,
+    beta: float | None,
+    unit: float,
 ) -> Estimate:
-    """From the (particle, sample) `losses`, and the samples' `plain` ones, in units of `unit`."""
-    trace, unshifted = shifted.credit.trace, to_host(plain)
+    """From the (particle, sample) `losses`, and the `unshifted` ones, in units of `unit`."""
+    trace, plain = shifted.credit.trace, shifted.credit.losses.traced
     precision = max(torch.finfo(t.dtype).eps for t in (plain, trace.point))
     losses = _finite(losses, unshifted) if shifted.blocks else unshifted[None]
     weights, betas = np.full(len(losses), 0.0 if shifted.blocks else 1.0), []

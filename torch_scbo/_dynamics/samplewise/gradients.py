@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._common.host import to_device
 from ..._evaluation.samples import backward
-from ..._evaluation.samples.keys import Key, LayerKey, PenaltyKey
+from ..._evaluation.samples.keys import Key, LayerKey, PenaltyKey, TensorKey
 from ..._evaluation.samples.tape import Value
 from . import blocks, control_variate
 from .perturbations import Perturbations
@@ -28,9 +28,20 @@ class Gradients:
                 totals[index] = totals[index] + part if index in totals else part
 
 
+def projections(shifted: Perturbations) -> dict[Key, Tensor]:
+    """What the control variates need of the shifts."""
+    trace = shifted.credit.trace
+    return {
+        key: control_variate.projections(trace.point[trace.layout.columns[key.index]], shift)
+        for (key, _), shift in shifted.shifts.items()
+        if isinstance(key, TensorKey)
+    }
+
+
 def of_parameters(
     shifted: Perturbations,
     derivatives: Mapping[Key, np.ndarray],
+    projections: Mapping[Key, np.ndarray],
     equations: Mapping[Key, Sequence[float]],
     decays: Sequence[float],
 ) -> tuple[Gradients, dict[Key, np.ndarray]]:
@@ -53,7 +64,9 @@ def of_parameters(
                 gradients.add(index, stiffness * weights[index], stiffness)
         else:
             old = equations.get(key, control_variate.NONE)
-            value, following[key] = control_variate.gradient(weights[key.index], shift, along, old)
+            value, following[key] = control_variate.gradient(
+                weights[key.index], shift, projections[key], along, old
+            )
             gradients.add(key.index, value.div_(block.chance))
     calls, exposed = shifted.credit.calls, shifted.credit.exposed
     for index, value in backward.to_parameters(trace, calls, exposed, of_outputs).items():

@@ -3,65 +3,77 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 from torch import Tensor
 
 from ..._evaluation.samples.credit import Credit
-from ..._evaluation.samples.keys import TensorKey, WeightKey
+from ..._evaluation.samples.keys import Key, TensorKey, WeightKey
 from ..._particles.layout import Layout
 from ..scales import tensor_sizes
 from . import matrices
 from .estimate import Estimate
 from .gradients import Gradients
-from .preconditioners import Mean
 from .spread import Spreads
 from .step_size import width_factors
 
 
+class Signal(NamedTuple):
+    """What the pairs have shown of a group."""
+
+    noise: float
+    coverage: float  # the share of an output's directions that they spanned
+    is_on_plateau: bool
+    headroom: float  # as a norm over the layer's units
+
+
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """All that the update knows of a step. A matrix has a row an output, and the bias last."""
+    """A matrix has a row an output, and the bias last."""
 
     key: WeightKey
     gradient: Tensor
     stiffness: Tensor | None
-    noise: float
-    coverage: float  # the share of an output's directions that its pairs spanned
-    is_on_plateau: bool
+    servers: set[Key]  # whose pairs give its gradient
+    shifted: Key | None  # its own output, if that is shifted
     is_derived: bool  # whether the layer's weight is computed from the trained one
     is_quantised: bool
     width_factor: float
-    headroom: float  # as a norm over the layer's units
     # These cost more than a move, and most steps do without them.
     weights: Callable[[], Tensor]
     typical_size: Callable[[], Tensor]  # of a weight, as the rest of the model suggests
     inputs: Callable[[], Tensor] | None  # one a row
 
+    def signal(self, found: Estimate, spreads: Spreads) -> Signal:
+        servers = found.evidence.keys() & self.servers
+        own = self.shifted and spreads.get(self.shifted)
+        return Signal(
+            max((found.noise[server] for server in servers), default=1.0),
+            min((found.coverage[server] for server in servers), default=0.0),
+            any(found.evidence[server].is_on_plateau for server in servers),
+            own.headroom * len(self.gradient) ** 0.5 if own else 0.0,
+        )
 
-def grouped(
-    credit: Credit, gradients: Gradients, found: Estimate, spreads: Spreads, mean: Mean
-) -> Iterator[Group]:
+
+def grouped(credit: Credit, gradients: Gradients) -> Iterator[Group]:
     trace, layout = credit.trace, credit.trace.layout
     weights = dict(enumerate(trace.point.split(layout.sizes)))
     products = matrices.products_of(credit)
     heights = {key: matrices.height(key, layout) for key in products}
     factors = width_factors({k: n for k, n in heights.items() if not matrices.is_embedding(k)})
-    headrooms = {key.weight: spreads[key].headroom for key in credit.sites if key in spreads}
+    outputs = {key.weight: key for key in credit.sites}
     for key in _keys(products, gradients):
         own, first = products.get(key, []), key.tensors[0]
         stiff = any(index in gradients.stiffness for index in key.tensors)
-        servers = found.evidence.keys() & credit.servers.get(first, {key})
         yield Group(
             key,
-            gradient=mean(matrices.joined(key, gradients.values, layout)),
-            stiffness=mean(matrices.joined(key, gradients.stiffness, layout)) if stiff else None,
-            noise=max((found.noise[server] for server in servers), default=1.0),
-            coverage=min((found.coverage[server] for server in servers), default=0.0),
-            is_on_plateau=any(found.evidence[server].is_on_plateau for server in servers),
+            gradient=matrices.joined(key, gradients.values, layout),
+            stiffness=matrices.joined(key, gradients.stiffness, layout) if stiff else None,
+            servers={*credit.servers.get(first, [key])},
+            shifted=outputs.get(first) if own else None,
             is_derived=any(product.weight.value.is_derived for product in own),
             is_quantised=any(product.weight.value.is_quantised for product in own),
             width_factor=factors.get(key, 1.0),
-            headroom=headrooms.get(first, 0.0) * heights.get(key, 0) ** 0.5,
             weights=functools.partial(matrices.joined, key, weights, layout),
             typical_size=functools.partial(_typical_size, first, layout, trace.point),
             inputs=functools.partial(matrices.inputs, key, own, trace) if own else None,

@@ -6,6 +6,7 @@ change = −step size · ‖W‖ · G M⁻¹ / √(running mean of ‖G‖²),  
 import dataclasses
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 from ..._common.host import to_host
 from ..._evaluation.samples.keys import LayerKey
 from .groups import Group
-from .preconditioners import Covariance, Diagonal, Mean, Preconditioner
+from .preconditioners import Covariance, Diagonal, Preconditioner
 
 _PATH_MEMORY = 0.98
 _GUESS_MEMORY = 0.997
@@ -37,37 +38,52 @@ class LayerState:
     rate: float = 0.0  # the last move over the last gradient
     count: int = 0
 
+    @property
+    def is_due(self) -> bool:
+        """To measure its preconditioner and norm, which change slowly and cost more than a move."""
+        return self.count < 2 * _REFRESH or not self.count % _REFRESH
+
     def fits(self, shape: tuple[int, int]) -> bool:
         sketched = sketch(torch.empty(shape, device="meta")).shape
         has_room = self.velocity is None or self.velocity.shape == shape
         return has_room and self.last.shape == self.path.shape == sketched
 
 
+def first(group: Group, generator: torch.Generator) -> LayerState:
+    key, like, zero = group.key, group.gradient, torch.zeros_like(sketch(group.gradient))
+    if isinstance(key, LayerKey) and key.kind != "embedding":
+        width = like.shape[1] - (key.bias is not None)
+        return LayerState(Covariance.start(width, like, generator), zero, zero)
+    return LayerState(Diagonal(like.new_ones(len(like), 1)), zero, zero)
+
+
+def statistics(state: LayerState, group: Group, generator: torch.Generator) -> list[Tensor]:
+    """Of the inputs, if the preconditioner is due."""
+    if not (state.is_due and group.inputs):
+        return []
+    if isinstance(old := state.preconditioner, Diagonal):
+        return old.statistics(group.inputs(), state.count)
+    # A bias cannot follow the mean input of weights whose rounding hides their steps.
+    centre = len(group.key.tensors) > 1 and not group.is_quantised
+    return old.statistics(group.inputs(), centre, group.is_derived, state.count, generator)
+
+
 def refreshed(
-    old: LayerState | None, group: Group, mean: Mean, generator: torch.Generator
-) -> LayerState:
-    """With its preconditioner and its norm, which change slowly and cost more than a move."""
-    if old and old.count >= 2 * _REFRESH and old.count % _REFRESH:
-        return old
-    weights = group.weights()
-    state = old or _first(group, weights, generator)
-    preconditioner = state.preconditioner
-    if group.inputs and isinstance(preconditioner, Diagonal):
-        preconditioner = preconditioner.observed(group.inputs(), state.count, mean)
-    elif group.inputs and isinstance(preconditioner, Covariance):
-        # A bias cannot follow the mean input of weights whose rounding hides their steps.
-        centre = len(group.key.tensors) > 1 and not group.is_quantised
-        preconditioner = preconditioner.observed(
-            group.inputs(), centre, len(weights), state.count, mean, generator, group.is_derived
-        )
-    norm, guess = float(to_host(preconditioner.norm(weights))), state.guess
-    if old is None:
+    state: LayerState, group: Group, statistics: Sequence[Tensor], generator: torch.Generator
+) -> tuple[LayerState, Tensor]:
+    """With its next preconditioner, and the weights' norm in that."""
+    if not state.is_due:
+        return state, group.gradient.new_full((), state.norm)
+    preconditioner, guess = state.preconditioner, state.guess
+    if statistics and isinstance(preconditioner, Diagonal):
+        preconditioner = Diagonal(*statistics)
+    elif statistics:
+        preconditioner = Covariance.of(statistics, len(group.gradient), group.is_derived)
+    norm = preconditioner.norm(group.weights())
+    if not state.count:
         usual = float(to_host(preconditioner.norm(typical_weights(group, generator))))
-        guess = usual if norm < usual / 4 else 0.0
-    largest = max(state.largest, norm)
-    return dataclasses.replace(
-        state, preconditioner=preconditioner, norm=norm, largest=largest, guess=guess
-    )
+        guess = usual if to_host(norm) < usual / 4 else 0.0
+    return dataclasses.replace(state, preconditioner=preconditioner, guess=guess), norm
 
 
 def typical_weights(group: Group, generator: torch.Generator) -> Tensor:
@@ -83,32 +99,44 @@ def sketch(matrix: Tensor) -> Tensor:
     return matrix.flatten()[::stride] * stride**0.5
 
 
-def _first(group: Group, weights: Tensor, generator: torch.Generator) -> LayerState:
-    key, zero = group.key, torch.zeros_like(sketch(weights))
-    if isinstance(key, LayerKey) and key.kind != "embedding":
-        width = weights.shape[1] - (key.bias is not None)
-        return LayerState(Covariance.start(width, weights, generator), zero, zero)
-    return LayerState(Diagonal(weights.new_ones(len(weights), 1)), zero, zero)
-
-
-class Move(NamedTuple):
-    state: LayerState
-    change: Tensor  # of the weights, at lr = 1
+class Agreement(NamedTuple):
     with_path: float  # the gradient's cosine with the path
     with_last: float  # its product with the last gradient, in units of the loss
     power: float  # what that would be if they were equal
 
 
+class Move(NamedTuple):
+    """Its numbers stay on the device, so that those of all layers can be read at once."""
+
+    state: LayerState
+    numbers: Tensor
+
+    def settled(self, numbers: Sequence[float]) -> tuple[LayerState, Agreement]:
+        norm, mean_square, rate, square, with_last, with_path, last_square, path_square = numbers
+        largest = max(self.state.largest, norm)
+        return (
+            dataclasses.replace(
+                self.state, norm=norm, largest=largest, mean_square=mean_square, rate=rate
+            ),
+            Agreement(
+                with_path / (math.sqrt(square * path_square) or math.inf),
+                rate * with_last,
+                rate * (square + last_square) / 2,
+            ),
+        )
+
+
 def move(
     state: LayerState,
+    norm: Tensor,
     gradient: Tensor,
     stiffness: Tensor | None,
     *,
     step_size: float,
     headroom: float,
     momentum: float,
-) -> Move:
-    """Move the weights by `step_size` times their norm, for a gradient of the usual size.
+) -> tuple[Tensor, Move]:
+    """A change of `step_size` times the weights' `norm`, for a gradient of the usual size.
 
     Weights that are still small count as larger by their `headroom`.
 
@@ -123,38 +151,25 @@ def move(
     now = preconditioner.whiten(gradient)
     whole, last = now.view(-1), sketch(now)
     vectors = [t.view(-1) for t in (last, state.last, state.path)]
-    products = [vectors[0].dot(v) for v in vectors] + [v.dot(v) for v in (*vectors[1:], whole)]
-    square, with_last, with_path, last_square, path_square, whole_square = to_host(
-        torch.stack(products)
-    ).tolist()
+    products = [vectors[0].dot(v) for v in vectors] + [v.dot(v) for v in vectors[1:]]
 
     # A few weights may pass through 0 on their way, and must not slow down there.
-    size = max(
-        state.norm, state.guess * _GUESS_MEMORY**state.count, state.largest / gradient.numel() ** 2
-    )
-    size += headroom
-    mean_square = state.mean_square + max(1 / (state.count + 1), _RATE) * (
-        whole_square - state.mean_square
-    )
+    least = max(state.guess * _GUESS_MEMORY**state.count, state.largest / gradient.numel() ** 2)
+    length = (norm.clamp(min=least) + headroom) * step_size
+    share, square = max(1 / (state.count + 1), _RATE), products[0] if last is now else whole @ whole
+    mean_square = square * share + (1 - share) * state.mean_square
     # Over thousands of ties the mean square fades, and the rate must not overflow.
-    rate = step_size * size / math.sqrt(max(mean_square, _LEAST_SQUARE)) if mean_square else 0.0
+    rate = length * mean_square.clamp(min=_LEAST_SQUARE).rsqrt() * mean_square.sign()
     velocity = (
         now.lerp(state.velocity, momentum) if momentum and state.velocity is not None else now
     )
     change = preconditioner.unwhiten(velocity).mul_(-rate)
-    path = state.path.lerp(last, 1 - _PATH_MEMORY)
-    return Move(
-        dataclasses.replace(
-            state,
-            last=last,
-            path=path,
-            velocity=velocity if momentum else None,
-            mean_square=mean_square,
-            rate=rate,
-            count=state.count + 1,
-        ),
-        change if shortening is None else change.mul_(shortening),
-        with_path / (math.sqrt(square * path_square) or math.inf),
-        rate * with_last,
-        rate * (square + last_square) / 2,
+    following = dataclasses.replace(
+        state,
+        last=last,
+        path=state.path.lerp(last, 1 - _PATH_MEMORY),
+        velocity=velocity if momentum else None,
+        count=state.count + 1,
     )
+    numbers = torch.stack([norm, mean_square, rate, *products])
+    return change if shortening is None else change.mul_(shortening), Move(following, numbers)

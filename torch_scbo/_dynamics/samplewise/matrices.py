@@ -43,14 +43,15 @@ def shape_of(key: WeightKey, layout: Layout) -> tuple[int, int]:
 
 
 def joined(key: WeightKey, flat: Mapping[int, Tensor], layout: Layout) -> Tensor:
-    """A group's tensors side by side, with zeros for one that is missing."""
+    """A group's tensors side by side, with zeros for one that is missing. It may be a view."""
     rows, like = height(key, layout), next(iter(flat.values()))
 
     def part(index: int) -> Tensor:
         values = flat[index] if index in flat else like.new_zeros(layout.sizes[index])
         return values.view(-1, rows).T if _is_transposed(key, index) else values.view(rows, -1)
 
-    return torch.cat([part(index) for index in key.tensors], 1)
+    parts = [part(index) for index in key.tensors]
+    return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def split(key: WeightKey, matrix: Tensor, layout: Layout) -> Iterator[tuple[int, Tensor]]:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,14 +13,13 @@ from torch import Tensor, nn
 
 from ..._common import seeds
 from ..._common.caller import warn
-from ..._common.host import full_precision, to_host
+from ..._common.host import all_to_host, full_precision
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.results import LossPerSample, Reader
 from ..._evaluation.samples.backward import NoDerivative
 from ..._evaluation.samples.credit import Credit
 from ..._evaluation.samples.keys import LayerKey, PenaltyKey, TensorKey
-from ..._evaluation.samples.trace import Trace
 from ..._particles.layout import Layout
 from ..method import Method, Outcome, Start, Step
 from ..options import Options
@@ -31,7 +30,7 @@ from .descent import Descent
 from .estimate import Estimate, estimate
 from .groups import grouped
 from .perturbations import perturb
-from .scoring import Scoring
+from .scoring import NotFinite, Scoring
 from .spread import Spread
 
 _ADAPTS = "its step and spread adapt, and lr scales the step"
@@ -97,10 +96,7 @@ class Samplewise(Method[Descent]):
         layout, team = self.layout, self.team
 
         # 1. Trace the closure, and test which of its layers can be credited by sample.
-        state, trace, returned = self._trace(state, scoring, step)
-        generator = self._generator("trial", step)
-        search = CreditSearch(scoring, trace, returned, state.spreads, generator, self._record)
-        credit = search.run(state.exclusions)
+        state, credit = self._credited(state, scoring, step)
         self._warn_of_weight_space(credit, scoring.replay.traits.modules)
 
         # 2. Shift their outputs, and estimate the gradients there.
@@ -108,27 +104,34 @@ class Samplewise(Method[Descent]):
         generator = self._generator("noise", step, team.rank * team.splits_data)
         pairs = self.options.num_particles // 2
         shifted = perturb(credit, state.spreads, pairs, step.number, chooser, generator)
-        losses, plain = scoring.losses(shifted), credit.losses.traced
+        along = gradients.projections(shifted)
+        losses, plain, *rest = all_to_host(
+            [scoring.losses(shifted), credit.losses.traced, *along.values()]
+        )
         state = dataclasses.replace(state, unit=state.unit or self._unit(losses))
-        unit = state.unit or 1.0
+        unit, projections = state.unit or 1.0, dict(zip(along, rest, strict=True))
         found = estimate(shifted, step.sign * losses, step.sign * plain, self.options.beta, unit)
-        found = found.averaged(self._mean) if team.size > 1 else found
-        state = _adapted(state, credit, found, step)
+
+        with full_precision(layout.device):
+            # 3. Map them to the parameters, and average over the ranks.
+            decays, old = [decay / unit for decay in step.decays], state.control_variates
+            by_tensor, equations = gradients.of_parameters(
+                shifted, found.derivatives, projections, old, decays
+            )
+            generator = self._generator("fit", step)
+            layers = update.observed(state, grouped(credit, by_tensor), generator)
+            del by_tensor  # the layers hold copies
+            found = self._averaged(found, layers, equations.values())
+            new = {key: tuple(value.tolist()) for key, value in equations.items()}
+            state = dataclasses.replace(state, control_variates={**old, **new})
+            state = _adapted(state, credit, found, step)
+
+            # 4. Precondition them, and step.
+            signals = [layer.group.signal(found, state.spreads) for layer in layers]
+            state = update.step(state, layers, signals, layout, step, generator)
         # The first spread is often too narrow for an error count, and that is no fault.
         flat = not (state.solved or any(seen.responding for seen in found.evidence.values()))
         self._note_tie(not shifted.blocks or (flat and step.number > 0), step.number)
-
-        with full_precision(layout.device):
-            # 3. Map them to the parameters.
-            decays, old = [decay / unit for decay in step.decays], state.control_variates
-            by_tensor, equations = gradients.of_parameters(shifted, found.derivatives, old, decays)
-            new = {key: tuple(self._mean(value).tolist()) for key, value in equations.items()}
-            state = dataclasses.replace(state, control_variates={**old, **new})
-
-            # 4. Precondition them, and step.
-            groups = grouped(credit, by_tensor, found, state.spreads, team.mean)
-            generator = self._generator("fit", step)
-            state = update.step(state, groups, layout, step, team.mean, generator)
         seen = found.outcome
         values: dict[str, Any] = {"loss": step.sign * seen.loss, "losses": step.sign * seen.losses}
         return state, dataclasses.replace(seen, sign=step.sign, **values)
@@ -161,14 +164,25 @@ class Samplewise(Method[Descent]):
             raise ValueError("a spread is not positive")
         return descent
 
-    def _trace(self, state: Descent, scoring: Scoring, now: Step) -> tuple[Descent, Trace, Tensor]:
+    def _credited(self, state: Descent, scoring: Scoring, now: Step) -> tuple[Descent, Credit]:
         widest = {key: WIDEST * spread.at(now.number) for key, spread in state.spreads.items()}
         for _ in range(2):
-            if found := scoring.trace(point := update.iterate(state, self.layout, now), widest):
-                if found[0].point is not point:
-                    state = update.projected(state, found[0].point - point, self.layout, now)
-                return state, *found
-            state = state.retreated()
+            point, generator = (
+                update.iterate(state, self.layout, now),
+                self._generator("trial", now),
+            )
+            try:
+                trace, returned = scoring.trace(point, widest)
+                search = CreditSearch(
+                    scoring, trace, returned, state.spreads, generator, self._record
+                )
+                credit = search.run(state.exclusions)
+            except NotFinite:
+                state = state.retreated()
+                continue
+            if trace.point is not point:
+                state = update.projected(state, trace.point - point, self.layout, now)
+            return state, credit
         raise FloatingPointError(
             "a sample's loss is not finite, and so neither is the mean; the step was undone. Look "
             "for NaN or infinity in the batch and the parameters, or mask such losses with "
@@ -199,16 +213,23 @@ class Samplewise(Method[Descent]):
     def _unit(self, losses: np.ndarray) -> float:
         """The power of two above all `losses`, by which dividing is exact; or 0."""
         finite = np.nan_to_num(losses, posinf=0, neginf=0)
-        largest = self._mean(np.abs(finite).max(initial=0)[None]).item()
+        (largest,) = self.team.tally([np.abs(finite).max(initial=0)], self.layout.device)
         return math.ldexp(1.0, math.frexp(largest)[1]) if largest else 0.0
 
     def _generator(self, purpose: str, now: Step, *more: int) -> torch.Generator:
         return seeds.generator(self.layout.device, self.seed, purpose, now.number, *more)
 
-    def _mean(self, values: np.ndarray) -> np.ndarray:
+    def _averaged(
+        self, found: Estimate, layers: Sequence[update.Layer], arrays: Iterable[np.ndarray]
+    ) -> Estimate:
+        """Over the ranks. The layers' tensors and the `arrays` are overwritten."""
         if self.team.size == 1:
-            return values
-        return to_host(self.team.mean(torch.from_numpy(values).to(self.layout.device)))
+            return found
+        numbers, tensors = found.numbers(), [t for layer in layers for t in layer.tensors]
+        self.team.average(
+            [*map(torch.from_numpy, [numbers, *arrays]), *tensors], self.layout.device
+        )
+        return found.with_numbers(numbers)
 
     def _place(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.layout.device, self.layout.dtype, copy=True)

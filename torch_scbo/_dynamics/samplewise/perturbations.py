@@ -105,8 +105,8 @@ def _claim(credit: Credit, key: Key, elements: int) -> Claim:
 
 def _scales(credit: Credit, old: Spreads) -> dict[Key, float]:
     scales: dict[Key, float] = {key: _output_scale(credit, key, old) for key in credit.sites}
-    for number, call in enumerate(credit.penalties):
-        scales[PenaltyKey(number)] = float(to_host(call.value))
+    for number in range(len(credit.penalties)):
+        scales[PenaltyKey(number)] = credit.trace.penalty_values[number]
     if credit.in_weight_space:
         sizes = to_host(tensor_sizes(credit.trace.layout, credit.trace.point)).tolist()
         scales |= {TensorKey(index): sizes[index] for index in credit.in_weight_space}
@@ -115,7 +115,7 @@ def _scales(credit: Credit, old: Spreads) -> dict[Key, float]:
 
 def _output_scale(credit: Credit, key: LayerKey, old: Spreads) -> float:
     outputs = [site.output for site in credit.sites[key]]
-    moments = [credit.moments[output] for output in outputs]
+    moments = [credit.trace.moments[output] for output in outputs]
     variance = statistics.fmean(variance for _, variance in moments)
     square = statistics.fmean(mean * mean for mean, _ in moments)
     # Outputs that are all alike, as for one sample, have no standard deviation to go by.

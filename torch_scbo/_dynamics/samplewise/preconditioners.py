@@ -6,15 +6,11 @@ a row for each output, whose last column may be the bias.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-
-from ..._common.host import to_host
-
-Mean = Callable[[Tensor], Tensor]  # over the ranks
 
 _DAMPING = 0.5  # in units of the inputs' mean variance, or of a row's mean usage
 _CORRELATED = 15.0  # the largest eigenvalue at which the damping is 1 more
@@ -33,10 +29,10 @@ class Diagonal:
 
     usage: Tensor
 
-    def observed(self, indices: Tensor, count: int, mean: Mean) -> "Diagonal":
+    def statistics(self, indices: Tensor, count: int) -> list[Tensor]:
         seen = torch.zeros_like(self.usage)
         seen.index_add_(0, indices, seen.new_full((len(indices), 1), len(seen) / len(indices)))
-        return Diagonal(self.usage.lerp(mean(seen), max(1 / (count + 1), _RATE)))
+        return [self.usage.lerp(seen, max(1 / (count + 1), _RATE))]
 
     def inverse_diagonal(self) -> Tensor:
         return 1 / (self.usage + _DAMPING)
@@ -64,7 +60,7 @@ class Covariance:
     scale: Tensor
     basis: Tensor
     eigenvalues: Tensor
-    damping: float = _DAMPING
+    damping: Tensor | float = _DAMPING
 
     @classmethod
     def start(cls, width: int, like: Tensor, generator: torch.Generator) -> "Covariance":
@@ -73,16 +69,10 @@ class Covariance:
         zero = like.new_zeros(width)
         return cls(zero, zero, zero, zero + 1, basis, basis[0] * 0)
 
-    def observed(
-        self,
-        inputs: Tensor,
-        centre: bool,
-        units: int,
-        count: int,
-        mean: Mean,
-        generator: torch.Generator,
-        is_derived: bool = False,
-    ) -> "Covariance":
+    def statistics(
+        self, inputs: Tensor, centre: bool, is_derived: bool, count: int, generator: torch.Generator
+    ) -> list[Tensor]:
+        """The running means after one more batch, which ranks may average."""
         rate = max(1 / (count + 1), _RATE)
         extremes = inputs.amin(0), inputs.amax(0)
         if len(inputs) > _ROWS:
@@ -90,25 +80,27 @@ class Covariance:
                 len(inputs), (_ROWS,), generator=generator, device=generator.device
             )
             inputs = inputs[rows.to(inputs.device)]
-        input_mean = self.input_mean.lerp(mean(inputs.mean(0)), rate) if centre else self.input_mean
+        input_mean = self.input_mean.lerp(inputs.mean(0), rate * centre)
         gaps = inputs - input_mean
-        reach = mean(torch.maximum(input_mean - extremes[0], extremes[1] - input_mean))
+        reach = torch.maximum(input_mean - extremes[0], extremes[1] - input_mean)
         reach = reach.maximum(0.97 * self.reach)
-        variance = self.variance.lerp(mean(gaps.square().mean(0)), rate)
-        scale = _scale(input_mean, reach, variance, _FLOOR_IF_DERIVED if is_derived else _FLOOR)
-        gaps *= scale
-
+        variance = self.variance.lerp(gaps.square().mean(0), rate)
+        gaps *= _scale(input_mean, reach, variance, is_derived)
         sketch = (self.basis * self.eigenvalues).lerp(
-            mean(gaps.T @ (gaps @ self.basis)) / len(gaps), rate
+            gaps.T @ (gaps @ self.basis) / len(gaps), rate
         )
+        return [input_mean, reach, variance, sketch]
+
+    @classmethod
+    def of(cls, statistics: Sequence[Tensor], units: int, is_derived: bool) -> "Covariance":
+        input_mean, reach, variance, sketch = statistics
+        scale = _scale(input_mean, reach, variance, is_derived)
         basis, eigenvalues, _ = torch.linalg.svd(sketch, full_matrices=False)
         # Undoing the correlation adds more noise than speed where there is little of it, or where
         # many units share the pairs.
-        damping = _DAMPING + _CORRELATED / max(1.0, float(to_host(eigenvalues[0])))
+        damping = _DAMPING + _CORRELATED / eigenvalues[0].clamp(min=1)
         damping += min(units, _MANY_UNITS) * _DAMPING_PER_UNIT
-        return Covariance(
-            input_mean, reach, variance, scale, basis.contiguous(), eigenvalues, damping
-        )
+        return cls(input_mean, reach, variance, scale, basis.contiguous(), eigenvalues, damping)
 
     def inverse_diagonal(self) -> Tensor:
         """Roughly, and with an entry for the bias."""
@@ -145,7 +137,8 @@ class Covariance:
         rest = self.damping**-0.5
         excess = (self.eigenvalues + self.damping) ** -0.5 - rest
         leading = self.basis.T * self.scale * excess[:, None]
-        diagonal = F.pad(rest * self.scale, (0, 1), value=(1 + self.damping) ** -0.5)
+        diagonal = F.pad(rest * self.scale, (0, 1))
+        diagonal[-1] = (1 + self.damping) ** -0.5
         left = F.pad(leading, (0, 1, 0, 1))
         left[:-1, -1], left[-1, -1] = -(leading @ self.input_mean), 1
         right = F.pad(
@@ -157,13 +150,16 @@ class Covariance:
 Preconditioner = Diagonal | Covariance
 
 
-def _scale(input_mean: Tensor, reach: Tensor, variance: Tensor, floor: float) -> Tensor:
+def _scale(input_mean: Tensor, reach: Tensor, variance: Tensor, is_derived: bool) -> Tensor:
     """Brings each input to the same range, and their mean variance to 1.
 
     Scaling by the variance instead would blow up inputs that are rarely on.
     """
     varies = reach > 1e-5 * input_mean.abs()
     typical = reach.where(varies, torch.nan).nanmedian().nan_to_num(1.0)
-    unit = reach.where(varies, input_mean.abs()) + floor * typical
+    unit = (
+        reach.where(varies, input_mean.abs())
+        + (_FLOOR_IF_DERIVED if is_derived else _FLOOR) * typical
+    )
     spread = (variance / unit.square()).mean().sqrt()
     return 1 / (unit * spread.where(varies.any() & (spread > 0), 1.0))

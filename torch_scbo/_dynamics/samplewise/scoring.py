@@ -1,16 +1,16 @@
 """Calls the closure, to trace it and to score particles. Every rank goes through it alike."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._common import seeds
 from ..._common.caller import warn
-from ..._common.host import equal, has_values, to_host
+from ..._common.host import has_values, to_host
 from ..._evaluation import audit, loop
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
@@ -19,11 +19,15 @@ from ..._evaluation.samples.keys import Key
 from ..._evaluation.samples.reach import Reach
 from ..._evaluation.samples.trace import Trace
 from ..._particles.layout import Layout
-from ..._particles.team import Team
+from ..._particles.team import Team, check_same
 from .perturbations import Perturbations
 
 T = TypeVar("T")
 _TIPPED = 0.05  # the share of discontinuous losses that rounding may change
+
+
+class NotFinite(Exception):
+    """The traced loss is not finite on some rank."""
 
 
 @dataclasses.dataclass
@@ -35,54 +39,61 @@ class Scoring:
     fingerprint: float
     underivable: Collection[Any]
 
-    def trace(self, point: Tensor, widest: Mapping[Key, float]) -> tuple[Trace, Tensor] | None:
-        """How the closure uses the parameters at `point`, and what it returns, if that is finite.
+    def trace(self, point: Tensor, widest: Mapping[Key, float]) -> tuple[Trace, Tensor]:
+        """How the closure uses the parameters at `point`, and what it returns."""
+        trace, returned = self.guarded(lambda: self._traced(point, widest))
+        if not trace.is_finite:
+            self.on_any_rank(False, is_finite=False)
+        return trace, returned
 
-        A closure that clamps them in place is traced where that leaves them.
-        """
-        layout = self.layout
+    def _traced(self, point: Tensor, widest: Mapping[Key, float]) -> tuple[Trace, Tensor]:
+        """A closure that clamps the parameters in place is traced where that leaves them."""
         trace, probe = self._watched(point, widest)
-        if not has_values(point):
-            return trace, probe.loss
-        if self.on_any_rank(_moves_weights(trace)):
-            again = self._watched(layout.read(), widest)
-            if self.on_any_rank(_moves_weights(again[0])):
-                trace.opaque = trace.moves_weights = True
+        if trace.moves_weights:
+            again = self._watched(self.layout.read(), widest)
+            if again[0].moves_weights:
+                trace.opaque = True
             else:
                 trace, probe = again
-        returned = probe.loss
-        if self.on_any_rank(not returned.isfinite().all()):
-            return None
-        if self.team.splits_swarm:
-            self.team.check_same_losses(lambda: returned, layout.device)
-        if not self.replay.number or self.replay.is_audited:
-            self.together(lambda: self._compare_with_plain_model(probe, trace.point))
-        return trace, returned
+        is_due = not self.replay.number or self.replay.is_audited
+        if is_due and trace.is_finite and has_values(point):
+            self._compare_with_plain_model(probe, trace.point)
+        return trace, probe.loss
 
     def _watched(self, point: Tensor, widest: Mapping[Key, float]) -> tuple[Trace, Probe]:
         trace = Trace(self.layout, point, self.replay, self.underivable, Reach(widest))
         self.layout.write(point)
-        probe = self.together(lambda: watch(self.replay, self.layout, trace))
+        probe = watch(self.replay, self.layout, trace)
         trace.has_compiled_code = self.replay.traits.has_compiled_code
+        trace.finish(probe.loss)
         return trace, probe
 
-    def losses(self, shifted: Perturbations) -> np.ndarray:
+    def losses(self, shifted: Perturbations) -> Tensor:
         """The (particle, sample) losses of the whole swarm."""
-        team, table = self.team, np.zeros((shifted.count, shifted.credit.samples))
-        trace = shifted.credit.trace
+        team, device, traced = self.team, self.layout.device, shifted.credit.losses.traced
+        if not team.splits_swarm:
+            found = team.together(lambda: self._scored(shifted, 0, 1), device)
+            return torch.cat([*found.values()]) if found else traced[None][:0]
+        # A last row for each rank shows whether they all have the same batch.
+        shape = shifted.count + team.size, len(traced)
+        table = torch.zeros(shape, dtype=torch.float64, device=device)
+        table[shifted.count + team.rank] = traced
+        score = functools.partial(self._scored, shifted, team.rank, team.size)
+        for span, losses in team.guarded(score, device, table.numel()).items():
+            table[span.start : span.stop] = losses
+        table, traces = team.add_up(table).split([shifted.count, team.size])
+        check_same(traces.mean(1))
+        return table
+
+    def _scored(self, shifted: Perturbations, rank: int, ranks: int) -> dict[range, Tensor]:
+        trace, found = shifted.credit.trace, {}
         # A closure may change its weights on one step only, and that should not end vectorising.
         score = loop.losses if trace.moves_weights else self.evaluator.losses
-
-        def fill() -> None:
-            rank, ranks = (team.rank, team.size) if team.splits_swarm else (0, 1)
-            for batch in shifted.batches(rank, ranks):
-                self.layout.write(trace.point)
-                table[batch.span] = to_host(score(self.replay, batch))
-
-        self.together(fill)
-        if team.splits_swarm:
-            return to_host(team.total(torch.from_numpy(table).to(self.layout.device)))
-        return table
+        for batch in shifted.batches(rank, ranks):
+            self.layout.write(trace.point)
+            losses = score(self.replay, batch).to(shifted.credit.losses.traced.device)
+            found[batch.span] = losses.expand(batch.count, shifted.credit.samples)
+        return found
 
     def _compare_with_plain_model(self, watched: Probe, point: Tensor) -> None:
         """Every other call runs under a mode, and that can send torch down another path."""
@@ -100,20 +111,22 @@ class Scoring:
                 "tokens in a TransformerEncoder. Call model.train(), or mask those outputs."
             )
 
-    def check_ranks_agree(self, structure: object) -> None:
-        device = self.layout.device
-        if self.team.size > 1 and not self.team.agree(seeds.derive(0, repr(structure)), device):
+    def guarded(self, action: Callable[[], T]) -> T:
+        """If it raises, the other ranks learn of it from their next `on_any_rank`."""
+        return self.team.guarded(action, self.layout.device)
+
+    def on_any_rank(self, holds: bool, structure: object = None, is_finite: bool = True) -> bool:
+        """The ranks also check here that they all have one `structure`, and finite losses."""
+        code = seeds.derive(0, repr(structure)) % 2**20 if self.team.size > 1 else 0
+        holding, diverged, mean, mean_square = self.team.tally(
+            [holds, not is_finite, code, code**2], self.layout.device, self.fingerprint
+        )
+        if diverged:
+            raise NotFinite
+        if mean_square - mean**2 > 0.1 / self.team.size:
             raise RuntimeError(
                 'method="samplewise" needs every rank\'s closure to use the same parameters in the '
-                "same way in each step; do not let a rank skip a layer or a penalty"
+                "same way in each step; do not let a rank skip a layer or a penalty. Give every "
+                'rank the same batch too, unless shard="data"'
             )
-
-    def on_any_rank(self, holds: bool) -> bool:
-        return self.team.most([int(holds)], self.layout.device) == [1]
-
-    def together(self, action: Callable[[], T]) -> T:
-        return self.team.together(action, self.layout.device, self.fingerprint)
-
-
-def _moves_weights(trace: Trace) -> bool:
-    return trace.moves_weights or not all(map(equal, trace.values, trace.layout.params))
+        return holding > 0

@@ -10,18 +10,20 @@ The iterate θ + lr · offset takes noisy steps, and the parameters θ are its r
 import dataclasses
 import math
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._common.host import has_values
+from ..._common.host import all_to_host, has_values
 from ..._particles.layout import Layout
 from ..method import Step
 from . import layer_state, matrices
 from .descent import Descent
-from .groups import Group
-from .preconditioners import Mean
+from .groups import Group, Signal
+from .layer_state import Agreement, LayerState
+from .step_size import StepSize
 
 
 def iterate(descent: Descent, layout: Layout, now: Step) -> Tensor:
@@ -34,55 +36,96 @@ def projected(descent: Descent, change: Tensor, layout: Layout, now: Step) -> De
     return dataclasses.replace(descent, offset=descent.offset + _times_lr(change, layout, inverse))
 
 
+class Layer(NamedTuple):
+    """All that the update knows of a group."""
+
+    group: Group
+    state: LayerState
+    statistics: list[Tensor]
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """Those that depend on the batch."""
+        stiffness = [] if self.group.stiffness is None else [self.group.stiffness]
+        return [self.group.gradient, *stiffness, *self.statistics]
+
+
+def observed(descent: Descent, groups: Iterable[Group], generator: torch.Generator) -> list[Layer]:
+    layers = []
+    for group in groups:
+        state = descent.layers.get(group.key) or layer_state.first(group, generator)
+        layers.append(Layer(group, state, layer_state.statistics(state, group, generator)))
+    return layers
+
+
 def step(
     descent: Descent,
-    groups: Iterable[Group],
+    layers: Sequence[Layer],
+    signals: Sequence[Signal],
     layout: Layout,
     now: Step,
-    mean: Mean,
     generator: torch.Generator,
 ) -> Descent:
-    offset, layers, moves = descent.offset.clone(), dict(descent.layers), []
-    is_fresh, votes = False, []
-    for group in groups:
-        key, is_fresh = group.key, is_fresh or group.headroom > 0
-        # A layer on a plateau has nothing to lose, and needs no warming up.
-        warm_up = 1.0 if group.is_on_plateau else descent.step_size.warm_up
-        size = descent.step_size.at(now.number, group.noise, warm_up) * group.width_factor
-        move = layer_state.move(
-            layer_state.refreshed(layers.get(key), group, mean, generator),
-            group.gradient,
-            group.stiffness,
-            step_size=size,
-            headroom=group.headroom / warm_up,  # using it up spoils nothing, even in a cold run
-            momentum=max(now.momenta[key.tensors[0]], descent.step_size.momentum),
-        )
-        layers[key], change = move.state, move.change
-        # Noise shrinks a cosine, and would otherwise keep a run cold.
-        moves.append(move._replace(with_path=move.with_path * group.noise**0.25))
-        votes.append(group.coverage**2)  # and so would many layers that are poorly measured
-        if group.inputs and not move.power and has_values(change) and not group.weights().any():
-            # Layers of zeros hide each other's gradients, until something breaks the symmetry.
-            change = size * layer_state.typical_weights(group, generator)
-        for index, part in matrices.split(key, change, layout):
+    offset, moves = descent.offset.clone(), []
+    for layer, signal in zip(layers, signals, strict=True):
+        change, move = _move(layer, signal, descent.step_size, now, generator)
+        for index, part in matrices.split(layer.group.key, change, layout):
             offset[layout.columns[index]].view(part.shape).add_(part)
-
-    step_size = descent.step_size.adapted(
-        statistics.fmean([move.with_path for move in moves], votes) if any(votes) else 0.0,
-        sum(move.with_last for move in moves) / (sum(move.power for move in moves) or math.inf),
-        trust=min(1.0, max(now.lrs)),
-        number=now.number,
-    )
-    rate = step_size.averaging_rate(now.number, is_fresh)
+        moves.append(move)
+    is_fresh = any(signal.headroom for signal in signals)
+    rate = descent.step_size.averaging_rate(now.number, is_fresh)
     consensus = descent.consensus.add(_times_lr(offset, layout, now), alpha=rate)
-    if has_values(consensus) and not math.isfinite(consensus.sum()):
+    offset *= 1 - rate
+
+    total, *numbers = all_to_host([consensus.sum(), *(move.numbers for move in moves)])
+    if not math.isfinite(total):
         raise FloatingPointError(
             "the weights have diverged, so the step was undone; "
             "check that the loss is bounded below, and that its scale suits the dtype"
         )
-    offset *= 1 - rate
+    states, agreements = dict(descent.layers), []
+    for layer, move, read in zip(layers, moves, numbers, strict=True):
+        states[layer.group.key], agreement = move.settled(read.tolist())
+        agreements.append(agreement)
+    step_size = _adapted(descent.step_size, agreements, signals, now)
     return dataclasses.replace(
-        descent, consensus=consensus, offset=offset, step_size=step_size, layers=layers
+        descent, consensus=consensus, offset=offset, step_size=step_size, layers=states
+    )
+
+
+def _move(
+    layer: Layer, signal: Signal, step_size: StepSize, now: Step, generator: torch.Generator
+) -> tuple[Tensor, layer_state.Move]:
+    group = layer.group
+    # A layer on a plateau has nothing to lose, and needs no warming up.
+    warm_up = 1.0 if signal.is_on_plateau else step_size.warm_up
+    size = step_size.at(now.number, signal.noise, warm_up) * group.width_factor
+    change, move = layer_state.move(
+        *layer_state.refreshed(layer.state, group, layer.statistics, generator),
+        group.gradient,
+        group.stiffness,
+        step_size=size,
+        headroom=signal.headroom / warm_up,  # using it up spoils nothing, even in a cold run
+        momentum=max(now.momenta[group.key.tensors[0]], step_size.momentum),
+    )
+    may_be_zero = group.inputs and not layer.state.norm and has_values(change)
+    if may_be_zero and not (group.gradient.any() or group.weights().any()):
+        # Layers of zeros hide each other's gradients, until something breaks the symmetry.
+        change = size * layer_state.typical_weights(group, generator)
+    return change, move
+
+
+def _adapted(
+    step_size: StepSize, agreements: Sequence[Agreement], signals: Sequence[Signal], now: Step
+) -> StepSize:
+    # Noise shrinks a cosine, and would keep a run cold. So would many poorly measured layers.
+    cosines = [a.with_path * s.noise**0.25 for a, s in zip(agreements, signals, strict=True)]
+    votes = [signal.coverage**2 for signal in signals]
+    return step_size.adapted(
+        statistics.fmean(cosines, votes) if any(votes) else 0.0,
+        sum(a.with_last for a in agreements) / (sum(a.power for a in agreements) or math.inf),
+        trust=min(1.0, max(now.lrs)),
+        number=now.number,
     )
 
 

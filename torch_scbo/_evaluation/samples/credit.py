@@ -6,9 +6,6 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import torch
-
-from ..._common.host import to_host
 from .keys import LayerKey
 from .losses import SampleLosses
 from .rows import Rows, first_fit
@@ -59,13 +56,6 @@ class Credit:
     @functools.cached_property
     def layers(self) -> dict[Place, Call]:
         return {call.place: call for call in self.calls if call.sources}
-
-    @functools.cached_property
-    def moments(self) -> dict[Value, list[float]]:
-        """The mean and the variance of each site's output."""
-        outputs = [site.output for sites in self.sites.values() for site in sites]
-        moments = [output.moments for output in outputs if output.moments is not None]
-        return dict(zip(outputs, to_host(torch.stack(moments)).tolist(), strict=True))
 
     @functools.cached_property
     def targets(self) -> dict[Place, list[tuple[int, LayerKey, int]]]:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._common.host import to_host
+from ..._common.host import all_to_host
 from ..._common.modes import FunctionMode
 from ..audit import NOISE, moved
 from ..closure import Failed
@@ -34,27 +34,24 @@ class IndependenceTest:
         One call tests a random half. A thorough test sets every sample against every other.
         """
         count = self.credit.samples
-        order = torch.randperm(count, generator=self.generator, device=self.generator.device)
-        masks = [order.cpu().numpy() < count // 2, *(self._masks() if thorough else ())]
+        order = np.random.default_rng(self.generator.initial_seed()).permutation(count)
+        masks = [order < count // 2, *(self._masks() if thorough else ())]
         # Fixed batch statistics round in another way than the trace's did.
-        expected = (
-            self._unshifted()
-            if self.credit.trace.statistics
-            else to_host(self.credit.losses.traced)
-        )
+        expected = self._unshifted() if self.credit.trace.statistics else self.credit.losses.traced
         leaks = functools.partial(self._leaks, expected, self._rounding())
         return not any(leaks(self.credit.sites, mask, self._unread) for mask in masks)
 
     def exclusions(self) -> Exclusions:
         """The credit's exclusions, and what testing each layer and tensor on its own adds."""
-        expected, again = self._unshifted(), self._unshifted()
-        if moved(again, expected, NOISE).any():
+        expected = self._unshifted()
+        first, again = all_to_host([expected, self._unshifted()])
+        if moved(again, first, NOISE).any():
             raise RuntimeError(
                 'the closure gives other losses on each call, so method="samplewise" cannot tell '
                 "what a shift did. Fetch the batch outside it, and reset any state or generator of "
                 "your own at its start; the global generators are replayed for you"
             )
-        tolerance = NOISE if moved(again, expected, 0).any() else self._rounding()
+        tolerance = NOISE if moved(again, first, 0).any() else self._rounding()
         leaks = functools.partial(self._leaks, expected, tolerance)
         old, nobody = self.credit.exclusions, np.zeros(self.credit.samples, bool)
         arrangements, hidden = dict(old.arrangements), old.hidden
@@ -75,16 +72,16 @@ class IndependenceTest:
 
     def _leaks(
         self,
-        expected: np.ndarray,
+        expected: Tensor,
         tolerance: float,
         layers: Collection[LayerKey],
         mask: np.ndarray,
         spoilt: Collection[int],
     ) -> bool:
-        losses = np.where(mask, expected, self._losses(layers, mask, spoilt))
-        return bool(moved(losses, expected, tolerance).any())
+        losses, unshifted = all_to_host([self._losses(layers, mask, spoilt), expected])
+        return bool(moved(np.where(mask, unshifted, losses), unshifted, tolerance).any())
 
-    def _unshifted(self) -> np.ndarray:
+    def _unshifted(self) -> Tensor:
         return self._losses((), np.zeros(self.credit.samples, bool), ())
 
     @functools.cached_property
@@ -104,7 +101,7 @@ class IndependenceTest:
         mask: np.ndarray,
         spoilt: Collection[int],
         scale: float = 1.0,
-    ) -> np.ndarray:
+    ) -> Tensor:
         """With `layers` shifted for the samples in `mask`, and `spoilt` tensors set wrong.
 
         A call that leaves the closure's domain is tried again at a smaller `scale`.
@@ -122,7 +119,7 @@ class IndependenceTest:
         self._spoil(spoilt, scale)
         try:
             shifter = Shifter(Shifted(self.credit, range(1), outputs), range(1), spoilt)
-            return to_host(self.call(shifter))
+            return self.call(shifter).clone()  # it may be a view of a parameter
         except Failed as failed:
             if scale < 1e-3:
                 raise failed.__cause__ or failed from None

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._common.host import autocasts, equal, has_values
+from ..._common.host import autocasts
 from ..._common.modes import FunctionMode
 from ..._common.private import no_function_modes
 from ..._particles.layout import Layout
@@ -156,21 +156,13 @@ class Shifter(FunctionMode):
         return losses.of(result, elements) if losses.is_scalar else result
 
     def _repeats(self, place: Place, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
-        """Whether a chunk gives a layer the traced operands. An accelerator would stall to tell."""
-        call, chunk = self.credit.layers.get(place), self._chunk
-        if not (call and chunk and place.func in _REUSABLE and self.trace.point.is_cpu):
+        """Whether no shift has reached a layer's operands, so that any chunk would have them."""
+        chunk = self._chunk
+        if not (chunk and place.func in _REUSABLE and place in self.credit.layers):
             return False
         if self.shifted.weights or chunk.has_shadows or "out" in kwargs or batching.level() != 1:
             return False
-        tensors = list(leaves([*args, *kwargs.values()]))
-        if batching.any_batched(tensors) or len(tensors) != len(call.operands):
-            return False
-        with no_function_modes():
-            return has_values(self.trace.point) and all(
-                id(tensor) in self.shifted.layout.index
-                or (copy is not None and equal(tensor, copy))
-                for tensor, (_, copy) in zip(tensors, call.operands, strict=True)
-            )
+        return not batching.any_batched(list(leaves([*args, *kwargs.values()])))
 
     def _reused(self, place: Place, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
         known = self.shifted.unshifted

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from ..._common.caller import line
-from ..._common.host import has_values, unobserved
+from ..._common.host import all_to_host, differences, has_values, unobserved
 from ..._common.modes import FunctionMode
 from ..._particles.layout import Layout
 from ..._smoothing.losses import Penalty, penalty_sum
@@ -68,9 +68,13 @@ class Trace(FunctionMode):
         self.result = DATA
         self.functions: list[Any] = []  # of every call so far
         self.cost = 0.0
-        self.moves_weights = False  # in place
         self.has_compiled_code = False  # which may read any output
         self.opaque = False  # whether weights act in a way that no shifted output would show
+        # The host learns these from `finish`.
+        self.is_finite, self.moves_weights = True, False  # in place
+        self.moments: dict[Value, list[float]] = {}  # each output's mean and variance
+        self.penalty_values: list[float] = []
+        self._changes: list[Tensor] = []  # above 0 for each write that changed a parameter
         self._underivable, self._is_parameter = underivable, layout.memory_test()
         self._places = Places(layout)
         self._ranges: dict[Place, statistics.StandIn] = {}  # until a rounding shows their purpose
@@ -114,6 +118,20 @@ class Trace(FunctionMode):
                 self.provenance.escape(self.result)
                 self.reach.note_read(result)
         return result
+
+    def finish(self, returned: Tensor) -> None:
+        """After the call, read all that the host needs of it at once."""
+        outputs = [value for call in self.tape[Role.OUTPUT] for value in call.results]
+        moments = {value: value.moments for value in outputs if value.moments is not None}
+        changes = [*self._changes, *map(differences, self.values, self.layout.params)]
+        flags = [returned.isfinite().all(), torch.stack(changes).any()]
+        is_finite, has_moved, *rest = all_to_host(
+            [*flags, *moments.values(), *(call.value for call in self.penalties)]
+        )
+        if has_values(self.point):
+            self.is_finite, self.moves_weights = bool(is_finite), bool(has_moved)
+        self.moments = {value: read.tolist() for value, read in zip(moments, rest, strict=False)}
+        self.penalty_values = [float(read) for read in rest[len(moments) :]]
 
     def _note_call(self, made: _Made, result: Any, writes: bool) -> None:
         func, role = made.place.func, self._role(made)
@@ -176,7 +194,8 @@ class Trace(FunctionMode):
     def _note_write(self, made: _Made, target: Tensor) -> None:
         tensors = leaves([*made.args, *made.kwargs.values()])
         old = next(old for old, now in zip(made.inputs, tensors, strict=True) if now is target)
-        self.moves_weights |= has_values(target) and (old is target or not target.equal(old))
+        is_unknown = old is target or old.shape != target.shape
+        self._changes.append(target.new_ones(()) if is_unknown else differences(old, target))
 
     def _note_term(self, made: _Made, elements: Tensor) -> None:
         for value in made.given:

@@ -1,0 +1,54 @@
+"""How often a samplewise step waits for its device."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.overrides import TorchFunctionMode
+
+from torch_scbo import SCBO
+from torch_scbo.functional import lp_penalty
+
+from .helpers import mlp
+
+READS = {
+    *("item", "tolist", "cpu", "numpy", "equal", "allclose", "nonzero"),
+    *("__bool__", "__float__", "__int__", "__array__"),
+}
+X = torch.randn(16, 8, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
+
+class CountReads(TorchFunctionMode):
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.count += func.__name__ in READS
+        return func(*args, **(kwargs or {}))
+
+
+def clamped(model):
+    for p in model.parameters():
+        p.data.clamp_(-9, 9)
+    return 0
+
+
+@pytest.mark.parametrize("depth", [1, 6])
+@pytest.mark.parametrize(
+    ("extra", "usual"),
+    [
+        (lambda model: 0, 3),
+        (clamped, 3),
+        (lambda model: sum(lp_penalty(p, mu=0.1) for p in model.parameters()), 3),
+        (lambda model: sum(p.square().sum() for p in model.parameters()), 4),
+    ],
+    ids=["plain", "clamped", "lp_penalty", "weight space"],
+)
+def test_a_steady_step_reads_the_device_a_few_times_at_any_depth(depth, extra, usual):
+    model, counts = mlp(*[8] * (depth + 1)), []
+    optimizer = SCBO(model.parameters(), 64, method="samplewise", weight_decay=0.01, seed=0)
+    for _ in range(25):
+        with CountReads() as reads:
+            optimizer.step(lambda: 0.01 * extra(model) + F.l1_loss(model(X), X.sin()))
+        counts.append(reads.count)
+    tested = [counts.pop(number) for number in (21, 14)]  # with a test of independence
+    assert set(counts[8:]) == {usual}
+    assert tested == [usual + 1] * 2
