@@ -79,6 +79,7 @@ class Replay:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         self.generators.give_back()
+        self.caught = self.uncaught = None  # a traceback would keep the step's tensors alive
         if error is not None:
             self.restore()
 

@@ -1,4 +1,6 @@
-"""How often a samplewise step waits for its device."""
+"""How often a samplewise step waits for its device, and what it leaves there."""
+
+import gc
 
 import pytest
 import torch
@@ -52,3 +54,18 @@ def test_a_steady_step_reads_the_device_a_few_times_at_any_depth(depth, extra, u
     tested = [counts.pop(number) for number in (21, 14)]  # with a test of independence
     assert set(counts[8:]) == {usual}
     assert tested == [usual + 1] * 2
+
+
+def test_a_step_that_needs_a_new_audit_leaves_no_tensors_to_the_collector():
+    model = mlp(8, 8, 8)
+    optimizer = SCBO(model.parameters(), 8, method="samplewise", seed=0)
+    optimizer.step(lambda: model(X).square())
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        optimizer.step(lambda: model(X.repeat(20, 1)).square())
+        gc.collect()
+        assert not any(isinstance(item, torch.Tensor) for item in gc.garbage)
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
