@@ -20,7 +20,7 @@ from .spread import Spreads
 _PENALTY_SPREAD = 0.03  # of its value
 _ENOUGH_OUTPUTS = 64  # to judge their scale by one batch alone
 _UNKNOWN_SCALE = 1.0
-_LEAST_COST = 0.1  # of a particle, in calls of the closure
+_LEAST_COST = 0.08  # of a particle, in calls of the closure
 
 
 @dataclasses.dataclass(frozen=True)
