@@ -57,7 +57,7 @@ class IntegrateAndFire(nn.Module):
         return spikes / 8
 
 
-def _cnn() -> nn.Module:
+def cnn() -> nn.Module:
     return nn.Sequential(
         nn.Unflatten(1, (1, 28, 28)),
         *(nn.Conv2d(1, 8, 5, stride=2), nn.ReLU()),
@@ -66,19 +66,19 @@ def _cnn() -> nn.Module:
     )
 
 
-def _fashion(model: nn.Module, loss: Loss = cross_entropy) -> Task:
+def fashion(model: nn.Module, loss: Loss = cross_entropy) -> Task:
     return classification(_images("train"), _images("t10k"), model, loss)
 
 
 TASKS: dict[str, Callable[[], Task]] = {
-    "784-128-10": lambda: _fashion(mlp(784, 128, 10)),
-    "784-256-128-10": lambda: _fashion(mlp(784, 256, 128, 10)),
-    "CNN": lambda: _fashion(_cnn()),
-    "sign": lambda: _fashion(mlp(784, 128, 10, activation=Sign)),
-    "error count": lambda: _fashion(mlp(784, 128, 10), error_count),
-    "spiking": lambda: _fashion(mlp(784, 128, 10, activation=IntegrateAndFire)),
-    "binary": lambda: _fashion(binary_net()),
-    "5,000 steps": lambda: dataclasses.replace(_fashion(mlp(784, 128, 10)), steps=5000),
+    "784-128-10": lambda: fashion(mlp(784, 128, 10)),
+    "784-256-128-10": lambda: fashion(mlp(784, 256, 128, 10)),
+    "CNN": lambda: fashion(cnn()),
+    "sign": lambda: fashion(mlp(784, 128, 10, activation=Sign)),
+    "error count": lambda: fashion(mlp(784, 128, 10), error_count),
+    "spiking": lambda: fashion(mlp(784, 128, 10, activation=IntegrateAndFire)),
+    "binary": lambda: fashion(binary_net()),
+    "5,000 steps": lambda: dataclasses.replace(fashion(mlp(784, 128, 10)), steps=5000),
 }
 
 
