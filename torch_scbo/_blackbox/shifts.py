@@ -17,8 +17,8 @@ from torch import Tensor
 from .._common import seeds
 from .._common.host import to_device
 from .._dynamics.covariance import whiten
+from .._dynamics.scales import NARROW_RADIUS
 
-NARROW_RADIUS = 1 / 32  # of a particle that repeats the first, to tell kinks from jumps
 _MILDEST, _BESIDE_FAILURES = 1e-9, 6.0  # sharpnesses
 _LEAST_ULPS = 128  # so that even the narrow shift survives rounding
 _NEARLY_ORTHOGONAL = 1024  # random directions are so by themselves, from so many elements on

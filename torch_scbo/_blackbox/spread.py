@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common.host import to_host
-from .shifts import NARROW_RADIUS
+from .._dynamics.scales import NARROW_RADIUS
 
 # How far shifting may raise the mean loss, as a share of the mean change.
 _BIAS, _BIAS_ON_JUMPS = 0.01, 0.9

@@ -7,13 +7,9 @@ from torch import Tensor
 from .._particles.positions import Swarm
 
 
-def worst_if_not_finite(losses: Tensor) -> Tensor:
-    return losses.nan_to_num(math.inf, math.inf, math.inf)
-
-
 def weights(losses: Tensor, beta: float) -> Tensor:
     """softmax(−β · loss) over the last dimension, through logsumexp, over the finite losses."""
-    losses = worst_if_not_finite(losses)
+    losses = losses.nan_to_num(math.inf, math.inf, math.inf)
     # Taking the least away first keeps β · loss from overflowing for every particle at once.
     excess = losses - losses.amin(-1, keepdim=True)
     logits = (excess * -beta).nan_to_num(-math.inf, neginf=-math.inf)

@@ -1,10 +1,11 @@
-"""A first guess at how far each parameter may usefully move."""
+"""How far particles may usefully move."""
 
 import torch
 from torch import Tensor
 
 from .._particles.layout import Layout
 
+NARROW_RADIUS = 1 / 32  # of a particle that repeats a wide one, to tell kinks from jumps
 _UNKNOWN_SIZE = 0.2  # stands in when every parameter is zero
 
 

@@ -22,8 +22,8 @@ from ..._common import seeds
 from ..._common.host import to_device
 from ..._evaluation.samples.keys import Key, PenaltyKey, TensorKey
 from ..._evaluation.samples.shifts import Shift
+from ..scales import NARROW_RADIUS
 
-NARROW_RADIUS = 1 / 32  # of a pair that repeats the block's first, to tell kinks from jumps
 WIDEST = math.sqrt(2)  # of the shifts, in spreads
 _FEW = 8  # pairs, which even one element can use if the loss jumps
 _MILDNESS = 0.1  # β times the largest standard deviation. A sharper β would favour easy samples.

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._evaluation.samples.keys import Key
-from .blocks import NARROW_RADIUS, Block
+from ..scales import NARROW_RADIUS
+from .blocks import Block
 
 # As shares of the shifted tensor's own scale.
 FIRST, _LEAST, _MOST, _MOST_ON_A_PLATEAU = 0.1, 0.004, 1.0, 1e6

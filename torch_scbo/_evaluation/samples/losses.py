@@ -52,16 +52,16 @@ class SampleLosses:
         return losses.expand(len(self.traced))
 
 
-def has_samples(trace: Trace, returned: Tensor) -> bool:
+def _has_samples(trace: Trace, returned: Tensor) -> bool:
     """Whether the closure's result is one number that is made of reductions."""
     return returned.numel() == 1 and trace.result.role is Role.SCALAR
 
 
 def read(trace: Trace, returned: Tensor, reading: int) -> SampleLosses:
     source, start = READINGS[reading]
-    if returned.ndim and (source == "one" or not has_samples(trace, returned)):
+    if returned.ndim and (source == "one" or not _has_samples(trace, returned)):
         return SampleLosses(returned)
-    if not has_samples(trace, returned):
+    if not _has_samples(trace, returned):
         raise ValueError(
             'method="samplewise" needs a loss for each sample, but the closure returned one '
             "number that is no mean or sum of such, as a median, a maximum or a Python number is "
