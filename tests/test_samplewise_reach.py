@@ -8,6 +8,7 @@ from torch import nn
 from .test_samplewise_gradients import assert_true_gradients, found_gradients
 
 X = torch.eye(6, dtype=torch.float64)  # so a weight's gradient is that of one element
+ROW_SIZES = torch.logspace(-9, 0, 6, dtype=torch.float64)[:, None]
 SLOPES = torch.linspace(1, 2, 24, dtype=torch.float64)
 
 
@@ -47,7 +48,9 @@ NOWHERE_FLAT = {
     "read twice": lambda z: z.relu() + z.sin(),
     "written under a view": added_under_a_view,
     "broadcast": lambda z: (z.relu() + z * torch.ones(2, 1, 1)).mean(0),
-    "tiny": lambda z: 1e-9 * z,
+    "rows of all sizes": lambda z: (z * ROW_SIZES).view(6, 24) / ROW_SIZES,
+    "far from 0": lambda z: (z + 1e3).view(6, 24),
+    "complex": lambda z: (z * torch.tensor([1, 1j]).repeat(3)[:, None]).exp().sin().real,
 }
 
 
@@ -87,3 +90,14 @@ def test_only_elements_near_a_step_get_a_gradient(sign):
     model.weight.data[:, 1::2] *= -1
     (first,), (both,) = (found_gradients(model, loss, n, count=12, spread=0.1) for n in (1, 2))
     assert torch.equal((2 * both - first).abs() > 1e-9, model.weight.abs().flatten() < 1)
+
+
+def test_an_image_may_change_its_memory_format():
+    model, images = nn.Conv2d(2, 3, 1).double(), X.view(3, 2, 2, 3)
+    assert_true_gradients(
+        model,
+        lambda m: m(images).clone(memory_format=torch.channels_last).square(),
+        steps=2,
+        count=40,
+        vectorize=False,
+    )

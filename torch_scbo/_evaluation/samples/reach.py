@@ -5,6 +5,7 @@ are a ReLU's that are off. Their gradients are 0, and an estimate of them is pur
 them, the widest shifts follow the output through elementwise calls, until another call reads it.
 """
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -26,66 +27,69 @@ _ELEMENTWISE = {
     *functions("neg clone to type_as float double"),
     *(F.relu, F.relu6, F.hardtanh, torch.fake_quantize_per_tensor_affine),
 }
-_ROUNDING = 1e-4  # of the largest change. `x + (sign(x) - x).detach()` leaves some everywhere.
+_ROUNDING = 2e-6  # at most, of a value. `x + (sign(x) - x).detach()` leaves some everywhere.
 
 
-class Shadow(NamedTuple):
+class Extremes(NamedTuple):
     """What a tensor would be, had a layer's `output` been shifted down and up."""
 
     output: Value
-    extremes: Tensor | None = None  # None for the output itself, which most calls read whole
+    values: Tensor | None = None  # None for the output itself, which most calls read whole
 
 
 class Reach:
     def __init__(self, widest: Mapping[Key, float]) -> None:
-        self._widest, self._shadows = widest, WeakIdKeyDictionary()
+        self._widest, self._followed = widest, WeakIdKeyDictionary()
         self._masks: dict[Value, Tensor | None] = {}  # of the outputs that have been read
 
     def mask(self, output: Value) -> Tensor | None:
         """None if every element may count."""
         return self._masks.get(output)
 
-    def follow(self, tensor: Tensor, shadow: Shadow) -> None:
-        if shadow.output.key in self._widest:
-            self._shadows[tensor] = shadow
+    def follow(self, tensor: Tensor, extremes: Extremes) -> None:
+        if extremes.output.key in self._widest:
+            self._followed[tensor] = extremes
 
     def through(
         self, func: Any, args: Sequence[Any], kwargs: Any, read: Sequence[Tensor], target: Any
-    ) -> Shadow | None:
+    ) -> Extremes | None:
         """Of the result of a call that is about to `read` some tensors, and write a `target`."""
-        outputs = {self._shadows[tensor].output for tensor in read if tensor in self._shadows}
+        outputs = {self._followed[tensor].output for tensor in read if tensor in self._followed}
         is_elementwise = func in _ELEMENTWISE and (func is not torch.where or len(args) == 3)
         if is_elementwise and len(outputs) == 1 and self._can_follow(read, target, *outputs):
             args, kwargs = replaced(args, kwargs, self._extremes)
-            return Shadow(outputs.pop(), func(*args, **kwargs))
+            with contextlib.suppress(RuntimeError):  # as when a memory format refuses their axis
+                return Extremes(next(iter(outputs)), func(*args, **kwargs))
         for tensor in read if outputs else ():
             self.note_read(tensor)
         return None
 
     def note_read(self, tensor: Tensor) -> None:
-        if tensor not in self._shadows:
+        if tensor not in self._followed:
             return
-        output, extremes = self._shadows[tensor]
+        output, extremes = self._followed[tensor]
         if extremes is None or (old := self._masks.get(output, False)) is None:
             self._masks[output] = None
             return
-        gaps = (extremes.float() - tensor.detach().float()).abs_().sum(0)
-        self._masks[output] = ~(gaps <= _ROUNDING * gaps.max()) | old  # NaN counts as a change
+        value = 1.0 * tensor.detach()
+        gaps = (1.0 * extremes).sub_(value).abs().sum(0)
+        rounding = value.abs().mul_(min(_ROUNDING, 16 * torch.finfo(value.dtype).eps))
+        self._masks[output] = ~(gaps <= rounding) | old  # NaN counts as a change
 
     def _can_follow(self, read: Sequence[Tensor], target: Any, output: Value) -> bool:
         if output in self._masks:  # it may have views by now, which a write would change unseen
             return target is None and self._masks[output] is not None and _fit(read, output)
-        return (target is None or target in self._shadows) and _fit(read, output)
+        return (target is None or target in self._followed) and _fit(read, output)
 
     def _extremes(self, tensor: Tensor) -> Tensor:
-        if tensor not in self._shadows:
+        if tensor not in self._followed:
             return tensor.detach()
-        output, extremes = self._shadows[tensor]
+        output, extremes = self._followed[tensor]
         if extremes is None:
             assert output.key is not None
             widest = self._widest[output.key]
             extremes = torch.stack([tensor.detach() - widest, tensor.detach() + widest])
-            self._shadows[tensor] = Shadow(output, extremes)
+            self._followed[tensor] = Extremes(output, extremes)
         return extremes
 
 

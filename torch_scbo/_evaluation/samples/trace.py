@@ -18,7 +18,7 @@ from ..closure import Replay
 from ..rules.quantised import FUSED
 from . import costs, roles, statistics, values
 from .provenance import Provenance, is_plain
-from .reach import Reach, Shadow
+from .reach import Extremes, Reach
 from .reductions import REDUCTIONS, Term, elements_of
 from .straight_through import ROUNDINGS
 from .tape import DATA, FIXED, UNTAPED, Call, Operand, Place, Places, Role, Value, leaves, replaced
@@ -88,7 +88,7 @@ class Trace(FunctionMode):
         with unobserved():
             read = roles.operands_read(func, len(inputs))
             given = [self.provenance.of(t) if i < read else FIXED for i, t in enumerate(inputs)]
-            shadow, state = self.reach.through(func, args, kwargs, inputs[:read], target), []
+            extremes, state = self.reach.through(func, args, kwargs, inputs[:read], target), []
             if any(value.is_taped for value in given):
                 state, changing = self.generators.state(), args[3:7] if func is FUSED else [target]
                 inputs = [_copy(t) if any(t is c for c in changing) else t for t in inputs]
@@ -100,8 +100,8 @@ class Trace(FunctionMode):
         elements = elements_of(func, args, kwargs) if _is_term(made) else None
         with unobserved():
             self.functions.append(func)
-            if shadow:
-                self.reach.follow(results[0], shadow)
+            if extremes:
+                self.reach.follow(results[0], extremes)
             self.cost += costs.of_call(func, inputs, results)
             if elements is not None and is_plain(elements):
                 self._note_term(made, elements)
@@ -157,7 +157,7 @@ class Trace(FunctionMode):
                 self.provenance.note_write(tensor)
             self.provenance.note(tensor, value)
             if is_layer:
-                self.reach.follow(tensor, Shadow(value))
+                self.reach.follow(tensor, Extremes(value))
         if role in self.tape:
             # An operand of the call's own role is made again, or else the call is linear in it.
             operands = (
