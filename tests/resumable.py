@@ -20,7 +20,8 @@ CASES = {
     "matrices": (128, torch.float32, {"weight_decay": 0.01}),
     "samplewise": (4, torch.float32, {"method": "samplewise"}),
 }
-FIXTURES = [(1, name) for name in ("covariance", "pairs", "paper")] + [(2, name) for name in CASES]
+FIXTURES = [(1, name) for name in ("covariance", "pairs", "paper")]
+FIXTURES += [(version, name) for version in (2, 3) for name in CASES]
 
 
 class Run:

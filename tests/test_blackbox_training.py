@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+from pathlib import Path
 
 import lightning
 import pytest
@@ -46,6 +47,16 @@ def test_it_resumes_bit_for_bit(restore):
     twin(X[:, :3], Y)  # validation
     assert_same([twin.spread, *gradients(twin)], [criterion.spread, *gradients(criterion)])
     assert_same(twin.state_dict(), criterion.state_dict())
+
+
+def test_a_released_checkpoint_opens_whole():
+    saved = torch.load(Path(__file__).parent / "fixtures" / "v1_black_box.pt", weights_only=True)
+    criterion = BlackBoxLoss(errors)
+    criterion.load_state_dict(saved["criterion"])
+    assert_same(dict(criterion.state_dict()), dict(saved["criterion"]))
+    torch.testing.assert_close(criterion.spread, saved["spread"])
+    gradients(criterion, 1)
+    assert criterion.state_dict()["calls"] == 21
 
 
 @pytest.mark.parametrize(
