@@ -104,14 +104,14 @@ def test_a_transformers_model_s_own_loss(kind):
     )
 
 
-@pytest.mark.parametrize("sequences", [1, 4])
-def test_flattened_tokens_count_as_their_sequences(sequences):
+@pytest.mark.parametrize(("sequences", "most_calls"), [(1, 300), (4, 20)])
+def test_flattened_tokens_count_as_their_sequences(sequences, most_calls):
     config = transformers.GPT2Config(vocab_size=11, n_embd=8, n_layer=3, n_head=2, n_positions=8)
     model, calls = transformers.GPT2LMHeadModel(config).eval(), []
     ids = torch.randint(11, (sequences, 8))
     optimizer = Samplewise(model.parameters(), 8)
     optimizer.step(lambda: calls.append(1) or model(ids, labels=ids, use_cache=False).loss)
-    assert len(calls) < 20  # and there is no warning of weight space
+    assert len(calls) < most_calls  # and there is no warning of weight space
 
 
 def test_step_returns_the_scalar():
@@ -151,3 +151,18 @@ def test_class_weights_move_the_optimum_as_they_should():
     x, weights = torch.zeros(48, 1), torch.tensor([1.0, 6])
     train(Samplewise(model.parameters(), 10), lambda: F.cross_entropy(model(x), y, weights), 200)
     assert model.bias.softmax(0).tolist() == pytest.approx([1 / 3, 2 / 3], abs=0.005)
+
+
+@pytest.mark.parametrize("kind", [nn.GRU, nn.LSTM])
+@pytest.mark.parametrize("layers", [1, 2])
+@pytest.mark.parametrize("batch_first", [True, False])
+def test_a_recurrent_layer_s_last_state_hides_no_samples(kind, layers, batch_first):
+    """Three pairs find the gradient only if each of the five sequences is a sample."""
+    model = nn.ModuleList([kind(4, 3, layers, batch_first=batch_first), nn.Linear(3, 2)]).double()
+    x = torch.randn(5, 6, 4, dtype=torch.float64)
+
+    def loss(m):
+        last = m[0](x)[0][:, -1] if batch_first else m[0](x.transpose(0, 1))[0][-1]
+        return (m[1](last) - x[:, 0, :2]).square().mean()
+
+    assert_true_gradients(model, loss, count=8)

@@ -23,7 +23,10 @@ from .trace import Trace
 
 # Whose axis counts the samples, and where to start looking for them among a term's elements. They
 # are tried in this order. Checkpoints hold places in it, so add to the end only.
-READINGS = (*itertools.product(("rows", "losses", "columns"), (0, 1, IN_TURNS)), ("one", 0))
+READINGS = (
+    *itertools.product(("rows", "losses", "columns"), (0, 1, IN_TURNS)),
+    *(("one", 0), ("sequence", 0)),
+)
 
 
 class Share(NamedTuple):
@@ -83,11 +86,13 @@ def read(trace: Trace, returned: Tensor, reading: int) -> SampleLosses:
 
 def _count(trace: Trace, source: str, terms: list[int]) -> int:
     """The commonest length of the axis. Rows that flatten a batch of sequences count as those."""
-    shapes = [out.shape for c in trace.tape[Role.OUTPUT] if c.sources for out in c.results]
+    shapes = [call.results[0].shape for call in trace.tape[Role.OUTPUT] if call.sources]
     if source in ("losses", "one") or not shapes:
         shapes = [tuple(trace.terms[index].elements.shape) for index in terms]
     axis = int(source == "columns")
     lengths = collections.Counter(shape[axis] for shape in shapes if len(shape) > axis)
     rows = max(lengths, key=lambda length: (length > 1, lengths[length]), default=1)
-    sequences = [shape[0] for shape in shapes if len(shape) == 3 and shape[0] * shape[1] == rows]
-    return sequences[0] if sequences and source == "rows" else rows
+    # A leading 1 may be a time axis, and no test could refute a single sample.
+    least = 1 if source == "sequence" else 2
+    sequences = [s[0] for s in shapes if len(s) == 3 and s[0] >= least and s[0] * s[1] == rows]
+    return sequences[0] if sequences and source in ("rows", "sequence") else rows
