@@ -1,6 +1,7 @@
 """The samplewise method reaches known optima, trains nets, and keeps the optimizer's contract."""
 
 import copy
+import dataclasses
 import functools
 import io
 import math
@@ -18,6 +19,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from torch_scbo import SCBO
 from torch_scbo._dynamics.samplewise import layer_state, spread
+from torch_scbo._dynamics.samplewise.preconditioners import Diagonal
 from torch_scbo._evaluation import sizing
 from torch_scbo.functional import lp_penalty, quantile_loss
 from torch_scbo.tensorboard import SwarmLogger
@@ -195,7 +197,7 @@ def test_a_solved_problem_stops_growing():
     x, model = torch.tensor([[-1.0], [1.0]]), nn.Linear(1, 2)
     nn.init.zeros_(model.weight), nn.init.zeros_(model.bias)
     optimizer, norms = Samplewise(model.parameters(), 10), []
-    for steps in (1000, 400):
+    for steps in (1600, 400):
         train(optimizer, lambda: error_count(model(x), torch.tensor([0, 1])), steps)
         norms.append(flat(model).norm())
     assert model(x).argmax(1).tolist() == [0, 1]
@@ -599,3 +601,13 @@ def test_the_whole_gradients_of_format_2_open_as_sketches():
     before = model(x).abs().mean()
     train(optimizer, lambda: model(x).abs(), 3)
     assert model(x).abs().mean() < before
+
+
+def test_a_spike_of_the_gradient_moves_the_weights_at_most_twice_as_far():
+    def move(size):
+        state = layer_state.LayerState(Diagonal(torch.ones(1, 1)), *torch.zeros(2, 1, 4))
+        state = dataclasses.replace(state, mean_square=4 / 1.5, count=1000)
+        options = {"step_size": 0.1, "headroom": 0.0, "momentum": 0.0, "longest": 2.0}
+        return layer_state.move(state, torch.ones(()), torch.full((1, 4), size), None, **options)[0]
+
+    torch.testing.assert_close(move(100.0), 2 * move(1.0))

@@ -135,10 +135,12 @@ def move(
     step_size: float,
     headroom: float,
     momentum: float,
+    longest: float,
 ) -> tuple[Tensor, Move]:
     """A change of `step_size` times the weights' `norm`, for a gradient of the usual size.
 
-    Weights that are still small count as larger by their `headroom`.
+    No gradient counts as more than `longest` times that. Weights that are still small count as
+    larger by their `headroom`.
 
     `stiffness` is a penalty's curvature. Where a full step would overshoot the penalty's minimum,
     it is shortened to land there. That only rescales M, and so moves no stationary point.
@@ -159,7 +161,8 @@ def move(
     share, square = max(1 / (state.count + 1), _RATE), products[0] if last is now else whole @ whole
     mean_square = square * share + (1 - share) * state.mean_square
     # Over thousands of ties the mean square fades, and the rate must not overflow.
-    rate = length * mean_square.clamp(min=_LEAST_SQUARE).rsqrt() * mean_square.sign()
+    usual = mean_square.maximum(square / longest**2).clamp(min=_LEAST_SQUARE)
+    rate = length * usual.rsqrt() * mean_square.sign()
     velocity = (
         now.lerp(state.velocity, momentum) if momentum and state.velocity is not None else now
     )

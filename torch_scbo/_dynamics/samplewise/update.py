@@ -25,6 +25,8 @@ from .groups import Group, Signal
 from .layer_state import Agreement, LayerState
 from .step_size import StepSize
 
+_CLIP = 2.0  # the longest move, in usual ones, as in Adafactor. A spike would set off further ones.
+
 
 def iterate(descent: Descent, layout: Layout, now: Step) -> Tensor:
     return descent.consensus + _times_lr(descent.offset, layout, now)
@@ -97,7 +99,7 @@ def _move(
     layer: Layer, signal: Signal, step_size: StepSize, now: Step, generator: torch.Generator
 ) -> tuple[Tensor, layer_state.Move]:
     group = layer.group
-    # A layer on a plateau has nothing to lose, and needs no warming up.
+    # A layer on a plateau has nothing to lose, and needs neither warming up nor clipping.
     warm_up = 1.0 if signal.is_on_plateau else step_size.warm_up
     size = step_size.at(now.number, signal.noise, warm_up) * group.width_factor
     change, move = layer_state.move(
@@ -107,6 +109,7 @@ def _move(
         step_size=size,
         headroom=signal.headroom / warm_up,  # using it up spoils nothing, even in a cold run
         momentum=max(now.momenta[group.key.tensors[0]], step_size.momentum),
+        longest=math.inf if signal.is_on_plateau else _CLIP,
     )
     may_be_zero = group.inputs and not layer.state.norm and has_values(change)
     if may_be_zero and not (group.gradient.any() or group.weights().any()):
