@@ -50,14 +50,6 @@ class Team:
             dist.all_reduce(part, group=self.group)
         return part
 
-    def mean(self, part: Tensor) -> Tensor:
-        """The mean over the ranks."""
-        if self.size == 1:
-            return part
-        part = part.clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(part, group=self.group)
-        return part.div_(self.size)
-
     def average(self, tensors: Sequence[Tensor], device: torch.device) -> None:
         """Overwrite each tensor by its mean over the ranks, in one exchange."""
         if self.size > 1:

@@ -139,8 +139,9 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         score = functools.partial(self._losses, evaluator=evaluator, replay=replay, step=step)
         losses = score(state)
         self.layout.write(state.consensus)
-        start = self.team.together(replay.attempt, self.layout.device).to(self.layout.device)
-        return first_spread.fitted(state, losses, to_host(self.team.mean(start)).item(), score)
+        own = to_host(self.team.guarded(replay.attempt, self.layout.device)).item()
+        (start,) = self.team.tally([own], self.layout.device)
+        return first_spread.fitted(state, losses, start, score)
 
     def _paper(self) -> Paper:
         return Paper(self.options, self.layout, self.bounds, self.team, self.seed)
