@@ -40,11 +40,12 @@ class Extremes(NamedTuple):
 class Reach:
     def __init__(self, widest: Mapping[Key, float]) -> None:
         self._widest, self._followed = widest, WeakIdKeyDictionary()
-        self._masks: dict[Value, Tensor | None] = {}  # of the outputs that have been read
+        self._masks: dict[Value, Tensor] = {}  # of the outputs that were read after such calls
+        self._read_whole: set[Value] = set()
 
     def mask(self, output: Value) -> Tensor | None:
         """None if every element may count."""
-        return self._masks.get(output)
+        return None if output in self._read_whole else self._masks.get(output)
 
     def follow(self, tensor: Tensor, extremes: Extremes) -> None:
         if extremes.output.key in self._widest:
@@ -68,18 +69,20 @@ class Reach:
         if tensor not in self._followed:
             return
         output, extremes = self._followed[tensor]
-        if extremes is None or (old := self._masks.get(output, False)) is None:
-            self._masks[output] = None
+        if extremes is None or output in self._read_whole:
+            self._read_whole.add(output)
             return
         value = 1.0 * tensor.detach()
         gaps = (1.0 * extremes).sub_(value).abs().sum(0)
         rounding = value.abs().mul_(min(_ROUNDING, 16 * torch.finfo(value.dtype).eps))
-        self._masks[output] = ~(gaps <= rounding) | old  # NaN counts as a change
+        changes = ~(gaps <= rounding)  # NaN counts as one
+        self._masks[output] = changes | self._masks.get(output, False)
 
     def _can_follow(self, read: Sequence[Tensor], target: Any, output: Value) -> bool:
-        if output in self._masks:  # it may have views by now, which a write would change unseen
-            return target is None and self._masks[output] is not None and _fit(read, output)
-        return (target is None or target in self._followed) and _fit(read, output)
+        if output in self._read_whole or not _fit(read, output):
+            return False
+        # Once read, it may have views, which a write would change unseen.
+        return target is None or (target in self._followed and output not in self._masks)
 
     def _extremes(self, tensor: Tensor) -> Tensor:
         if tensor not in self._followed:
