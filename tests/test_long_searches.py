@@ -321,6 +321,27 @@ def test_an_error_that_cannot_be_unpickled_keeps_its_text():
         minimize(fold, bounds=BOX, max_evals=20, workers=2)
 
 
+@pytest.mark.parametrize("default", [torch.float16, torch.float64])
+def test_the_default_dtype_leaves_a_seeds_path_alone(default):
+    def path():
+        points = []
+
+        def rugged(x):
+            points.append(x.tolist())
+            return (x * x - 5 * (7 * x).cos()).sum()
+
+        options = {"bounds": [(-5, 5)] * 2, "integrality": [True, False], "xtol": 1e-3}
+        minimize(rugged, restarts=4, seed=0, **options)
+        return points
+
+    usual = path()
+    torch.set_default_dtype(default)
+    try:
+        assert path() == usual
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def test_the_default_device_is_the_users_alone(tmp_path):
     def elsewhere(x, shift):
         assert torch.ones(1).is_meta

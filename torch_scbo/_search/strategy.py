@@ -70,7 +70,8 @@ class Search:
         for restart in itertools.count() if restarts is None else range(restarts):
             spent, exact_evals, best = objective.nfev, objective.exact_evals, objective.best
             if restart and spent_on_small < share * spent:
-                shrink = 0.01 ** float(torch.rand((), generator=self._generator, device="cpu"))
+                draw = torch.rand((), generator=self._generator, dtype=torch.float32, device="cpu")
+                shrink = 0.01 ** float(draw)
                 self._descend(self._unexplored(), _FIRST_SIZE * shrink, self._fewest)
                 spent_on_small += objective.nfev - spent
             else:

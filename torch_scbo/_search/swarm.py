@@ -87,4 +87,5 @@ class CovarianceSwarm:
 def _integer_spread(count: int) -> float:
     """The least for each of `count` whole numbers, so that none freezes."""
     chance = _JUMPS / max(count, 2)
-    return 0.5 / float(torch.special.ndtri(torch.tensor(1 - chance / 2, device="cpu")))
+    level = torch.tensor(1 - chance / 2, dtype=torch.float32, device="cpu")
+    return 0.5 / float(torch.special.ndtri(level))
