@@ -158,7 +158,8 @@ def _run(search: Search, restarts: int | None, numpy: bool) -> Result:
     if objective.best.excess == math.inf:
         raise FloatingPointError(
             f"fun or a constraint was NaN or infinite at all {objective.nfev} points tried, or "
-            "raised a type in catch; narrow the bounds to its domain, or pass an x0 inside it"
+            "raised a type in catch, which a run without catch would show; narrow the bounds to "
+            "its domain, or pass an x0 inside it"
         )
     objective.confirm_best()
     return _result(search, numpy, message)
