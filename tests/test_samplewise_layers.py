@@ -183,6 +183,11 @@ def test_an_output_that_compiled_code_reads_too_is_shifted():
     assert_true_gradients(linears(4, 3, 3)().double(), loss, count=40)
 
 
+def test_ragged_rows_are_not_taken_for_a_scalars_samples():
+    model = nn.ModuleList([nn.GRU(4, 2), nn.Linear(2, 3)]).double()
+    assert_true_gradients(model, lambda m: digest(m[1](packed(m[0]).tanh())).mean(), count=20)
+
+
 def test_a_norm_takes_no_pairs_of_its_own():
     model = nn.Sequential(nn.Linear(4, 8), nn.LayerNorm(8)).double()
     assert_true_gradients(model, lambda m: digest(m(ROWS)), count=18)

@@ -85,13 +85,20 @@ def read(trace: Trace, returned: Tensor, reading: int) -> SampleLosses:
 
 
 def _count(trace: Trace, source: str, terms: list[int]) -> int:
-    """The commonest length of the axis. Rows that flatten a batch of sequences count as those."""
+    """The commonest length of the axis that the losses can have too, as ragged rows' cannot."""
     shapes = [call.results[0].shape for call in trace.tape[Role.OUTPUT] if call.sources]
+    of_losses = [tuple(trace.terms[index].elements.shape) for index in terms]
     if source in ("losses", "one") or not shapes:
-        shapes = [tuple(trace.terms[index].elements.shape) for index in terms]
+        shapes = of_losses
     axis = int(source == "columns")
     lengths = collections.Counter(shape[axis] for shape in shapes if len(shape) > axis)
-    rows = max(lengths, key=lambda length: (length > 1, lengths[length]), default=1)
+    counts = [_sequences(rows, shapes, source) for rows, _ in lengths.most_common() if rows > 1]
+    fitting = [count for count in counts if any(first_fit(s, count, 0) for s in of_losses)]
+    return (fitting or counts or [1])[0]
+
+
+def _sequences(rows: int, shapes: list[tuple[int, ...]], source: str) -> int:
+    """Rows that flatten a batch of sequences count as those."""
     # A leading 1 may be a time axis, and no test could refute a single sample.
     least = 1 if source == "sequence" else 2
     sequences = [s[0] for s in shapes if len(s) == 3 and s[0] >= least and s[0] * s[1] == rows]
