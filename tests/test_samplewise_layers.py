@@ -173,6 +173,32 @@ def test_each_kind_of_layer_gets_the_true_gradient_by_sample(name):
         )
 
 
+def through_packing(model, lengths):
+    batch = rnn.pack_padded_sequence(model[0](SEQUENCES), lengths, True, enforce_sorted=False)
+    outputs, (last, _) = model[1](batch)
+    return *rnn.pad_packed_sequence(outputs, batch_first=True), torch.cat([*last], 1)
+
+
+POOLINGS = {
+    "the last state": lambda padded, lengths, last: last,
+    "every output": lambda padded, lengths, last: padded.tanh().sum(1),
+    "the mean output": lambda padded, lengths, last: padded.sum(1) / lengths[:, None],
+    "both": lambda padded, lengths, last: padded.tanh().sum(1) * last,
+}
+
+
+@pytest.mark.filterwarnings("ignore:SCBO loops")
+@pytest.mark.parametrize("reduce", [torch.mean, torch.clone])
+@pytest.mark.parametrize("lengths", [[3, 3, 2, 2, 1], [2, 3, 1, 3, 2]])
+@pytest.mark.parametrize("pooling", POOLINGS)
+def test_packed_sequences_are_credited_where_their_order_is_restored(pooling, lengths, reduce):
+    def loss(model):
+        return reduce(digest(POOLINGS[pooling](*through_packing(model, lengths)).tanh()))
+
+    model = nn.ModuleList([nn.Linear(4, 3), nn.LSTM(3, 2, bidirectional=True)]).double()
+    assert_true_gradients(model, loss, count=80)
+
+
 def test_an_output_that_compiled_code_reads_too_is_shifted():
     tanh = torch.jit.trace(torch.tanh, ROWS)
 

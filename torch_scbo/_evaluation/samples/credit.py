@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from .keys import LayerKey
 from .losses import SampleLosses
+from .roles import REORDERINGS
 from .rows import Rows, first_fit
 from .tape import Call, Place, Role, Value
 from .trace import PenaltyCall, Trace
@@ -139,8 +140,9 @@ def assign_credit(trace: Trace, losses: SampleLosses, exclusions: Exclusions) ->
             continue
         key = outputs[0].key
         assert key is not None
-        # A linear function is shifted only in place of inputs with no rows, as positions have none.
-        stands_in = not all(rows_of(i, i.key) for i in inputs)
+        # A linear function is shifted only in place of inputs with no rows, as positions have none,
+        # or whose rows it may put back in order, as after a packed sequence.
+        stands_in = call.func in REORDERINGS or not all(rows_of(i, i.key) for i in inputs)
         key = key if call.sources else LayerKey("linear function", key.weight, key.bias)
         found = [Site(call, output, rows) for output in outputs if (rows := rows_of(output, key))]
         if (call.sources or stands_in) and len(found) == len(outputs):

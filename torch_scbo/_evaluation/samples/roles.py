@@ -44,7 +44,12 @@ RESHAPES = TRANSPOSES | functions(
     "contiguous clone"
 )
 REARRANGEMENTS = CASTS | COPIES | SLICES | RESHAPES | functions("cat")
-_LINEAR = SUMS | REARRANGEMENTS | functions("neg sum mean") | {F.dropout}
+REORDERINGS = functions("index_select")
+_LINEAR = {
+    *(SUMS | REARRANGEMENTS | REORDERINGS),
+    *functions("neg sum mean _pad_packed_sequence"),
+    F.dropout,
+}
 # These read the shape or the dtype of their last tensor, and none of its values.
 _TEMPLATED = functions("to type_as view_as reshape_as expand_as")
 _CONSTANTS = functions(

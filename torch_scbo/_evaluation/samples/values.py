@@ -11,10 +11,12 @@ from ..._particles.layout import Layout
 from .keys import LayerKey, kind_of
 from .roles import REARRANGEMENTS, SLICES, TRANSPOSES
 from .straight_through import CARRIERS, STEPS
-from .tape import Role, Value
+from .tape import ACTIVATION, Role, Value
 
 
 def made(role: Role, func: Any, given: Sequence[Value], result: Tensor, layout: Layout) -> Value:
+    if role is Role.OUTPUT and not result.is_floating_point():  # such as sequences' lengths
+        return ACTIVATION
     value = Value(role, tuple(result.shape), result.dtype)
     weights = [weight for weight in given if weight.role is Role.WEIGHT]
     if role is Role.WEIGHT:
