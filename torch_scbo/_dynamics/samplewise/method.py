@@ -103,7 +103,7 @@ class Samplewise(Method[Descent]):
         chooser = random.Random(seeds.derive(self.seed, "blocks", step.number))
         generator = self._generator("noise", step, team.rank * team.splits_data)
         pairs = self.options.num_particles // 2
-        shifted = perturb(credit, state.spreads, pairs, step.number, chooser, generator)
+        shifted = perturb(credit, state.spreads, pairs, chooser, generator)
         along = gradients.projections(shifted)
         losses, plain, *rest = all_to_host(
             [scoring.losses(shifted), credit.losses.traced, *along.values()]
@@ -165,7 +165,7 @@ class Samplewise(Method[Descent]):
         return descent
 
     def _credited(self, state: Descent, scoring: Scoring, now: Step) -> tuple[Descent, Credit]:
-        widest = {key: WIDEST * spread.at(now.number) for key, spread in state.spreads.items()}
+        widest = {key: WIDEST * spread.size for key, spread in state.spreads.items()}
         for _ in range(2):
             point, generator = (
                 update.iterate(state, self.layout, now),

@@ -54,7 +54,6 @@ def perturb(
     credit: Credit,
     old: Spreads,
     pairs: int,
-    number: int,
     chooser: random.Random,
     generator: torch.Generator,
 ) -> Perturbations:
@@ -63,7 +62,7 @@ def perturb(
     sizes = {key: sum(math.prod(shared) for *_, shared in shapes[key]) for key in scales}
     claims = {key: _claim(credit, key, size) for key, size in sizes.items()}
     chosen = blocks.divide(pairs, claims, chooser) if claims else []
-    spreads = {k: old[k].at(number) if k in old else _first_spread(k, scales[k]) for k in scales}
+    spreads = {k: old[k].size if k in old else _first_spread(k, scales[k]) for k in scales}
     shifts = {}
     for block in chosen:
         key, column = block.key, chooser.randrange(block.pairs)

@@ -16,12 +16,11 @@ FIRST, _LEAST, _MOST, _MOST_ON_A_PLATEAU = 0.1, 0.004, 1.0, 1e6
 _RATE = 0.1  # the largest change of the logarithm in a step
 _SEARCH_RATE = 0.25  # the same, until some loss has changed
 _JUMPY = 0.25  # the share of the loss's changes that a small shift may fail to predict
-_BIAS = 0.005  # how far shifting may raise the mean loss, in the losses' standard deviations
-_BIAS_PER_STEP = 1.0  # on top: long steps blur the loss anyway, and need to see further
+_BIAS = 0.03  # how far shifting may raise the mean loss, in the losses' standard deviations
+_BIAS_PER_STEP = 1.5  # on top: long steps blur the loss anyway, and need to see further
 _MEMORY = 0.7
 _ROOM = 1.5  # for an output, in linear ranges
 _SMALL = 4.0  # an output is small until so many times its size fill that room
-_STEPS_BETWEEN_LOOKS, _FURTHER = 4, 4.0
 
 
 class Evidence(NamedTuple):
@@ -83,19 +82,11 @@ class Spread:
         """How far a small output, such as a fresh head's, can grow before the loss would bend."""
         return max(0.0, _ROOM * self.linear_range - _SMALL * self.scale)
 
-    def at(self, number: int) -> float:
-        """Now and then it looks further across jumps, for units that are out of its reach."""
-        if number % _STEPS_BETWEEN_LOOKS or self.unpredicted < _JUMPY * self.change:
-            return self.size
-        return max(self.size, min(_FURTHER * self.size, self.scale))
-
     def adapted(self, seen: Evidence, solved: bool, step_size: float) -> "Spread":
         """`solved` says that nearly all samples have the best loss yet seen.
 
         Then a plateau is welcome. Widening would only make the weights grow to match, without end.
         """
-        if not math.isclose(seen.size, self.size):  # it has looked further
-            return self
         memory = _MEMORY if seen.change else 1.0
         change = memory * self.change + seen.change
         unpredicted = memory * self.unpredicted + seen.unpredicted
