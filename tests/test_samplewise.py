@@ -148,7 +148,7 @@ NETS = {
     "error count": (lambda: net(nn.ReLU()), error_count, 500, 0.93),
     "batch norm": (lambda: net(nn.BatchNorm1d(32), nn.ReLU()), cross_entropy, 200, 0.94),
     "dropout": (lambda: net(nn.ReLU(), nn.Dropout(0.3)), cross_entropy, 200, 0.93),
-    "dead": (lambda: edited(net(nn.ReLU()), lambda m: m[0].bias.sub_(3)), cross_entropy, 500, 0.93),
+    "dead": (lambda: edited(net(nn.ReLU()), lambda m: m[0].bias.sub_(3)), cross_entropy, 300, 0.93),
     "all zeros": (
         lambda: edited(net(nn.ReLU()), lambda m: [p.zero_() for p in m.parameters()]),
         cross_entropy,
@@ -197,8 +197,8 @@ def test_a_solved_problem_stops_growing():
     x, model = torch.tensor([[-1.0], [1.0]]), nn.Linear(1, 2)
     nn.init.zeros_(model.weight), nn.init.zeros_(model.bias)
     optimizer, norms = Samplewise(model.parameters(), 10), []
-    for steps in (1600, 400):
-        train(optimizer, lambda: error_count(model(x), torch.tensor([0, 1])), steps)
+    for _ in range(2):
+        train(optimizer, lambda: error_count(model(x), torch.tensor([0, 1])), 400)
         norms.append(flat(model).norm())
     assert model(x).argmax(1).tolist() == [0, 1]
     assert norms[1] < 1.2 * norms[0]
