@@ -61,4 +61,5 @@ def train(task: Task, seed: int, seconds: float) -> tuple[float, float]:
     for _ in zip(range(task.steps), _steps(task, seed), strict=False):
         pass
     spent = time.perf_counter() - start
-    return task.score(lambda images: task.model((images - mean) / deviation)), spent
+    task.model.register_forward_pre_hook(lambda _, inputs: (inputs[0] - mean) / deviation)
+    return task.score(task.model), spent
