@@ -538,6 +538,16 @@ def test_particles_do_not_repeat_the_layers_before_their_own():
     assert step.get_total_flops() < 60 * plain.get_total_flops()  # one chunk would need 95
 
 
+def test_particles_take_an_unshifted_output_from_the_trace():
+    model, x = nn.Linear(50, 3), torch.randn(16, 50)
+    optimizer = Samplewise(model.parameters())
+    train(optimizer, lambda: model(x).abs(), 8)
+    with FlopCounterMode(display=False) as step:
+        optimizer.step(lambda: model(x).abs())
+    # In the trace, and again for the chain rule.
+    assert step.get_flop_counts()["Global"][torch.ops.aten.addmm] == 2 * (2 * 16 * 50 * 3)
+
+
 def test_a_costly_frozen_trunk_is_not_rerun_to_spare_a_small_head():
     trunk, head = mlp(512, 2048, 2048, 8).requires_grad_(False), mlp(8, 64, 64, 64, 1)
     x, calls = torch.randn(64, 512, dtype=torch.float64), []

@@ -25,7 +25,6 @@ from .tape import Call, Place, Places, leaves, replaced
 from .trace import with_the_rest
 
 Target = tuple[Key, int]  # and which of its sites
-_REUSABLE = {F.linear, F.conv1d, F.conv2d, F.conv3d, torch.addmm}  # costly, and with no state
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,8 +58,6 @@ class Shifted:
     span: range
     outputs: dict[Target, Shift] = dataclasses.field(default_factory=dict)
     weights: dict[int, Shift] = dataclasses.field(default_factory=dict)
-    # Outputs that no shift has reached, which one chunk computes for all.
-    unshifted: dict[Place, Tensor] = dataclasses.field(default_factory=dict)
 
     @property
     def layout(self) -> Layout:
@@ -138,14 +135,14 @@ class Shifter(FunctionMode):
         place = self._places.next(func, list(leaves([*args, *kwargs.values()])))
         if place in self.credit.losses.shares:
             return self._held(place, args, kwargs)
-        if self._pinned and (call := self.credit.layers.get(place)):
+        call = self.credit.layers.get(place)
+        if call and self._pinned:
             args, kwargs = self._with_pins(call, args, kwargs)
         run = func if self.shifted.weights else self.trace.statistics.get(place, func)
-        result = (
-            self._reused(place, args, kwargs)
-            if self._repeats(place, args, kwargs)
-            else run(*args, **kwargs)
-        )
+        if call and call.output is not None and self._is_unshifted(args, kwargs):
+            result = call.output.clone()
+        else:
+            result = run(*args, **kwargs)
         if place not in self.credit.targets:
             return result
         return self._with_shifts(place, result, written(func, args, kwargs))
@@ -155,21 +152,12 @@ class Shifter(FunctionMode):
         losses = self.credit.losses
         return losses.of(result, elements) if losses.is_scalar else result
 
-    def _repeats(self, place: Place, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
-        """Whether no shift has reached a layer's operands, so that any chunk would have them."""
+    def _is_unshifted(self, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
+        """Whether a layer's operands are still those of the trace."""
         chunk = self._chunk
-        if not (chunk and place.func in _REUSABLE and place in self.credit.layers):
+        if not chunk or chunk.has_shadows or self.shifted.weights or batching.level() != 1:
             return False
-        if self.shifted.weights or chunk.has_shadows or "out" in kwargs or batching.level() != 1:
-            return False
-        return not batching.any_batched(list(leaves([*args, *kwargs.values()])))
-
-    def _reused(self, place: Place, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
-        known = self.shifted.unshifted
-        with no_function_modes():
-            if place not in known:
-                known[place] = place.func(*args, **kwargs)
-        return known[place].clone()
+        return not batching.any_batched([*args, *kwargs.values()])
 
     def _held(self, place: Place, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
         term, elements = (

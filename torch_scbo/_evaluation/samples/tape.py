@@ -86,6 +86,7 @@ class Call:
     line: str
     results: list[Value]
     cost_so_far: float  # of the closure, up to this call's results
+    output: Tensor | None  # a copy, where that spares the particles a costly call
 
     @property
     def func(self) -> Any:

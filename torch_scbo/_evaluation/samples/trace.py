@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
@@ -26,6 +27,7 @@ from .tape import DATA, FIXED, UNTAPED, Call, Operand, Place, Places, Role, Valu
 # They read no values, or only to choose a branch. A pointer may go to a kernel, which does.
 _BLIND = {*METADATA, Tensor.__bool__, Tensor.__len__, Tensor.stride, Tensor.is_contiguous}
 _BLIND.remove(Tensor.data_ptr)
+_REUSABLE = {F.linear, F.conv1d, F.conv2d, F.conv3d, torch.addmm}  # costly, and with no state
 
 
 class PenaltyCall(NamedTuple):
@@ -166,8 +168,10 @@ class Trace(FunctionMode):
             )
             arguments = replaced(made.args, made.kwargs, lambda _: next(operands))
             where = line() if is_layer else ""
-            call = Call(made.place, *arguments, made.random_state, where, results, self.cost)
-            self.tape[role].append(call)
+            output = _copy(result) if is_layer and func in _REUSABLE and not writes else None
+            self.tape[role].append(
+                Call(made.place, *arguments, made.random_state, where, results, self.cost, output)
+            )
 
     def _role(self, made: _Made) -> Role:
         func, given, results = made.place.func, made.given, made.results
