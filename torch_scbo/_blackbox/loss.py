@@ -86,29 +86,29 @@ class BlackBoxLoss(nn.Module):
                 "SCBO: BlackBoxLoss gives a gradient to its first argument alone. Join the model's "
                 "outputs into one tensor, or detach the others."
             )
-        generators = Generators(0, output.device)
+        generators = Generators(seeds.derive(self._seed, "fun", self._spread.calls), output.device)
         generators.borrow()
         try:
             with torch.no_grad():
-                scoring = self._scoring(widened(output.detach()), args, kwargs)
+                scoring = self._scoring(widened(output.detach()), args, kwargs, generators)
                 value = _mean(scoring.plain, scoring.task.output)
                 gradient = self._gradient(scoring, sign)
         finally:
             generators.give_back()
         return _WithGradient.apply(output, sign * value, gradient)
 
-    def _scoring(self, output: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Scoring:
+    def _scoring(
+        self, output: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any], generators: Generators
+    ) -> Scoring:
         """Call `fun` at the output. If it draws random numbers, each particle will get the same."""
-        function, seed = self._function, seeds.derive(self._seed, "fun", self._spread.calls)
-        seeds.seed_globals(seed, output.device)
-        unused = seeds.next_draws(output.device)
-        seeds.seed_globals(seed, output.device)
+        function, seed = self._function, generators.seed
+        generators.rewind()
         task = Task(output, *function.arguments((args, kwargs)))
         plain = function.at_the_output(task)
         if self._workers.are_elsewhere:
             args, kwargs = function.arguments((task.args, task.kwargs), for_workers=True)
             task = Task(output, args, kwargs, seed)
-        elif seeds.next_draws(output.device) != unused:
+        elif generators.were_used():
             task = task._replace(seed=seed)
         return Scoring(function, self._workers, task, plain)
 

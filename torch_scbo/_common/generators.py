@@ -19,7 +19,7 @@ class Generators:
     """A closure that draws no random numbers leaves them alone, and waits for no other thread."""
 
     def __init__(self, seed: int, device: torch.device) -> None:
-        self._seed = seed
+        self.seed = seed
         self._accelerator = None if device.type in ("cpu", "meta") else device
         self._undo: contextlib.ExitStack | None = None  # while they are borrowed
 
@@ -44,7 +44,17 @@ class Generators:
     def rewind(self) -> None:
         """To the step's seed, if they are borrowed."""
         if self._undo is not None:
-            seeds.seed_globals(self._seed, self._accelerator)
+            seeds.seed_globals(self.seed, self._accelerator)
+
+    def were_used(self) -> bool:
+        """Whether anything has drawn from them since `rewind`. It leaves them anywhere."""
+
+        def outlook() -> list[object]:
+            return [random.random(), np.random.rand(), *self._torch_fingerprint()]
+
+        now = outlook()
+        self.rewind()
+        return now != outlook()
 
     def state(self) -> list[Tensor]:
         """Of torch's generators."""
@@ -61,7 +71,10 @@ class Generators:
                 torch.get_device_module(device).set_rng_state(state[1], device)
 
     def fingerprint(self) -> list[object]:
-        """Changes with any draw."""
+        """Changes with any draw. It costs more than `were_used`, but needs no borrowing."""
+        of_numpy = pickle.dumps(np.random.get_state(legacy=False))
+        return [random.getstate(), of_numpy, *self._torch_fingerprint()]
+
+    def _torch_fingerprint(self) -> list[bytes]:
         with unobserved():
-            of_torch = [state.numpy().tobytes() for state in self.state()]
-        return [random.getstate(), pickle.dumps(np.random.get_state(legacy=False)), *of_torch]
+            return [state.numpy().tobytes() for state in self.state()]

@@ -38,12 +38,6 @@ def seed_globals(seed: int, device: torch.device | None = None) -> None:
         torch.get_device_module(device).set_rng_state(seeded.get_state(), device)
 
 
-def next_draws(device: torch.device) -> list[float]:
-    """One number from each of those generators."""
-    devices = ["cpu"] if device.type in ("cpu", "meta") else ["cpu", str(device)]
-    return [random.random(), np.random.rand(), *(torch.rand((), device=d).item() for d in devices)]
-
-
 def rows(like: torch.Tensor, indices: range, seed: int, *purpose: str | int) -> torch.Tensor:
     """Standard normal rows shaped as `like`. Each has its own stream, so any rank can draw it."""
     size = len(indices) * like.numel() * like.element_size()

@@ -71,7 +71,6 @@ def watch(
     watcher = _Watcher(probe, replay, layout, deep and private.SEES_OPERATORS, locates)
     generators.borrow()
     generators.rewind()
-    untouched = generators.fingerprint()
     try:
         with EAGER, watcher, _Operators(watcher) if watcher.deep else contextlib.nullcontext():
             loss = replay(mode)
@@ -81,7 +80,7 @@ def watch(
     replay.watched = True
     traits.writes, traits.needs_substitutes = watcher.writes, watcher.needs_substitutes
     traits.has_buffers |= deep and bool(replay.buffers)
-    traits.is_random |= generators.fingerprint() != untouched
+    traits.is_random = traits.is_random or generators.were_used()
     if not traits.is_random:
         generators.give_back()
     return probe
