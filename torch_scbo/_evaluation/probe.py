@@ -19,6 +19,7 @@ from . import gradients
 from .attributes import modules_of
 from .chunk import written
 from .closure import Failed, Replay
+from .nesting import leaves
 from .particles import Particles
 from .substitutes import EAGER, needs_substitute, substituted
 
@@ -207,11 +208,7 @@ class _Operators(private.DispatchMode):
 
 
 def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, list | tuple):
-            yield from _tensors(value)
-        elif isinstance(value, Tensor) and value.layout == torch.strided and not value.is_nested:
-            yield value
+    return (t for t in leaves(values) if t.layout == torch.strided and not t.is_nested)
 
 
 def _written_by_function(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Sequence[Any]:

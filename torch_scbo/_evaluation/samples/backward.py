@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ..._common.host import full_precision
 from ..chunk import written
+from ..nesting import leaves, replaced
 from ..substitutes import EAGER, substituted
 from .roles import COPIES
 from .straight_through import clipped, surrogate
-from .tape import Call, Operand, Role, Value, leaves, replaced
+from .tape import Call, Operand, Role, Value
 from .trace import Trace
 
 Gradients = dict[Value, Tensor]

@@ -14,11 +14,12 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..nesting import replaced
 from .keys import Key
 from .provenance import is_plain
 from .roles import COPIES, MULTIPLES, QUOTIENTS, SUMS, functions
 from .straight_through import ABOVE, BELOW, SIGNS
-from .tape import Value, replaced
+from .tape import Value
 
 # They are monotone, so what stays put under the widest shifts does so under all.
 _ELEMENTWISE = {

@@ -17,11 +17,12 @@ from ..._particles.layout import Layout
 from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
 from ..chunk import Chunk, Envelope, written
+from ..nesting import leaves, replaced
 from . import costs
 from .credit import Credit
 from .keys import Key, LayerKey, PenaltyKey
 from .reductions import elements_of
-from .tape import Call, Place, Places, leaves, replaced
+from .tape import Call, Place, Places
 from .trace import with_the_rest
 
 Target = tuple[Key, int]  # and which of its sites

@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._particles.layout import Layout
+from ..nesting import leaves
 from ..rules.quantised import FUSED
 from .roles import functions
-from .tape import leaves
 
 StandIn = Callable[..., Any]  # takes the arguments of the call that it replaces
 _RANGES = functions("max min amax amin aminmax kthvalue quantile")

@@ -16,13 +16,14 @@ from ..._smoothing.losses import Penalty, penalty_sum
 from .. import batching
 from ..chunk import METADATA, written
 from ..closure import Replay
+from ..nesting import leaves, replaced
 from ..rules.quantised import FUSED
 from . import costs, roles, statistics, values
 from .provenance import Provenance, is_plain
 from .reach import Extremes, Reach
 from .reductions import REDUCTIONS, Term, elements_of
 from .straight_through import ROUNDINGS
-from .tape import DATA, FIXED, UNTAPED, Call, Operand, Place, Places, Role, Value, leaves, replaced
+from .tape import DATA, FIXED, UNTAPED, Call, Operand, Place, Places, Role, Value
 
 # They read no values, or only to choose a branch. A pointer may go to a kernel, which does.
 _BLIND = {*METADATA, Tensor.__bool__, Tensor.__len__, Tensor.stride, Tensor.is_contiguous}
