@@ -1,13 +1,17 @@
 """How often a samplewise step waits for its device, and what it leaves there."""
 
 import gc
+import weakref
 
 import pytest
 import torch
 import torch.nn.functional as F
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_scbo import SCBO
+from torch_scbo._dynamics.samplewise import layer_state, preconditioners
+from torch_scbo._evaluation import sizing
 from torch_scbo.functional import lp_penalty
 
 from .helpers import mlp
@@ -25,6 +29,19 @@ class CountReads(TorchFunctionMode):
     def __torch_function__(self, func, types, args=(), kwargs=None):
         self.count += func.__name__ in READS
         return func(*args, **(kwargs or {}))
+
+
+class PeakBytes(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.peak, self._storages = 0, weakref.WeakSet()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor):
+            self._storages.add(result.untyped_storage())
+            self.peak = max(self.peak, sum(storage.nbytes() for storage in self._storages))
+        return result
 
 
 def clamped(model):
@@ -69,3 +86,16 @@ def test_a_step_that_needs_a_new_audit_leaves_no_tensors_to_the_collector():
     finally:
         gc.set_debug(0)
         gc.garbage.clear()
+
+
+def test_a_step_holds_few_copies_of_the_weights(monkeypatch):
+    monkeypatch.setattr(layer_state, "_SKETCH", 100)  # as for a large layer
+    monkeypatch.setattr(preconditioners, "_RANK", 2)
+    model, x = mlp(*[200] * 9), torch.randn(2, 200, dtype=torch.float64)
+    sizing.keep_freed_memory()  # which allocates once a process
+    with PeakBytes() as memory:
+        optimizer = SCBO(model.parameters(), 32, method="samplewise", seed=0)
+        for rows in (1, 1, 3):  # a larger batch needs a new audit
+            optimizer.step(lambda rows=rows: model(x.repeat(rows, 1)).square())
+    # The parameters, the old and the new consensus and offset, and the change.
+    assert memory.peak < 6.5 * sum(p.nbytes for p in model.parameters())

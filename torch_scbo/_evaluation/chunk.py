@@ -121,7 +121,8 @@ class Chunk(FunctionMode, abc.ABC):
             self._failure = self._failure or NeedsAudit()
         # A failure counts even if the closure caught it, and took a path of its own.
         if isinstance(self._failure, NeedsAudit):
-            self._failure = None  # its traceback would keep the step's tensors alive
+            # Its traceback would keep the step's tensors alive.
+            self._failure = replay.uncaught = None
             raise NeedsAudit
         if isinstance(self._failure, CannotVectorise):
             raise CannotVectorise(f"{self._failure}{self._where}")

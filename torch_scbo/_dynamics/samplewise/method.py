@@ -93,6 +93,18 @@ class Samplewise(Method[Descent]):
                 self._underivable.update(error.args)
 
     def _step(self, state: Descent, scoring: Scoring, step: Step) -> tuple[Descent, Outcome]:
+        state, proposals, found = self._proposed(state, scoring, step)
+        state = update.step(state, proposals, self.layout, step)
+        # The first spread is often too narrow for an error count, and that is no fault.
+        flat = not (state.solved or any(seen.responding for seen in found.evidence.values()))
+        self._note_tie(not found.evidence or (flat and step.number > 0), step.number)
+        seen = found.outcome
+        values: dict[str, Any] = {"loss": step.sign * seen.loss, "losses": step.sign * seen.losses}
+        return state, dataclasses.replace(seen, sign=step.sign, **values)
+
+    def _proposed(
+        self, state: Descent, scoring: Scoring, step: Step
+    ) -> tuple[Descent, list[update.Proposal], Estimate]:
         layout, team = self.layout, self.team
 
         # 1. Trace the closure, and test which of its layers can be credited by sample.
@@ -126,15 +138,14 @@ class Samplewise(Method[Descent]):
             state = dataclasses.replace(state, control_variates={**old, **new})
             state = _adapted(state, credit, found, step)
 
-            # 4. Precondition them, and step.
-            signals = [layer.group.signal(found, state.spreads) for layer in layers]
-            state = update.step(state, layers, signals, layout, step, generator)
-        # The first spread is often too narrow for an error count, and that is no fault.
-        flat = not (state.solved or any(seen.responding for seen in found.evidence.values()))
-        self._note_tie(not shifted.blocks or (flat and step.number > 0), step.number)
-        seen = found.outcome
-        values: dict[str, Any] = {"loss": step.sign * seen.loss, "losses": step.sign * seen.losses}
-        return state, dataclasses.replace(seen, sign=step.sign, **values)
+            # 4. Precondition them. Each is freed as its move is made.
+            proposals = []
+            while layers:
+                signal = layers[0].group.signal(found, state.spreads)
+                proposals.append(
+                    update.propose(layers.pop(0), signal, state.step_size, step, generator)
+                )
+        return state, proposals, found
 
     def tell(self, state: Descent, losses: Any, step: Step) -> NoReturn:
         _refuse("tell", "its particles shift the layers' outputs, so call step(closure)")

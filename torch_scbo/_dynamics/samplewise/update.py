@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..._common.host import all_to_host, has_values
+from ..._evaluation.samples.keys import WeightKey
 from ..._particles.layout import Layout
 from ..method import Step
 from . import layer_state, matrices
@@ -60,44 +61,18 @@ def observed(descent: Descent, groups: Iterable[Group], generator: torch.Generat
     return layers
 
 
-def step(
-    descent: Descent,
-    layers: Sequence[Layer],
-    signals: Sequence[Signal],
-    layout: Layout,
-    now: Step,
-    generator: torch.Generator,
-) -> Descent:
-    offset, moves = descent.offset.clone(), []
-    for layer, signal in zip(layers, signals, strict=True):
-        change, move = _move(layer, signal, descent.step_size, now, generator)
-        for index, part in matrices.split(layer.group.key, change, layout):
-            offset[layout.columns[index]].view(part.shape).add_(part)
-        moves.append(move)
-    is_fresh = any(signal.headroom for signal in signals)
-    rate = descent.step_size.averaging_rate(now.number, is_fresh)
-    consensus = descent.consensus.add(_times_lr(offset, layout, now), alpha=rate)
-    offset *= 1 - rate
+class Proposal(NamedTuple):
+    """A layer's move. It refers neither to the trace nor to the gradient, as both are large."""
 
-    total, *numbers = all_to_host([consensus.sum(), *(move.numbers for move in moves)])
-    if not math.isfinite(total):
-        raise FloatingPointError(
-            "the weights have diverged, so the step was undone; "
-            "check that the loss is bounded below, and that its scale suits the dtype"
-        )
-    states, agreements = dict(descent.layers), []
-    for layer, move, read in zip(layers, moves, numbers, strict=True):
-        states[layer.group.key], agreement = move.settled(read.tolist())
-        agreements.append(agreement)
-    step_size = _adapted(descent.step_size, agreements, signals, now)
-    return dataclasses.replace(
-        descent, consensus=consensus, offset=offset, step_size=step_size, layers=states
-    )
+    key: WeightKey
+    change: Tensor
+    move: layer_state.Move
+    signal: Signal
 
 
-def _move(
+def propose(
     layer: Layer, signal: Signal, step_size: StepSize, now: Step, generator: torch.Generator
-) -> tuple[Tensor, layer_state.Move]:
+) -> Proposal:
     group = layer.group
     # A layer on a plateau has nothing to lose, and needs neither warming up nor clipping.
     warm_up = 1.0 if signal.is_on_plateau else step_size.warm_up
@@ -115,7 +90,34 @@ def _move(
     if may_be_zero and not (group.gradient.any() or group.weights().any()):
         # Layers of zeros hide each other's gradients, until something breaks the symmetry.
         change = size * layer_state.typical_weights(group, generator)
-    return change, move
+    return Proposal(group.key, change, move, signal)
+
+
+def step(descent: Descent, proposals: Sequence[Proposal], layout: Layout, now: Step) -> Descent:
+    offset = descent.offset.clone()
+    for key, change, _, _ in proposals:
+        for index, part in matrices.split(key, change, layout):
+            offset[layout.columns[index]].view(part.shape).add_(part)
+    signals = [proposal.signal for proposal in proposals]
+    is_fresh = any(signal.headroom for signal in signals)
+    rate = descent.step_size.averaging_rate(now.number, is_fresh)
+    consensus = descent.consensus.add(_times_lr(offset, layout, now), alpha=rate)
+    offset *= 1 - rate
+
+    total, *numbers = all_to_host([consensus.sum(), *(p.move.numbers for p in proposals)])
+    if not math.isfinite(total):
+        raise FloatingPointError(
+            "the weights have diverged, so the step was undone; "
+            "check that the loss is bounded below, and that its scale suits the dtype"
+        )
+    states, agreements = dict(descent.layers), []
+    for proposal, read in zip(proposals, numbers, strict=True):
+        states[proposal.key], agreement = proposal.move.settled(read.tolist())
+        agreements.append(agreement)
+    step_size = _adapted(descent.step_size, agreements, signals, now)
+    return dataclasses.replace(
+        descent, consensus=consensus, offset=offset, step_size=step_size, layers=states
+    )
 
 
 def _adapted(
