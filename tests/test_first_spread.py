@@ -103,3 +103,43 @@ def test_few_particles_spare_a_classifier_whose_losses_have_a_long_tail(seed):
     before = loss().item()
     SCBO(model.parameters(), 8, seed=seed).step(loss)
     assert loss() < 1.02 * before
+
+
+def rise_with_noisy_labels(particles, seed):
+    """Of a sure classifier's loss, on batches so small that a wrecked one may do better."""
+    torch.manual_seed(seed)
+    model, x = mlp(*[32] * 8, 2), torch.randn(1000, 32, dtype=torch.float64)
+    for layer in model[::2]:
+        nn.init.orthogonal_(layer.weight, 3)
+    labels = model(x).argmax(1)
+    labels[::10] = 1 - labels[::10]
+
+    def loss(rows=slice(None)):
+        return nn.functional.cross_entropy(model(x[rows]), labels[rows])
+
+    optimizer, losses = SCBO(model.parameters(), particles, seed=seed), [loss().item()]
+    for rows in torch.randint(1000, (10, 16)):
+        optimizer.step(lambda rows=rows: loss(rows))
+        losses.append(loss().item())
+    return max(losses) / losses[0] - 1
+
+
+@pytest.mark.parametrize("seed", [1, 5])
+def test_a_few_lucky_particles_do_not_hide_the_harm(seed):
+    assert rise_with_noisy_labels(100, seed) < 0.02
+
+
+@pytest.mark.parametrize("seed", [8, 10])
+def test_nor_do_pairs_that_bend_both_ways(seed):
+    assert rise_with_noisy_labels(8, seed) < 0.02
+
+
+def test_a_lucky_start_among_many_minima_stays_wide():
+    torch.manual_seed(11)
+    x = nn.Parameter(60 * torch.rand(5) - 30)
+
+    def ackley():
+        return -20 * (-0.2 * x.square().mean().sqrt()).exp() - (2 * torch.pi * x).cos().mean().exp()
+
+    train(SCBO([x], seed=11), ackley, 400)
+    assert x.abs().max() < 0.1

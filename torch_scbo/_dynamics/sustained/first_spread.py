@@ -15,37 +15,56 @@ from .pairs import Pairs
 _FACTOR, _TRIES = 4.0, 6
 _BEYOND_CHANCE = 4.0  # standard errors of the particles' mean loss
 _CLOSE = 0.5  # standard deviations of their losses, as is usual around random weights
+_WORSE = 1.25  # as is rare around them
+_MANY = 1000  # variables. With fewer, a wide swarm may find a better basin.
+_SMOOTH, _SCRAMBLED = 0.25, 0.7  # values of `_ruggedness`
 
 
 def fitted(
-    pairs: Pairs, losses: Tensor, start: float, score: Callable[[Pairs], Tensor]
+    pairs: Pairs, losses: Tensor, start: float, sign: int, score: Callable[[Pairs], Tensor]
 ) -> tuple[Pairs, Tensor]:
     """The pairs and their losses, narrowed if those are far from the loss at the `start`."""
-    narrower = pairs
-    if np.isfinite(start) and _are_far(to_host(losses) - start, start):
-        for _ in range(_TRIES):
-            narrower = _scaled(narrower, 1 / _FACTOR)
-            gaps = to_host(again := score(narrower)) - start
-            if not gaps.any():  # as with a count. Ties teach nothing, so go back halfway.
-                narrower = _scaled(narrower, _FACTOR**0.5)
-                return narrower, score(narrower)
-            if _are_close(gaps):
+    dim = len(pairs.consensus)
+    if not (np.isfinite(start) and _are_far(sign * (to_host(losses) - start), start, dim)):
+        return pairs, losses
+    narrower, widest_close = pairs, None
+    for _ in range(_TRIES):
+        narrower = _scaled(narrower, 1 / _FACTOR)
+        gaps = to_host(again := score(narrower)) - start
+        if not gaps.any():  # as with a count. Ties teach nothing, so go back halfway.
+            halfway = _scaled(narrower, _FACTOR**0.5)
+            return widest_close or (halfway, score(halfway))
+        if _are_close(gaps):
+            if _ruggedness(gaps) < _SMOOTH:
                 return narrower, again
-    # At a kink or a saddle no spread is narrow enough, and a wide one leaves it soonest.
-    return pairs, losses
+            widest_close = widest_close or (narrower, again)
+    # Jumps are rugged at any spread. At a kink or a saddle none is close, and wide leaves soonest.
+    return widest_close or (pairs, losses)
 
 
 def _scaled(pairs: Pairs, factor: float) -> Pairs:
     return pairs.but(spread=pairs.spread * factor, peak=pairs.peak * factor)
 
 
-def _are_far(gaps: np.ndarray, start: float) -> bool:
-    if not len(gaps := gaps[np.isfinite(gaps)]):
+def _are_far(gaps: np.ndarray, start: float, dim: int) -> bool:
+    if not len(finite := gaps[np.isfinite(gaps)]):
         return True
-    is_one_sided = gaps.min() > 0 or gaps.max() < 0
-    by_chance = _BEYOND_CHANCE * gaps.std() / len(gaps) ** 0.5
-    return is_one_sided and abs(gaps.mean()) > min(by_chance, abs(start))
+    mean, std = finite.mean(), finite.std()
+    by_chance = _BEYOND_CHANCE * std / len(finite) ** 0.5
+    if finite.min() > 0 or finite.max() < 0:
+        return abs(mean) > min(by_chance, abs(start))
+    # On a small batch, a few wrecked particles beat the start by luck.
+    is_worse = mean > max(by_chance, _WORSE * std)
+    return is_worse and dim > _MANY and _ruggedness(gaps) > _SCRAMBLED
 
 
 def _are_close(gaps: np.ndarray) -> bool:
     return len(gaps := gaps[np.isfinite(gaps)]) > 0 and abs(gaps.mean()) <= _CLOSE * gaps.std()
+
+
+def _ruggedness(gaps: np.ndarray) -> float:
+    """The scatter of the pairs' bends over their slopes, which is 1 if the sides are unrelated."""
+    sides = np.stack([gaps[:-1:2], gaps[1::2]])
+    plus, minus = sides[:, np.isfinite(sides).all(0)]
+    slope = np.linalg.norm(plus - minus)
+    return float((plus + minus).std() * len(plus) ** 0.5 / slope) if slope else 0.0

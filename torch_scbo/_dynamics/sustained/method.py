@@ -141,7 +141,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         self.layout.write(state.consensus)
         own = to_host(self.team.guarded(replay.attempt, self.layout.device)).item()
         (start,) = self.team.tally([own], self.layout.device)
-        return first_spread.fitted(state, losses, start, score)
+        return first_spread.fitted(state, losses, start, step.sign, score)
 
     def _paper(self) -> Paper:
         return Paper(self.options, self.layout, self.bounds, self.team, self.seed)
