@@ -105,6 +105,17 @@ def collectives(run, steps):
     return counts
 
 
+def stochastically_rounded(rank):
+    """Each rank rounds in its own way, and all must still hold the same weights."""
+    torch.manual_seed(0)
+    weight, group = nn.Parameter(torch.randn(8, 16)), dist.group.WORLD
+    optimizer = SCBO([weight], 8, method="samplewise", process_group=group, shard="data", seed=0)
+    x = torch.randn(4, 16) + rank
+    for _ in range(3):
+        optimizer.step(lambda: (x @ (weight / 2 + torch.rand(8, 16)).floor().T - 1).square())
+    return weight.detach()
+
+
 def samplewise(rank):
     def shared(shard="particles"):
         return SamplewiseRun(shard, seed=rank, group=dist.group.WORLD)
@@ -129,6 +140,7 @@ def samplewise(rank):
     if dist.get_world_size() == 2:  # more ranks than cores make every exchange slow
         results["trained"], results["mean"] = run.train(56), mean_of_the_ranks(rank)
     results["collectives"] += collectives(run, 3)
+    results["rounded"] = stochastically_rounded(rank)
     results["skipped"] = fault(lambda: run.model[: 1 + rank](X))
     results["nan"] = fault(lambda: run.closure() / rank)
     return results

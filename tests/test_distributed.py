@@ -129,6 +129,12 @@ def test_samplewise_data_ranks_minimise_the_mean_of_their_losses(team):
 
 
 @sizes
+def test_ranks_that_round_at_random_keep_the_same_weights(team, size):
+    first, *others = (result["samplewise"]["rounded"] for result in team(size))
+    assert all(torch.equal(first, other) for other in others)
+
+
+@sizes
 def test_a_samplewise_step_makes_four_collective_calls(team, size):
     assert team(size)[0]["samplewise"]["collectives"] == [4] * 10
 

@@ -337,3 +337,29 @@ def test_a_fresh_head_on_small_features_grows():
         train(Samplewise(model.parameters(), 16), lambda: cross_entropy(model(x), y), 40)[-1] < 0.3
     )
     assert flat(model).norm() > 20 * start
+
+
+def rounded(weight, levels):
+    """With a scale that the largest weight sets, as brevitas has by default."""
+    scale = weight.abs().max() / levels
+    return (weight / scale).round() * scale
+
+
+def test_noise_does_not_round_nearly_all_ternary_weights_to_zero():
+    def share_left(seed):
+        weight = nn.Parameter(torch.empty(64, 64).uniform_(-1, 1))
+        optimizer = SCBO([weight], 8, method="samplewise", lr=30, seed=seed)
+        for x, noise in torch.randn(100, 2, 8, 64):
+            optimizer.step(lambda x=x, noise=noise: F.linear(x, rounded(weight, 1)) * noise)
+        return rounded(weight, 1).count_nonzero() / weight.numel()
+
+    assert sum(map(share_left, range(3))) / 3 > 0.13  # else about 0.05
+
+
+@pytest.mark.parametrize("levels", [1, 127])
+def test_quantised_weights_that_should_be_outliers_get_there(levels):
+    weight, truth = nn.Parameter(0.1 * torch.randn(2, 20)), torch.eye(2, 20)
+    optimizer = SCBO([weight], 8, method="samplewise", seed=0)
+    for x in torch.randn(300, 32, 20):
+        optimizer.step(lambda x=x: F.mse_loss(F.linear(x, rounded(weight, levels)), x @ truth.T))
+    torch.testing.assert_close(rounded(weight.data, levels), truth, atol=0.03, rtol=0)
