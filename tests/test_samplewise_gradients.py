@@ -275,6 +275,22 @@ def test_a_numpy_loss_loops():
         )
 
 
+@pytest.mark.parametrize("outputs", [10, 17])
+def test_unmirrored_particles_find_nearly_a_direction_each(outputs):
+    """Two of the twenty are the narrow pair, and mirrored ones would find nine directions."""
+    model = nn.Linear(4, outputs).double()
+    slopes = torch.arange(outputs).double().cos()
+    assert_true_gradients(model, lambda model: model(ROWS) @ slopes, 1e-5, count=20, beta=0.01)
+
+
+def test_curvature_does_not_bias_unmirrored_particles():
+    """The shifts are so wide that a loss's even part is about as large as its odd part."""
+    model = nn.Linear(4, 12).double()
+    assert_true_gradients(
+        model, lambda model: digest(model(ROWS)), 0.15, steps=150, count=12, spread=1.0
+    )
+
+
 def test_with_few_pairs_the_gradient_is_right_on_average():
     """Six things to shift take turns with three pairs."""
 

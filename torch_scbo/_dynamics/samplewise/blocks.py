@@ -1,9 +1,9 @@
 """Divides the particles among the things to shift, and weighs them for each sample.
 
-Each block of mirrored pairs shifts one layer's output, one penalty's value or one tensor's
-weights. With k pairs, pair i shifts element j by ± spread · Q[i, j mod k] · εⱼ, for an orthogonal
-k × k matrix Q and fresh signs ε that all particles share. Up to k elements a sample, that finds
-a linear loss's gradient exactly.
+Each block shifts one layer's output, one penalty's value or one tensor's weights. Particle i
+shifts element j by spread · D[i, j mod m] · εⱼ, where the design D has m orthogonal columns of
+mean 0, and all particles share the fresh signs ε. Up to m elements a sample, that finds a linear
+loss's gradient exactly.
 """
 
 import dataclasses
@@ -39,7 +39,7 @@ class Claim(NamedTuple):
 
 class Weighing(NamedTuple):
     weights: np.ndarray  # (particle, sample)
-    derivatives: np.ndarray  # (sample, column of Q): the weighted mean shift over −β · spread
+    derivatives: np.ndarray  # (sample, column of D): the weighted mean shift over −β · spread
     beta: float
 
 
@@ -53,9 +53,21 @@ class Block:
     elements: int  # of one sample
 
     @property
+    def is_mirrored(self) -> bool:
+        """Mirroring cancels curvature, but spends two particles on each direction.
+
+        Weights keep it, so that their control variate fits a quadratic penalty exactly.
+        """
+        return self.pairs >= self.elements or isinstance(self.key, TensorKey)
+
+    @property
+    def directions(self) -> int:
+        return self.pairs if self.is_mirrored else 2 * self.pairs - 1
+
+    @property
     def coverage(self) -> float:
-        """The share of a sample's directions that the pairs span."""
-        return min(1.0, self.pairs / self.elements)
+        """The share of a sample's directions that the particles span."""
+        return min(1.0, self.directions / self.elements)
 
     @property
     def particles(self) -> slice:
@@ -71,20 +83,22 @@ class Block:
         generator: torch.Generator,
     ) -> Shift:
         """For a tensor of `shape`, with directions of the shape `shared` from column `start` on."""
-        columns = torch.arange(start, start + math.prod(shared), device=like.device) % self.pairs
+        elements = torch.arange(start, start + math.prod(shared), device=like.device)
         steps = seeds.signs(shape, like, generator).mul_(spread)
-        directions = to_device(_directions(self.pairs, self.has_narrow_pair), like)
-        return Shift(self.first, directions, columns.view(shared), steps)
+        design = to_device(_design(self.pairs, self.is_mirrored, self.has_narrow_pair), like)
+        return Shift(self.first, design, (elements % self.directions).view(shared), steps)
 
     def weigh(self, losses: np.ndarray, beta: float | None) -> Weighing:
         """For (particle, sample) losses. One β for all keeps the objective their mean."""
         losses = losses[: 2 * self.pairs]
         beta = beta or _MILDNESS / (losses.std(0).max() or math.inf) or 1.0
-        # Only the weights' differences move a mirrored consensus, and expm1 keeps them exact.
+        # Only the weights' differences move the consensus, and expm1 keeps them exact.
         surplus = np.expm1(-beta * (losses - losses.min(0)))
         total = surplus.sum(0) + len(losses)
-        gaps = (surplus[1::2] - surplus[::2]) / (total * beta)
-        return Weighing((surplus + 1) / total, gaps.T @ _orthogonal(self.pairs), beta)
+        gaps, design = -surplus, _design(self.pairs, self.is_mirrored, has_narrow_pair=False)
+        if self.is_mirrored:  # so that a pair that ties gives 0, and no rounding
+            gaps, design = gaps[::2] - gaps[1::2], design[::2]
+        return Weighing((surplus + 1) / total, (gaps / (total * beta)).T @ design, beta)
 
 
 def gradient(shift: Shift, derivatives: Tensor, axis: int, spread: float) -> Tensor:
@@ -139,16 +153,17 @@ def _filled(total: int, claims: np.ndarray, rooms: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(64)
-def _orthogonal(size: int) -> np.ndarray:
-    """Hartley's matrix, whose entries have a mean square of 1 and none beyond `WIDEST`."""
+def _design(pairs: int, is_mirrored: bool, has_narrow_pair: bool) -> np.ndarray:
+    """One row a particle. Without its constant column, Hartley's matrix is a regular simplex."""
+    rows = _mirrored(_hartley(pairs)) if is_mirrored else _hartley(2 * pairs)[:, 1:]
+    return np.concatenate([rows, _mirrored(NARROW_RADIUS * rows[: int(has_narrow_pair)])])
+
+
+def _hartley(size: int) -> np.ndarray:
+    """An orthogonal matrix whose entries have a mean square of 1, and none beyond `WIDEST`."""
     angles = 2 * np.pi / size * np.outer(range(size), range(size))
     return np.cos(angles) + np.sin(angles)
 
 
-@functools.lru_cache(64)
-def _directions(pairs: int, has_narrow_pair: bool) -> np.ndarray:
-    """One row a particle."""
-    rows = _orthogonal(pairs)
-    if has_narrow_pair:
-        rows = np.concatenate([rows, NARROW_RADIUS * rows[:1]])
-    return np.stack([rows, -rows], 1).reshape(-1, pairs)
+def _mirrored(rows: np.ndarray) -> np.ndarray:
+    return np.stack([rows, -rows], 1).reshape(-1, rows.shape[1])

@@ -1,7 +1,7 @@
 """From the particles' losses to the gradient in whatever they shifted.
 
-For mirrored shifts u of spread s, a sample's consensus c = Σᵢ softmax(−β ℓⁱ)ᵢ uⁱ gives the gradient
-−c / (β s²) of its smoothed loss. For a mild β this is the antithetic estimate of evolution
+For shifts u of mean 0 and spread s, a sample's consensus c = Σᵢ softmax(−β ℓⁱ)ᵢ uⁱ gives the
+gradient −c / (β s²) of its smoothed loss. For a mild β this is the estimate of evolution
 strategies.
 """
 

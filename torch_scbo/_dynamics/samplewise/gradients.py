@@ -83,7 +83,7 @@ def _of_outputs(
     trace, key = shifted.credit.trace, block.key
     assert isinstance(key, LayerKey)
     along = to_device(derivatives, trace.point)
-    is_masked = block.coverage < 1 and not trace.has_compiled_code
+    is_masked = not (block.is_mirrored or trace.has_compiled_code)
     for number, (_, output, rows) in enumerate(shifted.credit.sites[key]):
         shift, spread = shifted.shifts[key, number], shifted.spreads[key]
         gradient = blocks.gradient(shift, along, rows.axis, spread)

@@ -65,7 +65,7 @@ def perturb(
     spreads = {k: old[k].size if k in old else _first_spread(k, scales[k]) for k in scales}
     shifts = {}
     for block in chosen:
-        key, column = block.key, chooser.randrange(block.pairs)
+        key, column = block.key, chooser.randrange(block.directions)
         for number, shape, shared in shapes[key]:
             shifts[key, number] = block.shift(
                 shape, shared, column, spreads[key], credit.trace.point, generator

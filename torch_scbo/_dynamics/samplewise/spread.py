@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
     scale: float  # of the shifted tensor
     responding: float  # the share of samples whose loss changed
     bias: float
-    change: float  # the first pair's sum of squared differences
+    change: float  # the sum of squared differences between the first particle and its opposite
     unpredicted: float  # the part of that which the narrow pair's differences fall short of
     linear_range: float  # the spread at which the losses would stop being linear in the shift
 
@@ -54,15 +54,16 @@ class Evidence(NamedTuple):
         linear_range = size * _linear_range(wide, unshifted, precision) * block.coverage**0.5
         if not block.has_narrow_pair:
             return cls(size, scale, responding, bias, 0.0, 0.0, linear_range)
-        far, near = abs(losses[0] - losses[1]), abs(losses[-2] - losses[-1]) / NARROW_RADIUS
+        opposite = losses[1] if block.is_mirrored else 2 * wide.mean(0) - losses[0]
+        far, near = abs(losses[0] - opposite), abs(losses[-2] - losses[-1]) / NARROW_RADIUS
         shortfall = (far - near).clip(min=0)
         squares = float(far @ far), float(shortfall @ shortfall)
         return cls(size, scale, responding, bias, *squares, linear_range)
 
 
-def _linear_range(pairs: np.ndarray, unshifted: np.ndarray, precision: float) -> float:
+def _linear_range(losses: np.ndarray, unshifted: np.ndarray, precision: float) -> float:
     """In spreads. Kinks may lie unseen, so it ends where the losses would have changed wholly."""
-    odd, even = (pairs[::2] - pairs[1::2]) / 2, (pairs[::2] + pairs[1::2]) / 2 - unshifted
+    odd, even = losses - losses.mean(0), losses.mean(0) - unshifted
     first, second, level = (
         float(np.sqrt(np.square(part).mean())) for part in (odd, even, unshifted)
     )
