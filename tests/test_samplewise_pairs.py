@@ -1,4 +1,4 @@
-"""Which layers get the pairs."""
+"""Which layers get the pairs, and what those show."""
 
 from unittest import mock
 
@@ -32,3 +32,12 @@ def test_a_few_weights_with_many_outputs_get_few_pairs():
     model = nn.Sequential(nn.Conv1d(1, 1, 3), nn.Tanh(), nn.Linear(98, 50))
     convolution, linear = pairs_of(model, torch.randn(8, 1, 100))
     assert 4 * convolution < linear
+
+
+def test_ties_show_nothing_even_where_their_mean_is_rounded():
+    model, x = nn.Linear(4, 200).double(), torch.randn(8, 4).double()
+    levels = torch.rand(8, dtype=torch.float64)
+    optimizer = SCBO(model.parameters(), method="samplewise", seed=0)
+    optimizer.step(lambda: levels + (model(x).sum(1) > 1e6))
+    (spread,) = optimizer._run.state.spreads.values()
+    assert spread.change == spread.linear_range == 0

@@ -54,8 +54,9 @@ class Evidence(NamedTuple):
         linear_range = size * _linear_range(wide, unshifted, precision) * block.coverage**0.5
         if not block.has_narrow_pair:
             return cls(size, scale, responding, bias, 0.0, 0.0, linear_range)
-        opposite = losses[1] if block.is_mirrored else 2 * wide.mean(0) - losses[0]
-        far, near = abs(losses[0] - opposite), abs(losses[-2] - losses[-1]) / NARROW_RADIUS
+        # In a simplex, the first particle's opposite is its reflection in the mean.
+        far = abs(wide[1] - wide[0] if block.is_mirrored else 2 * (wide - wide[0]).mean(0))
+        near = abs(losses[-2] - losses[-1]) / NARROW_RADIUS
         shortfall = (far - near).clip(min=0)
         squares = float(far @ far), float(shortfall @ shortfall)
         return cls(size, scale, responding, bias, *squares, linear_range)
@@ -63,9 +64,10 @@ class Evidence(NamedTuple):
 
 def _linear_range(losses: np.ndarray, unshifted: np.ndarray, precision: float) -> float:
     """In spreads. Kinks may lie unseen, so it ends where the losses would have changed wholly."""
-    odd, even = losses - losses.mean(0), losses.mean(0) - unshifted
+    changes = losses - unshifted  # first, so that ties leave no rounding
+    even = changes.mean(0)
     first, second, level = (
-        float(np.sqrt(np.square(part).mean())) for part in (odd, even, unshifted)
+        float(np.sqrt(np.square(part).mean())) for part in (changes - even, even, unshifted)
     )
     return min(first / (second + precision * level), level / first) if first and level else 0.0
 
