@@ -95,10 +95,8 @@ class Block:
         # Only the weights' differences move the consensus, and expm1 keeps them exact.
         surplus = np.expm1(-beta * (losses - losses.min(0)))
         total = surplus.sum(0) + len(losses)
-        gaps, design = -surplus, _design(self.pairs, self.is_mirrored, has_narrow_pair=False)
-        if self.is_mirrored:  # so that a pair that ties gives 0, and no rounding
-            gaps, design = gaps[::2] - gaps[1::2], design[::2]
-        return Weighing((surplus + 1) / total, (gaps / (total * beta)).T @ design, beta)
+        sums = _hartley(surplus[::2] - surplus[1::2]) if self.is_mirrored else _hartley(surplus)[1:]
+        return Weighing((surplus + 1) / total, (sums / (-total * beta)).T.copy(), beta)
 
 
 def gradient(shift: Shift, derivatives: Tensor, axis: int, spread: float) -> Tensor:
@@ -155,14 +153,17 @@ def _filled(total: int, claims: np.ndarray, rooms: np.ndarray) -> np.ndarray:
 @functools.lru_cache(64)
 def _design(pairs: int, is_mirrored: bool, has_narrow_pair: bool) -> np.ndarray:
     """One row a particle. Without its constant column, Hartley's matrix is a regular simplex."""
-    rows = _mirrored(_hartley(pairs)) if is_mirrored else _hartley(2 * pairs)[:, 1:]
+    rows = _mirrored(_hartley(np.eye(pairs))) if is_mirrored else _hartley(np.eye(2 * pairs))[:, 1:]
     return np.concatenate([rows, _mirrored(NARROW_RADIUS * rows[: int(has_narrow_pair)])])
 
 
-def _hartley(size: int) -> np.ndarray:
-    """An orthogonal matrix whose entries have a mean square of 1, and none beyond `WIDEST`."""
-    angles = 2 * np.pi / size * np.outer(range(size), range(size))
-    return np.cos(angles) + np.sin(angles)
+def _hartley(columns: np.ndarray) -> np.ndarray:
+    """Times an orthogonal matrix whose entries have a mean square of 1, and none beyond `WIDEST`.
+
+    As a product it would wake NumPy's threads, which then spin on the cores that torch needs.
+    """
+    spectrum = np.fft.fft(columns, axis=0)
+    return spectrum.real - spectrum.imag
 
 
 def _mirrored(rows: np.ndarray) -> np.ndarray:
