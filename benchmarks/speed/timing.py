@@ -159,7 +159,7 @@ def depth() -> str:
     torch.set_num_threads(1)
     step, forward = scbo(work, method="samplewise")[1], torch.no_grad()(work.closure)
     seconds(step, 20)
-    ours, plain = interleaved({"step": lambda: seconds(step, 7), "forward": forward}).values()
+    ours, plain = interleaved({"step": lambda: seconds(step, 7), "forward": forward}, 61).values()
     torch.set_num_threads(threads)
     share = ours / 7 / (PARTICLES * plain)
     return (
