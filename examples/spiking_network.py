@@ -33,7 +33,7 @@ class Spiking(nn.Module):
 
 model = Spiking()
 optimizer = SCBO(model.parameters(), method="samplewise", seed=0)
-for _ in trange(400):
+for _ in trange(200):
     batch = train[torch.randperm(len(train))[:128]]
     optimizer.step(lambda batch=batch: F.cross_entropy(model(x[batch]), y[batch], reduction="none"))
 
