@@ -7,13 +7,14 @@ one more dimension, on which a rule can choose the product and the memory layout
 import functools
 import sys
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 from torch.autograd import Function
 
 from .._common import private
+from .nesting import leaves
 
 is_batched: Callable[[Tensor], bool] = private.is_batched
 
@@ -32,11 +33,8 @@ def level() -> int:
     return private.vmap_level() or 0
 
 
-def any_batched(values: Iterable[object]) -> bool:
-    return any(
-        any_batched(v) if isinstance(v, list | tuple) else isinstance(v, Tensor) and is_batched(v)
-        for v in values
-    )
+def any_batched(values: Sequence[object]) -> bool:
+    return any(map(is_batched, leaves(values)))
 
 
 def unwrap(tensor: Tensor) -> Tensor:
