@@ -12,7 +12,7 @@ from torch.distributions import Categorical, Normal
 
 from torch_scbo import SCBO
 
-from .helpers import assert_same, assert_scores_truly, flat, last_losses, mlp
+from .helpers import assert_same, assert_scores_truly, flat, last_losses, losses_one_by_one, mlp
 
 pytestmark = pytest.mark.usefixtures("fixed_first_swarm")
 
@@ -24,6 +24,18 @@ class Round(torch.autograd.Function):
     def forward(context, x):
         context.save_for_backward(x)
         return x.round()
+
+
+class Identity(torch.autograd.Function):
+    """In the newer style, but with no rule for vmap. Torch hands back a view of its input."""
+
+    @staticmethod
+    def forward(x):
+        return x
+
+    @staticmethod
+    def setup_context(context, inputs, output):
+        pass
 
 
 class OnHost(torch.autograd.Function):
@@ -92,6 +104,7 @@ def spikes(model):
 round_first = Round.apply
 OUTPUTS = {
     "autograd function": lambda m: round_first(9 * F.linear(X, Round.apply(m.weight), m.bias)),
+    "function with no rule": lambda m: Identity.apply(m(X)),
     "function with a rule": lambda m: OnHost.apply(9 * m(X)),
     "wrapper": lambda m: F.linear(X, Scaled(m.weight), m.bias),
     "checked distribution": lambda m: Normal(m(X), m.bias.exp(), True).log_prob(X),
@@ -152,11 +165,12 @@ def test_a_buffer_takes_each_particle_s_values_and_ends_with_the_consensus_s():
     torch.testing.assert_close(model.trace, X[0] + model(X).sum(0).detach())
 
 
-def test_a_failed_step_leaves_ordinary_tensors_and_torch_as_it_was():
-    model, kept, asks = mlp(4, 3), {}, torch._C._are_functorch_transforms_active
+@pytest.mark.parametrize("last", [torch.round, Round.apply])
+def test_a_failed_step_leaves_ordinary_tensors_and_no_vmap(last):
+    model, kept = mlp(4, 3), {}
 
     def closure(fails=False):
-        kept["output"] = model(X)
+        kept["output"] = last(9 * model(X))
         if fails:
             raise OSError
         return kept["output"].sum()
@@ -166,7 +180,22 @@ def test_a_failed_step_leaves_ordinary_tensors_and_torch_as_it_was():
     with pytest.raises(OSError):
         optimizer.step(lambda: closure(True))
     assert kept["output"].numpy().shape == (6, 3)
-    assert torch._C._are_functorch_transforms_active is asks
+    assert Round.apply(X).equal(X.round())
+
+
+def test_a_closure_may_take_up_and_drop_functions_and_transforms():
+    model = mlp(4, 3)
+    optimizer = SCBO(model.parameters(), 6, vectorize=True, seed=0)
+    plain, rounds = (lambda m: m(X).sum()), (lambda m: Round.apply(9 * m(X)).sum())
+    for loss in (plain, rounds, rounds, lambda m: torch.vmap(m)(X).sum(), rounds, plain):
+        truth = losses_one_by_one(model, optimizer.particles, loss)
+        optimizer.step(functools.partial(loss, model))
+        torch.testing.assert_close(last_losses(optimizer), truth)
+
+
+def test_the_loop_s_warning_looks_past_a_function():
+    with pytest.warns(UserWarning, match=r"\.item\(\)"):
+        assert_scores_truly(mlp(4, 3), lambda m: Round.apply(9 * m(X)).sum().item())
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Please use quant_min")

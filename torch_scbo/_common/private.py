@@ -7,7 +7,6 @@ import contextlib
 import ctypes
 import pkgutil
 import sys
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -43,8 +42,6 @@ warn_of_slow_operators = _functorch(
 )
 
 swap_contents = _find("torch:_C._swap_tensor_impl", None)
-transforms_are_active = _find("torch:_C._are_functorch_transforms_active", None)
-allow_plain_functions = _functorch("set_single_level_autograd_function_allowed")
 
 no_function_modes = _find("torch:_C.DisableTorchFunction", contextlib.nullcontext)
 no_dispatch_modes = _find("torch:_C._DisableTorchDispatch", contextlib.nullcontext)
@@ -77,19 +74,6 @@ flatten_rnn_weights = _find("torch:_cudnn_rnn_flatten_weight", None, needed=Fals
 active_ddp_module = _find(
     "torch.nn.parallel:DistributedDataParallel._get_active_ddp_module", lambda: None, needed=False
 )
-
-
-@contextlib.contextmanager
-def answering_for_transforms(answer: Callable[[], bool]) -> Iterator[None]:
-    """Let `answer` say whether a transform is active, which `autograd.Function.apply` asks."""
-    if MISSING:
-        yield
-        return
-    torch._C._are_functorch_transforms_active = answer
-    try:
-        yield
-    finally:
-        torch._C._are_functorch_transforms_active = transforms_are_active
 
 
 def repay_references() -> None:

@@ -4,28 +4,19 @@ A closure sees a batched tensor with one particle's shape. Behind it lies a plai
 one more dimension, on which a rule can choose the product and the memory layout itself.
 """
 
+import contextlib
 import functools
-import sys
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import Function
 
 from .._common import private
+from .._common.modes import FunctionMode
 from .nesting import leaves
 
 is_batched: Callable[[Tensor], bool] = private.is_batched
-
-_APPLY = Function.apply.__func__.__code__  # type: ignore[attr-defined]
-
-
-class _Thread(threading.local):
-    is_running = False
-
-
-_thread = _Thread()
 
 
 def level() -> int:
@@ -52,18 +43,6 @@ def detach_in_place(tensor: Tensor) -> None:
     private.swap_contents(tensor, unwrap(tensor)[0].clone())
 
 
-def transforms_are_active() -> bool:
-    """Torch's answer, except to an `autograd.Function` that has no rule for vmap.
-
-    With no gradients to take, its forward is all there is to it, and can run like any other code.
-    """
-    caller = sys._getframe(1)
-    if caller.f_code is _APPLY and _thread.is_running and level() == 1:
-        function = caller.f_locals["cls"]
-        return torch.is_grad_enabled() or function.vmap is not Function.vmap
-    return bool(private.transforms_are_active())
-
-
 def run(function: Callable[[], Tensor], count: int) -> Tensor:
     """Call `function` under a vmap of `count` particles that share random numbers.
 
@@ -72,16 +51,42 @@ def run(function: Callable[[], Tensor], count: int) -> Tensor:
     _load_vmap()
     private.enter_vmap(count, "same")
     private.warn_of_slow_operators(False)  # users can do nothing about it
-    private.allow_plain_functions(True)
-    _thread.is_running = True
     try:
         result = function()
         return unwrap(result) if is_batched(result) else result.expand(count, *result.shape)
     finally:
-        _thread.is_running = False
-        private.allow_plain_functions(False)
         private.warn_of_slow_operators(True)
         private.leave_vmap()
+
+
+@contextlib.contextmanager
+def by_call(count: int) -> Iterator[None]:
+    """Within `run`, leave its vmap except for the length of each torch call.
+
+    An `autograd.Function` with no rule for vmap refuses to start under one. With no gradients to
+    take, its forward is all there is to it, and can run like any other code.
+    """
+    private.leave_vmap()
+    try:
+        with _Reentering(count):
+            yield
+    finally:
+        private.enter_vmap(count, "same")
+
+
+class _Reentering(FunctionMode):
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self._count = count
+
+    def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        if level():
+            raise RuntimeError("a torch.func transform has taken the particles' level")
+        private.enter_vmap(self._count, "same")
+        try:
+            return func(*args, **kwargs)
+        finally:
+            private.leave_vmap()
 
 
 @functools.cache

@@ -65,6 +65,7 @@ class Envelope:
     writes: bool = True  # whether it may write to a tensor that all particles share
     copies: bool = False  # whether a reshape always copies, so that writes to it can be followed
     keeps: bool = True  # whether it may hold on to a tensor, which its next call replaces
+    by_call: bool = False  # whether vmap encloses each torch call, rather than the whole closure
 
 
 class Chunk(FunctionMode, abc.ABC):
@@ -100,16 +101,19 @@ class Chunk(FunctionMode, abc.ABC):
         return None
 
     def losses(self, replay: Replay) -> Tensor:
+        count = self.stop - self.start
+
         def call() -> Tensor:
             with self:
-                loss = replay(self._mode())
+                inner = batching.by_call(count) if self.envelope.by_call else None
+                loss = replay(self._mode(), inner)
             return self._swap(loss)
 
         if batching.level():
             raise CannotVectorise("the step itself runs inside a torch.func transform")
         obstacle = CannotVectorise
         try:
-            losses = batching.run(call, self.stop - self.start)
+            losses = batching.run(call, count)
         except Failed as failed:
             self._failure = self._failure or failed.__cause__  # type: ignore[assignment]
         except Exception as error:

@@ -1,8 +1,8 @@
 """Calling a user's closure so that every particle of a step meets the same conditions."""
 
-import contextlib
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
@@ -83,12 +83,14 @@ class Replay:
         if error is not None:
             self.restore()
 
-    def __call__(self, mode: FunctionMode | None = None) -> Tensor:
-        """For a caller whose own mode makes the substitutes."""
+    def __call__(
+        self, mode: FunctionMode | None = None, inner: AbstractContextManager[Any] | None = None
+    ) -> Tensor:
+        """For a caller whose own mode makes the substitutes. `inner` encloses the closure alone."""
         self.restore()
         self.generators.rewind()
         try:
-            with mode or contextlib.nullcontext():
+            with mode or nullcontext(), inner or nullcontext():
                 result = ((self.is_last and self.closure.reporting) or self.closure.quiet)()
         except self.catch as error:
             self.caught = error
@@ -103,7 +105,7 @@ class Replay:
         if self.traits.needs_substitutes:
             with EAGER, Substitute():
                 return self(mode)
-        with contextlib.nullcontext() if mode is None else EAGER:
+        with nullcontext() if mode is None else EAGER:
             return self(mode)
 
     def attempt(self, mode: FunctionMode | None = None) -> Tensor:

@@ -15,7 +15,7 @@ from .._common import private
 from .._common.caller import line
 from .._common.modes import FunctionMode
 from .._particles.layout import Layout
-from . import gradients
+from . import batching, gradients
 from .attributes import modules_of
 from .chunk import written
 from .closure import Failed, Replay
@@ -40,6 +40,7 @@ class Probe:
         None  # why particles with weights of their own would go wrong without raising
     )
     hides_calls: bool = False  # whether compiled code reads what the parameters gave
+    has_transforms: bool = False  # of torch.func
     uses_half_precision: bool = False
     activation_bytes: int = 0  # of the largest tensor computed from the parameters
     # The storages of such tensors while they live, and where each was computed.
@@ -123,6 +124,7 @@ class _Watcher(FunctionMode):
 
     def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         self.needs_substitutes |= needs_substitute(func, args, kwargs)
+        self._probe.has_transforms |= bool(batching.level())
         self._replay.traits.uses_ddp |= private.active_ddp_module() is not None
         for tensor in _tensors(_written_by_function(func, args, kwargs)):
             self.writes = True

@@ -17,7 +17,9 @@ from .substitutes import EAGER
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**24, 2**28
 
 
-def largest_chunk(replay: Replay, particles: Particles, probe: Probe, given: int | None) -> int:
+def largest_chunk(
+    replay: Replay, particles: Particles, probe: Probe, given: int | None, by_call: bool
+) -> int:
     """Whatever their count, as one step may score few particles and then many."""
 
     def size(weights: int) -> int:
@@ -28,7 +30,8 @@ def largest_chunk(replay: Replay, particles: Particles, probe: Probe, given: int
     layout, count = particles.layout, particles.count
     if given or _equal_chunk(size(particles.dim), count) == _equal_chunk(size(0), count):
         return size(particles.dim)
-    pilot = particles.together(0, 1, Envelope(copies=True))  # it shows which weights need building
+    # It shows which weights need building.
+    pilot = particles.together(0, 1, Envelope(copies=True, by_call=by_call))
     with EAGER:
         pilot.losses(replay)
     return size(pilot.weights)

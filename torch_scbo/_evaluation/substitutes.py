@@ -72,9 +72,9 @@ class Substitute(FunctionMode):
 
 
 class _Eager:
-    """Runs compiled modules as Python, for a mode to see, and lets vmap into autograd functions.
+    """Runs compiled modules as Python, for a mode to see.
 
-    Both switches hold for all threads, so the last to leave turns them back.
+    The switch holds for all threads, so the last to leave turns it back.
     """
 
     def __init__(self) -> None:
@@ -85,8 +85,6 @@ class _Eager:
             if not self._users:
                 private.repay_references()
                 self._stance.enter_context(torch.compiler.set_stance("force_eager"))
-                answer = batching.transforms_are_active
-                self._stance.enter_context(private.answering_for_transforms(answer))
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:

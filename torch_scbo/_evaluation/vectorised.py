@@ -45,7 +45,10 @@ def losses(replay: Replay, particles: Particles, plan: Plan, chunk_size: int | N
         try:
             return _as_planned(replay, particles, plan, chunk_size)
         except ClosureRaised as raised:
-            _replanned(replay, particles, plan, chunk_size)
+            was_by_call = plan.envelope.by_call
+            found = _replanned(replay, particles, plan, chunk_size)
+            if plan.envelope.by_call != was_by_call:
+                return found
             raise (raised.__cause__ or raised) from None  # vmap works, so the error is the user's
         except (NeedsAudit, CannotVectorise):
             pass  # the audit meets it again, and can tell whose fault it is
@@ -69,14 +72,25 @@ def _replanned(replay: Replay, particles: Particles, plan: Plan, chunk_size: int
     sizing.keep_freed_memory()
     if particles.dim:  # a read that escapes the swap now spoils the loss rather than go unnoticed
         layout.write(torch.full_like(layout.read(), math.nan))
-    size = sizing.largest_chunk(replay, particles, probe, chunk_size)
-    plan.chunk_size = min(size, plan.chunk_size or size)
-    # Only `copies` changes the arithmetic, so the audit takes the value that later steps will.
     before = plan.envelope or Envelope(writes=False, keeps=False)
+
+    def scored(by_call: bool) -> tuple[Tensor, Chunk]:
+        size = sizing.largest_chunk(replay, particles, probe, chunk_size, by_call)
+        plan.chunk_size = min(size, plan.chunk_size or size)
+        # Only `copies` changes the arithmetic, so the audit takes the value that later steps will.
+        envelope = Envelope(copies=before.copies, by_call=by_call)
+        try:
+            return _chunks(replay, particles, plan, chunk_size, envelope)
+        except NeedsAudit:
+            return _chunks(replay, particles, plan, chunk_size, replace(envelope, copies=True))
+
     try:
-        found, first = _chunks(replay, particles, plan, chunk_size, Envelope(copies=before.copies))
-    except NeedsAudit:
-        found, first = _chunks(replay, particles, plan, chunk_size, Envelope(copies=True))
+        found, first = scored(by_call=False)
+    except CannotVectorise:
+        # Compiled code and the closure's own transforms need vmap between its torch calls too.
+        if probe.has_transforms or replay.traits.has_compiled_code:
+            raise
+        found, first = scored(by_call=True)
     if probe.hides_calls and (first.has_shadows or first.aliases.written):
         raise CannotVectorise("it writes in place to a tensor that compiled code may share")
     is_new = first.signature not in plan.audited
@@ -90,11 +104,11 @@ def _replanned(replay: Replay, particles: Particles, plan: Plan, chunk_size: int
         plan.audited.append(first.signature)
     replay.traits.keeps |= first.keeps
     plan.largest_input = max(plan.largest_input, first.largest_input)
-    plan.envelope = Envelope(
-        2 * plan.largest_input,
-        first.writes or before.writes,
-        first.envelope.copies,
-        first.keeps or before.keeps,
+    plan.envelope = replace(
+        first.envelope,
+        input_size=2 * plan.largest_input,
+        writes=first.writes or before.writes,
+        keeps=first.keeps or before.keeps,
     )
     return found
 
