@@ -15,6 +15,7 @@ SOURCE = (Path(__file__).parents[1] / "torch_scbo/_common/private.py").read_text
 NAMES = [
     *re.findall(r'"(torch[\w.]*:[\w.]+)"', SOURCE),
     *(f"torch:_C._functorch.{name}" for name in re.findall(r'_functorch\(\s*"(\w+)"', SOURCE)),
+    *(f"torch:{name}" for name in re.findall(r'_function\("(\w+)"', SOURCE)),
 ]
 
 

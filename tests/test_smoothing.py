@@ -9,7 +9,7 @@ from torch import nn
 
 from torch_scbo import SCBO, smoothing
 from torch_scbo import functional as S
-from torch_scbo._common.modes import DROPPED
+from torch_scbo._common.private import DROPPED
 
 from .helpers import assert_same, assert_scores_truly, point, snapshot, train
 

@@ -10,6 +10,7 @@ import sys
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 MISSING: list[str] = []  # of the names that vectorising needs
@@ -28,6 +29,11 @@ def _find(name: str, fallback: Any, *, needed: bool = True) -> Any:
 
 def _functorch(name: str, fallback: Any = None, *, needed: bool = True) -> Any:
     return _find(f"torch:_C._functorch.{name}", fallback, needed=needed)
+
+
+def _function(name: str) -> Any:
+    """One that torch does not document, or has deprecated. No call matches the fallback."""
+    return _find(f"torch:{name}", lambda *args: None, needed=False)
 
 
 is_batched = _functorch("is_batchedtensor", lambda tensor: False)
@@ -70,10 +76,27 @@ def _gives_storage(tensor: Tensor) -> bool:
 has_storage = _find("torch:_C._has_storage", _gives_storage, needed=False)
 FakeTensor = _find("torch._subclasses:FakeTensor", (), needed=False)
 assert_async = _find("torch:_assert_async", _assert_now, needed=False)
-flatten_rnn_weights = _find("torch:_cudnn_rnn_flatten_weight", None, needed=False)
 active_ddp_module = _find(
     "torch.nn.parallel:DistributedDataParallel._get_active_ddp_module", lambda: None, needed=False
 )
+
+flatten_rnn_weights = _function("_cudnn_rnn_flatten_weight")
+lstm, gru = _function("lstm"), _function("gru")
+rnn_tanh, rnn_relu = _function("rnn_tanh"), _function("rnn_relu")
+lstm_cell, gru_cell = _function("lstm_cell"), _function("gru_cell")
+observe_and_quantise = _function("fused_moving_avg_obs_fake_quant")
+quantise_per_tensor = _function("fake_quantize_per_tensor_affine")
+quantise_per_channel = _function("fake_quantize_per_channel_affine")
+
+# What these leave out when they hand a call to a mode, so that it would be silently lost.
+DROPPED: dict[Any, str] = {F.l1_loss: "weight", _function("chain_matmul"): "out"}
+
+
+def with_dropped(func: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """For a mode's `__torch_function__`. Only the frame of `func` still holds that argument."""
+    frame = sys._getframe(3)  # past the mode and `handle_torch_function`
+    value = frame.f_locals.get(DROPPED[func]) if frame.f_code.co_name == func.__name__ else None
+    return kwargs if value is None else {**kwargs, DROPPED[func]: value}
 
 
 def repay_references() -> None:

@@ -42,7 +42,7 @@ def has_fused_dropout(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) ->
         drops = args[4] if len(args) > 4 else kwargs.get("dropout_p")
     elif func is F.multi_head_attention_forward:
         drops = args[10] and kwargs["training"]
-    elif func in (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu):
+    elif func in (private.lstm, private.gru, private.rnn_tanh, private.rnn_relu):
         drops = isinstance(args[3], bool) and args[5] and args[6]
     else:
         return False

@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._common import private
 from ..batching import any_batched
 from . import attention, choices, dense, images, layouts, precision, quantised, recurrent
 
@@ -28,17 +29,17 @@ RULES: dict[Any, Callable[..., Any]] = {
     torch.multinomial: choices.multinomial,
     Tensor.multinomial: choices.multinomial,
     quantised.FUSED: quantised.observe_and_quantise,
-    torch.fake_quantize_per_tensor_affine: quantised.per_tensor,
-    torch.fake_quantize_per_channel_affine: quantised.per_channel,
+    private.quantise_per_tensor: quantised.per_tensor,
+    private.quantise_per_channel: quantised.per_channel,
     F.conv2d: images.conv2d,
     F.max_pool2d: functools.partial(images.pool, F.max_pool2d),
     F.avg_pool2d: functools.partial(images.pool, F.avg_pool2d),
-    torch.lstm: functools.partial(recurrent.layers, recurrent.lstm_cell),
-    torch.gru: functools.partial(recurrent.layers, recurrent.gru_cell),
-    torch.rnn_tanh: functools.partial(recurrent.layers, recurrent.tanh_cell),
-    torch.rnn_relu: functools.partial(recurrent.layers, recurrent.relu_cell),
-    torch.lstm_cell: functools.partial(recurrent.one_step, recurrent.lstm_cell),
-    torch.gru_cell: functools.partial(recurrent.one_step, recurrent.gru_cell),
+    private.lstm: functools.partial(recurrent.layers, recurrent.lstm_cell),
+    private.gru: functools.partial(recurrent.layers, recurrent.gru_cell),
+    private.rnn_tanh: functools.partial(recurrent.layers, recurrent.tanh_cell),
+    private.rnn_relu: functools.partial(recurrent.layers, recurrent.relu_cell),
+    private.lstm_cell: functools.partial(recurrent.one_step, recurrent.lstm_cell),
+    private.gru_cell: functools.partial(recurrent.one_step, recurrent.gru_cell),
     F.multi_head_attention_forward: attention.multi_head_attention,
     F.scaled_dot_product_attention: attention.scaled_dot_product_attention,
 }

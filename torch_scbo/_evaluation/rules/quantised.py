@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._common import private
 from ..batching import is_batched, unwrap, wrap
 
-FUSED: Any = torch.fused_moving_avg_obs_fake_quant
+FUSED = private.observe_and_quantise
 
 
 def observe_and_quantise(input: Tensor, observes: Tensor, quantises: Tensor, *rest: Any) -> Any:

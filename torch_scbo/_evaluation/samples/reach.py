@@ -14,6 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..._common import private
 from ..nesting import replaced
 from .keys import Key
 from .provenance import is_plain
@@ -26,7 +27,7 @@ _ELEMENTWISE = {
     *(SUMS | MULTIPLES | QUOTIENTS | COPIES | SIGNS | ABOVE | BELOW),
     *functions("round floor ceil trunc heaviside clamp clip clamp_min clamp_max where relu"),
     *functions("neg clone to type_as float double"),
-    *(F.relu, F.relu6, F.hardtanh, torch.fake_quantize_per_tensor_affine),
+    *(F.relu, F.relu6, F.hardtanh, private.quantise_per_tensor),
 }
 _ROUNDING = 2e-6  # at most, of a value. `x + (sign(x) - x).detach()` leaves some everywhere.
 

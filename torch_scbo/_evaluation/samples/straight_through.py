@@ -10,13 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._common import private
 from .roles import CASTS, MULTIPLES, RESHAPES, SUMS, functions
 
 _OUTLYING = 3.0  # in units of the root mean square
 
 ROUNDINGS = functions("round floor ceil trunc fix") | {
-    torch.fake_quantize_per_tensor_affine,
-    torch.fake_quantize_per_channel_affine,
+    private.quantise_per_tensor,
+    private.quantise_per_channel,
 }
 SIGNS = functions("sign sgn")
 ABOVE = functions("gt ge greater greater_equal __gt__ __ge__")
