@@ -1,14 +1,18 @@
 import contextlib
 import copy
 import itertools
+from pathlib import Path
 from unittest import mock
 
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.nn.utils import parameters_to_vector
 
 from torch_scbo import SCBO
 
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 METHODS = ["sustained", "paper"]
 
 
@@ -114,3 +118,12 @@ def assert_same(ours, theirs):
         assert ours == theirs
     else:
         torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
+
+
+def logged(folder):
+    """The scalars in a folder of event files, by tag and step, and its histograms' tags."""
+    events = EventAccumulator(str(folder), {"scalars": 0, "histograms": 0}).Reload()
+    scalars = {
+        tag: {e.step: e.value for e in events.Scalars(tag)} for tag in events.Tags()["scalars"]
+    }
+    return scalars, events.Tags()["histograms"]

@@ -11,9 +11,8 @@ from torch.distributed.checkpoint.state_dict import (
 )
 from torch.optim import lr_scheduler
 
+from tests.helpers import assert_same, flat, mlp, point
 from torch_scbo import SCBO
-
-from .helpers import assert_same, flat, mlp, point
 
 METHODS = ["sustained", "paper", "samplewise"]
 X = torch.arange(24.0).double().cos().view(8, 3)

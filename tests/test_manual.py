@@ -14,12 +14,9 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from examples.lightning_trainer import Regressor, fit
+from tests.helpers import ROOT, assert_same, logged
 from torch_scbo.functional import l1_loss
 
-from .helpers import assert_same
-from .test_tensorboard import read
-
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 SNIPPETS = {
     f"{page.stem}-{i}": code
@@ -83,7 +80,7 @@ def test_links_lead_somewhere(page):
 def test_robust_regression(capsys):
     least_squares, l1, lp = example("robust_regression", capsys)
     assert max(l1, lp) < 0.6 * least_squares
-    assert len(read("runs/robust_regression/Lp")[0]["swarm/spread"]) == 300
+    assert len(logged("runs/robust_regression/Lp")[0]["swarm/spread"]) == 300
     assert Path("runs/robust_regression/fits.png").exists()
 
 
@@ -128,7 +125,7 @@ def test_lightning_resumes_exactly():
     whole = fit(epochs=4)
     resumed = fit(epochs=4, checkpoint=fit(epochs=2).checkpoint_callback.best_model_path)
     assert_same(resumed.model.state_dict(), whole.model.state_dict())
-    mu = read(resumed.logger.log_dir)[0]["swarm/mu"]
+    mu = logged(resumed.logger.log_dir)[0]["swarm/mu"]
     assert mu == pytest.approx({n: 0.1 * torch.e ** (-0.01 * (n - 1)) for n in (50, 60, 70, 80)})
 
 

@@ -10,11 +10,9 @@ import torch
 from torch import nn
 from torch.distributions import Normal
 
+from tests.helpers import as_if_large, assert_same, flat, logged, mlp, point, snapshot, train
 from torch_scbo import SCBO
 from torch_scbo.tensorboard import SwarmLogger
-
-from .helpers import as_if_large, assert_same, flat, mlp, point, snapshot, train
-from .test_tensorboard import read
 
 methods = pytest.mark.parametrize("method", ["sustained", "paper", "samplewise"])
 X = torch.randn(40, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -69,9 +67,9 @@ def test_maximize_mirrors_a_run_and_keeps_the_closure_s_sign(method, tmp_path):
         optimizer = SCBO(model.parameters(), 10, method=method, maximize=sign < 0, seed=0)
         with SwarmLogger(optimizer, tmp_path / str(sign)):
             values = train(optimizer, lambda: reduced(method, sign * (model(X) - Y).abs()), 5)
-        logged = read(tmp_path / str(sign))[0]
+        scalars = logged(tmp_path / str(sign))[0]
         tags = "loss/best", "loss/mean", "loss/weighted"
-        return flat(model), sign * torch.tensor([*values, *(logged[tag][5] for tag in tags)])
+        return flat(model), sign * torch.tensor([*values, *(scalars[tag][5] for tag in tags)])
 
     assert_same(run(-1), run(1))
 

@@ -6,9 +6,8 @@ import torch.nn.functional as F
 from sklearn.datasets import load_digits
 from torch import nn
 
+from tests.helpers import METHODS, assert_same, flat, mlp, point, regression, snapshot, train
 from torch_scbo import SCBO, ExponentialMu, LambdaMu, PolynomialMu
-
-from .helpers import METHODS, assert_same, flat, mlp, point, regression, snapshot, train
 
 methods = pytest.mark.parametrize("method", METHODS)
 # The sustained method has a covariance in few dimensions and none in many.

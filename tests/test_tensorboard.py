@@ -6,18 +6,9 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
+from tests.helpers import METHODS, logged, mlp, point, regression, train
 from torch_scbo import SCBO
 from torch_scbo.tensorboard import SwarmLogger
-
-from .helpers import METHODS, mlp, point, regression, train
-
-
-def read(folder):
-    events = EventAccumulator(str(folder), {"scalars": 0, "histograms": 0}).Reload()
-    scalars = {
-        tag: {e.step: e.value for e in events.Scalars(tag)} for tag in events.Tags()["scalars"]
-    }
-    return scalars, events.Tags()["histograms"]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -31,7 +22,7 @@ def test_the_spread_comes_back_from_the_event_files(tmp_path, method):
             squares = (optimizer.particles - optimizer.consensus).square().mean(0)
             whole[step], first[step] = math.sqrt(squares.sum()), math.sqrt(squares[:120].sum())
     train(optimizer, regression(model), 2)
-    scalars, histograms = read(tmp_path)
+    scalars, histograms = logged(tmp_path)
     assert scalars["swarm/spread"] == pytest.approx(whole)
     assert scalars["spread/0.weight"] == pytest.approx(first)
     assert not histograms
@@ -44,7 +35,7 @@ def test_the_figures_of_a_known_step_go_to_a_borrowed_writer(tmp_path):
         with SwarmLogger(optimizer, writer, histograms=True):
             optimizer.tell(torch.tensor([1, 2, math.nan]))
         writer.add_scalar("mine", 5, 1)
-    scalars, histograms = read(tmp_path)
+    scalars, histograms = logged(tmp_path)
     truth = {"loss/best": 1, "loss/mean": 1.5, "loss/weighted": 1.25, "swarm/mu": 0.25, "mine": 5}
     truth |= {"swarm/beta": math.log(3), "swarm/effective_sample_size": 1.6}
     assert {tag: scalars[tag][1] for tag in truth} == pytest.approx(truth)
@@ -57,7 +48,7 @@ def test_a_model_names_the_parameters(tmp_path):
     optimizer = SCBO([*model.parameters(), point(1.0)], 4)
     with SwarmLogger(optimizer, str(tmp_path), model=model):
         optimizer.step(regression(model))
-    assert {"spread/0.weight", "spread/0.bias", "spread/param_2"} < set(read(tmp_path)[0])
+    assert {"spread/0.weight", "spread/0.bias", "spread/param_2"} < set(logged(tmp_path)[0])
 
 
 @pytest.mark.parametrize("one_logger", [False, True])

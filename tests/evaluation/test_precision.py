@@ -1,0 +1,95 @@
+"""In half precision and with large values, particles get the plain model's dtypes and losses."""
+
+from unittest import mock
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.helpers import last_losses, losses_one_by_one
+from torch_scbo import SCBO
+from torch_scbo._evaluation import audit
+
+pytestmark = pytest.mark.usefixtures("fixed_first_swarm")
+
+X = torch.randn(3, 6, 8, generator=torch.Generator().manual_seed(0))
+LABELS = torch.arange(18) % 8
+HIDDEN = torch.full((6, 6), torch.finfo(torch.float16).min).triu()  # as transformers masks
+
+
+def sdpa(_, h):
+    return F.scaled_dot_product_attention(h, h, X.to(h.dtype), HIDDEN.to(h.dtype))
+
+
+LAYERS = {
+    "frozen linear": (lambda: nn.Linear(8, 4).requires_grad_(False), nn.Module.__call__),
+    "conv1d": (lambda: nn.Conv1d(6, 2, 3), nn.Module.__call__),
+    "conv2d": (lambda: nn.Conv2d(1, 2, 3), lambda m, h: F.max_pool2d(m(h[:, None]), 2)),
+    "transposed": (lambda: nn.ConvTranspose1d(6, 2, 3), nn.Module.__call__),
+    "layer norm": (lambda: nn.LayerNorm(8), nn.Module.__call__),
+    "group norm": (lambda: nn.GroupNorm(2, 6), nn.Module.__call__),
+    "batch norm": (lambda: nn.BatchNorm1d(6), nn.Module.__call__),
+    "batch norm, eval": (lambda: nn.BatchNorm1d(6).eval(), nn.Module.__call__),
+    "gru": (lambda: nn.GRU(8, 4), lambda m, h: m(h / h.abs().max())[0]),
+    "sdpa": (nn.Identity, sdpa),
+    "attention": (
+        lambda: nn.MultiheadAttention(8, 2),
+        lambda m, h: m(h, h, X.to(h.dtype), need_weights=False)[0],
+    ),
+    "cross-entropy": (nn.Identity, lambda _, h: F.cross_entropy(h.view(18, 8), LABELS)),
+}
+
+
+@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("size", [1, 1000])
+@pytest.mark.parametrize("autocast", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+def test_layers_compute_as_the_plain_model_does(name, size, autocast, dtype):
+    make, run = LAYERS[name]
+    weights, dtypes = torch.float32 if autocast else dtype, set()
+    model = nn.Sequential(nn.Linear(8, 8, bias=False), make()).to(weights)
+
+    def loss(model):
+        with torch.autocast("cpu", dtype, enabled=autocast):
+            output = run(model[1], model[0](X.to(weights) * size))
+        dtypes.add(output.dtype)
+        return output.double().abs().mean()
+
+    optimizer = SCBO(model.parameters(), 6, vectorize=True, seed=0)
+    truth = losses_one_by_one(model, optimizer.particles, loss)
+    with mock.patch.object(audit, "agrees", return_value=True):
+        optimizer.step(lambda: loss(model))
+    assert len(dtypes) == 1
+    torch.testing.assert_close(last_losses(optimizer), truth, rtol=0.03, atol=0)
+
+
+class Largest(TorchDispatchMode):
+    """Of the tensors that own their memory."""
+
+    size = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not func.is_view:
+            self.size = max(self.size, result.numel())
+        return result
+
+
+@pytest.mark.parametrize("method", ["sustained", "samplewise"])
+@pytest.mark.parametrize("autocast", [False, True])
+@pytest.mark.parametrize("layer", [nn.Linear, nn.GRU])
+def test_a_frozen_weight_is_not_copied_for_each_particle(method, autocast, layer):
+    first, frozen = nn.Linear(8, 256), layer(256, 256).requires_grad_(False)
+
+    def closure():
+        with torch.autocast("cpu", enabled=autocast):
+            losses = frozen(first(X[0, :1]))[0].float().abs().view(1, -1)
+        return losses if method == "samplewise" else losses.mean()
+
+    optimizer = SCBO(first.parameters(), 20, method=method, vectorize=True)
+    optimizer.step(closure)
+    with Largest() as largest:
+        optimizer.step(closure)
+    assert largest.size < 2 * sum(p.numel() for p in frozen.parameters())
