@@ -50,7 +50,7 @@ class ScalarMethod(Method[S]):
         state, losses = self._scored(state, evaluator, replay, step)
         if self.team.splits_swarm and not step.number & (step.number + 1):  # steps 1, 2, 4, 8, …
             self.layout.write(state.consensus)
-            self.team.check_same_losses(replay.attempt, self.layout.device)
+            self.team.check_same_losses(replay.attempt, replay.traits.eps, self.layout.device)
         return self._advance(state, losses, step, replay.caught)
 
     def tell(self, state: S, losses: Any, step: Step) -> tuple[S, Outcome]:

@@ -7,23 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common import precision
 from .._common.host import has_values, to_host
 from .closure import Replay
 from .particles import Particles
-from .probe import Probe
 
-NOISE = 1e-4  # the most that two equal calls may differ, as on a GPU
-_EPS = torch.finfo(torch.float32).eps
 _SAMPLE = 12  # particles
 
 
-def repeats(again: Tensor, first: Tensor) -> bool:
-    return not has_values(again) or not moved(to_host(again), to_host(first), NOISE).any()
-
-
-def tolerance(probe: Probe) -> float:
-    """How far two ways of computing the probed closure may differ."""
-    return 3e-2 if probe.uses_half_precision else NOISE
+def repeats(again: Tensor, first: Tensor, replay: Replay) -> bool:
+    noise = precision.noise(replay.traits.eps)
+    return not has_values(again) or not moved(to_host(again), to_host(first), noise).any()
 
 
 def moved(losses: np.ndarray, expected: np.ndarray, tolerance: float) -> np.ndarray:
@@ -33,11 +27,11 @@ def moved(losses: np.ndarray, expected: np.ndarray, tolerance: float) -> np.ndar
     return ~np.isclose(losses, expected, tolerance, tolerance * typical, equal_nan=True)
 
 
-def agrees(losses: Tensor, replay: Replay, particles: Particles, probe: Probe) -> bool:
+def agrees(losses: Tensor, replay: Replay, particles: Particles) -> bool:
     """Whether some particles' `losses` are the plain model's, as far as rounding allows."""
-    layout = particles.layout
-    eps = max(torch.finfo(p.dtype).eps for p in layout.params)
-    error = 2e-2 if probe.uses_half_precision else 16 * eps
+    layout, eps = particles.layout, replay.traits.eps
+    of_weights = max(torch.finfo(p.dtype).eps for p in layout.params)
+    error = min(2e-2, 16 * (eps if eps > precision.SINGLE else of_weights))
 
     def plain(index: int) -> np.ndarray:
         return to_host(replay.attempt(particles.alone(index)))
@@ -48,7 +42,8 @@ def agrees(losses: Tensor, replay: Replay, particles: Particles, probe: Probe) -
         layout.write(point.addcmul(point, signs, value=error))
         return to_host(replay.attempt(mode))
 
-    return not has_values(losses) or _match(to_host(losses), plain, nudged, tolerance(probe))
+    tolerance = precision.tolerance(eps)
+    return not has_values(losses) or _match(to_host(losses), plain, nudged, tolerance)
 
 
 def _match(
@@ -68,7 +63,7 @@ def _match(
     # A saturated cross-entropy is the logarithm of nearly 1, and has the last digits of that.
     gaps = np.diff(ordered, axis=0)
     grain = gaps[gaps > 0].min(initial=math.inf)
-    slack += 3 * grain if grain < 2 * _EPS else 0.0
+    slack += 3 * grain if grain < 2 * precision.SINGLE else 0.0
     spaced = range(0, count, math.ceil(count / _SAMPLE))
     truths: dict[int, np.ndarray] = {}
 

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from .._common.generators import Generators
 from .._common.host import unobserved
 from .._common.modes import FunctionMode
+from .._common.precision import SINGLE
 from .attributes import Attributes
 from .results import Reader
 from .substitutes import EAGER, Substitute
@@ -48,6 +49,7 @@ class Traits:
     needs_substitutes: bool = False
     has_compiled_code: bool = False  # which computes, unseen, with what the parameters gave
     uses_ddp: bool = False
+    eps: float = SINGLE  # the relative rounding error of its coarsest operator
     modules: WeakValueDictionary[int, nn.Module] = field(default_factory=WeakValueDictionary)
 
 

@@ -18,7 +18,7 @@ def losses(replay: Replay, particles: Particles) -> Tensor:
     found = [replay.attempt(particles.alone(index)) for index in range(particles.count)]
     if replay.caught is not None:
         found = [watched * math.nan if loss.isnan().all() else loss for loss in found]
-    elif replay.traits.repeats and not audit.repeats(watched, found[0]):
+    elif replay.traits.repeats and not audit.repeats(watched, found[0], replay):
         _check_repeats(replay, particles, found[0])
     dtype = torch.float64 if any(loss.dtype == torch.float64 for loss in found) else None
     if dtype is not None and len({loss.device for loss in found}) > 1:
@@ -27,7 +27,7 @@ def losses(replay: Replay, particles: Particles) -> Tensor:
 
 
 def _check_repeats(replay: Replay, particles: Particles, first: Tensor) -> None:
-    if not audit.repeats(replay.attempt(particles.alone(0)), first):
+    if not audit.repeats(replay.attempt(particles.alone(0)), first, replay):
         warn(
             "SCBO got different losses for the same parameters, so luck helps to rank the "
             "particles, which it scores one by one. Fetch the batch outside the closure, and "

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary, WeakSet
 import torch
 from torch import Tensor
 
-from .._common import private
+from .._common import precision, private
 from .._common.caller import line
 from .._common.modes import FunctionMode
 from .._particles.layout import Layout
@@ -41,7 +41,6 @@ class Probe:
     )
     hides_calls: bool = False  # whether compiled code reads what the parameters gave
     has_transforms: bool = False  # of torch.func
-    uses_half_precision: bool = False
     activation_bytes: int = 0  # of the largest tensor computed from the parameters
     # The storages of such tensors while they live, and where each was computed.
     derived: WeakKeyDictionary[Any, str] = field(default_factory=WeakKeyDictionary)
@@ -81,6 +80,7 @@ def watch(
         probe.failed = True
     replay.watched = True
     traits.writes, traits.needs_substitutes = watcher.writes, watcher.needs_substitutes
+    traits.eps = watcher.eps if watcher.deep else traits.eps
     traits.has_buffers |= deep and bool(replay.buffers)
     traits.is_random = traits.is_random or generators.were_used()
     if not traits.is_random:
@@ -117,6 +117,7 @@ class _Watcher(FunctionMode):
         self._is_parameter = layout.memory_test()
         self._locates = locates  # finding a line costs as much as all else, and few callers ask
         self.needs_substitutes = self.writes = False
+        self.eps = precision.SINGLE
         self._in_python_call = self._skipped_backward = False
         self._made: WeakSet[Any] = WeakSet()  # storages of this call
         # Tensors laid over a bare storage, which is how a deep copy or a pickle gets its values.
@@ -176,7 +177,7 @@ class _Watcher(FunctionMode):
                 self._made.add(storage)
             if derived and storage in self._made:
                 self._probe.derived[storage] = line() if self._locates else ""
-                self._probe.uses_half_precision |= tensor.dtype in (torch.float16, torch.bfloat16)
+                self.eps = max(self.eps, precision.of_operator(name, tensor))
             if derived and (storage in self._made or private.schema(op).is_mutable):
                 self._probe.activation_bytes = max(self._probe.activation_bytes, storage.nbytes())
         return result

@@ -61,8 +61,10 @@ def _as_planned(replay: Replay, particles: Particles, plan: Plan, chunk_size: in
     if first.signature not in plan.audited:
         raise NeedsAudit
     # Values alone can make a rule wrong, so a closure that looks the same is audited too.
-    if replay.is_audited and not audit.agrees(found, replay, particles, _vetted(replay, particles)):
-        raise NeedsAudit
+    if replay.is_audited:
+        _vetted(replay, particles)
+        if not audit.agrees(found, replay, particles):
+            raise NeedsAudit
     return found
 
 
@@ -95,7 +97,7 @@ def _replanned(replay: Replay, particles: Particles, plan: Plan, chunk_size: int
         raise CannotVectorise("it writes in place to a tensor that compiled code may share")
     is_new = first.signature not in plan.audited
     is_due = is_new or replay.is_audited or first.envelope.copies != before.copies
-    if is_due and not audit.agrees(found, replay, particles, probe):
+    if is_due and not audit.agrees(found, replay, particles):
         raise CannotVectorise(
             "its vectorised losses differ from the plain model's, as when it reads a "
             "NumPy view of a parameter or gives a new result on every call"

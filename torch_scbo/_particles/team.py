@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._common import precision
 from .layout import Groups
 
 T = TypeVar("T")
@@ -139,7 +140,9 @@ class Team:
                 p.detach().copy_(self.from_first(p.detach().contiguous()))
         return seed
 
-    def check_same_losses(self, score: Callable[[], Tensor], device: torch.device) -> None:
+    def check_same_losses(
+        self, score: Callable[[], Tensor], eps: float, device: torch.device
+    ) -> None:
         """All ranks score one point twice, and compare."""
 
         def twice() -> Tensor:
@@ -149,7 +152,7 @@ class Team:
         # Otherwise a failure, or the closure's own noise, hides the answer.
         repeatable = torch.equal(first, again)
         if repeatable:
-            check_same(first)
+            check_same(first, eps)
 
     def check_ddp(self, used: bool) -> None:
         if used and self.group is None:
@@ -214,9 +217,9 @@ class Team:
         return message[:count]
 
 
-def check_same(losses: Tensor) -> None:
-    """For each rank's loss at one point."""
-    if not torch.allclose(losses, losses[0], rtol=1e-4, atol=0):
+def check_same(losses: Tensor, eps: float) -> None:
+    """For each rank's loss at one point, computed with a rounding error of `eps`."""
+    if not torch.allclose(losses, losses[0], rtol=precision.noise(eps), atol=0):
         raise RuntimeError(
             f"the ranks give different losses for the same parameters ({losses.tolist()}), so "
             "their particles cannot be compared; give every rank the same batch, or pass "

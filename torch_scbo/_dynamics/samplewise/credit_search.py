@@ -90,9 +90,9 @@ class CreditSearch:
         return self.scoring.guarded(lambda: losses.read(self.trace, self.returned, reading))
 
     def _test(self, credit: Credit) -> IndependenceTest:
-        call, spreads = self.scoring.replay.call, spreads_for_tests(credit, self.spreads)
+        replay, spreads = self.scoring.replay, spreads_for_tests(credit, self.spreads)
         sizes = tensor_sizes(self.trace.layout, self.trace.point)
-        return IndependenceTest(credit, call, spreads, sizes, self.generator, self._verdicts)
+        return IndependenceTest(credit, replay, spreads, sizes, self.generator, self._verdicts)
 
     def _tried(self, credit: Credit) -> Exclusions:
         record = self.record

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..._common import seeds
+from ..._common import precision, seeds
 from ..._common.caller import warn
 from ..._common.host import has_values, to_host
 from ..._evaluation import audit, loop
@@ -82,7 +82,7 @@ class Scoring:
         for span, losses in team.guarded(score, device, table.numel()).items():
             table[span.start : span.stop] = losses
         table, traces = team.add_up(table).split([shifted.count, team.size])
-        check_same(traces.mean(1))
+        check_same(traces.mean(1), self.replay.traits.eps)
         return table
 
     def _scored(self, shifted: Perturbations, rank: int, ranks: int) -> dict[range, Tensor]:
@@ -103,8 +103,9 @@ class Scoring:
             return self.replay.attempt()
 
         first = plain()
-        differ = audit.moved(to_host(watched.loss), to_host(first), audit.tolerance(watched))
-        if differ.mean() > _TIPPED and audit.repeats(plain(), first):
+        tolerance = precision.tolerance(self.replay.traits.eps)
+        differ = audit.moved(to_host(watched.loss), to_host(first), tolerance)
+        if differ.mean() > _TIPPED and audit.repeats(plain(), first, self.replay):
             warn(
                 'SCBO trains on other losses than the plain model gives: method="samplewise" must '
                 "watch the closure, and torch then leaves its inference-only paths, as for padded "

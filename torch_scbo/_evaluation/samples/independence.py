@@ -2,16 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._common.host import all_to_host
-from ..._common.modes import FunctionMode
-from ..audit import NOISE, moved
-from ..closure import Failed
+from ..._common import precision
+from ..._common.host import all_to_host, to_host
+from ..audit import moved
+from ..closure import Failed, Replay
 from .credit import Credit, Exclusions
 from .keys import Key, LayerKey
 from .shifts import Shift, Shifted, Shifter
@@ -22,7 +22,7 @@ _ROUNDING = 16  # in units of the losses' precision
 @dataclasses.dataclass
 class IndependenceTest:
     credit: Credit
-    call: Callable[[FunctionMode], Tensor]
+    replay: Replay
     spreads: Mapping[LayerKey, float]  # how far to shift each layer
     sizes: Tensor  # of each trained tensor's values
     generator: torch.Generator
@@ -45,13 +45,13 @@ class IndependenceTest:
         """The credit's exclusions, and what testing each layer and tensor on its own adds."""
         expected = self._unshifted()
         first, again = all_to_host([expected, self._unshifted()])
-        if moved(again, first, NOISE).any():
+        if moved(again, first, self._noise).any():
             raise RuntimeError(
                 'the closure gives other losses on each call, so method="samplewise" cannot tell '
                 "what a shift did. Fetch the batch outside it, and reset any state or generator of "
                 "your own at its start; the global generators are replayed for you"
             )
-        tolerance = NOISE if moved(again, first, 0).any() else self._rounding()
+        tolerance = self._noise if moved(again, first, 0).any() else self._rounding()
         leaks = functools.partial(self._leaks, expected, tolerance)
         old, nobody = self.credit.exclusions, np.zeros(self.credit.samples, bool)
         arrangements, hidden = dict(old.arrangements), old.hidden
@@ -64,6 +64,10 @@ class IndependenceTest:
             if self.verdicts[case]:
                 arrangements[key] = 1 + min(site.rows.arrangement for site in sites)
         return Exclusions(arrangements, hidden, old.reading)
+
+    @property
+    def _noise(self) -> float:
+        return precision.noise(self.replay.traits.eps)
 
     def _rounding(self) -> float:
         return _ROUNDING * max(
@@ -78,8 +82,16 @@ class IndependenceTest:
         mask: np.ndarray,
         spoilt: Collection[int],
     ) -> bool:
+        draws = self.generator.get_state()
         losses, unshifted = all_to_host([self._losses(layers, mask, spoilt), expected])
-        return bool(moved(np.where(mask, unshifted, losses), unshifted, tolerance).any())
+        others = np.where(mask, unshifted, losses)
+        if not moved(others, unshifted, tolerance).any():
+            return False
+        if moved(others, unshifted, self._noise).any():
+            return True
+        # So faint a change is a weak coupling if it repeats, and otherwise the closure's noise.
+        self.generator.set_state(draws)
+        return not moved(to_host(self._losses(layers, mask, spoilt)), losses, 0).any()
 
     def _unshifted(self) -> Tensor:
         return self._losses((), np.zeros(self.credit.samples, bool), ())
@@ -119,7 +131,7 @@ class IndependenceTest:
         self._spoil(spoilt, scale)
         try:
             shifter = Shifter(Shifted(self.credit, range(1), outputs), range(1), spoilt)
-            return self.call(shifter).clone()  # it may be a view of a parameter
+            return self.replay.call(shifter).clone()  # it may be a view of a parameter
         except Failed as failed:
             if scale < 1e-3:
                 raise failed.__cause__ or failed from None
