@@ -37,7 +37,9 @@ class Problem:
 
     def shifted(self, minimiser: Tensor | Sequence[float] | float) -> "Problem":
         """The same function with its minimum at `minimiser`, which broadcasts against x."""
-        return dataclasses.replace(self, minimiser=torch.as_tensor(minimiser, dtype=torch.float64))
+        return dataclasses.replace(
+            self, minimiser=torch.as_tensor(minimiser, dtype=torch.float64, device="cpu")
+        )
 
 
 def _example1(x: Tensor, size: Tensor) -> Tensor:

@@ -103,14 +103,17 @@ class BlackBoxLoss(nn.Module):
         """Call `fun` at the output. If it draws random numbers, each particle will get the same."""
         function, seed = self._function, generators.seed
         generators.rewind()
-        task = Task(output, *function.arguments((args, kwargs)))
+        task, before = Task(output, *function.arguments((args, kwargs))), generators.state()
         plain = function.at_the_output(task)
-        if self._workers.are_elsewhere:
+        # Workers get tensors on the CPU, unless they must repeat what the device's generator gave.
+        draws_there = not all(map(torch.equal, before[1:], generators.state()[1:]))
+        on_host = self._workers.are_elsewhere and not draws_there
+        if on_host:
             args, kwargs = function.arguments((task.args, task.kwargs), for_workers=True)
             task = Task(output, args, kwargs, seed)
         elif generators.were_used():
             task = task._replace(seed=seed)
-        return Scoring(function, self._workers, task, plain)
+        return Scoring(function, self._workers, task, plain, on_host)
 
     def _gradient(self, scoring: Scoring, sign: int) -> Tensor:
         output = scoring.task.output

@@ -27,6 +27,7 @@ class Scoring:
     workers: Workers
     task: Task  # with the output itself
     plain: Tensor  # what `fun` gave for it
+    on_host: bool  # whether the particles go to the CPU
 
     def changes(self, shifts: Shifts) -> np.ndarray:
         table = self._all_samples_at_once(shifts)
@@ -76,7 +77,8 @@ class Scoring:
 
     def _looped(self, outputs: Iterable[Tensor]) -> np.ndarray:
         if self.workers.are_elsewhere:
-            outputs = (output.to("cpu", copy=True) for output in outputs)
+            device = "cpu" if self.on_host else self.task.output.device
+            outputs = (output.to(device, copy=True) for output in outputs)
         rows: list[Tensor | None] = []
         self.workers.run((Task(output, *self.task[1:]) for output in outputs), rows.extend)
         failed = torch.full_like(self.plain, math.nan)

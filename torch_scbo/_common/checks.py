@@ -56,7 +56,11 @@ def exception_types(name: str, value: Any) -> tuple[type[Exception], ...]:
 
 
 def positive_vector(name: str, value: Any, dim: int) -> torch.Tensor:
-    vector = torch.as_tensor(value, dtype=None if torch.is_tensor(value) else torch.float64)
+    vector = (
+        value
+        if torch.is_tensor(value)
+        else torch.as_tensor(value, dtype=torch.float64, device="cpu")
+    )
     if vector.shape != (dim,) or not ((vector > 0) & vector.isfinite()).all():
         raise ValueError(
             f"{name} must be a number, or {dim} finite numbers above 0, one for each trained "

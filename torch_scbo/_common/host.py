@@ -41,6 +41,13 @@ def to_device(values: np.ndarray, like: Tensor) -> Tensor:
     return tensor if like.is_cpu else tensor.to(like.device)
 
 
+def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin one. Ours are small, so the CPU serves a device that may have none, as MPS."""
+    is_native = matrix.device.type in ("cpu", "cuda", "meta")
+    parts = torch.linalg.svd(matrix if is_native else matrix.cpu(), full_matrices=False)
+    return tuple(part.to(matrix.device) for part in parts)
+
+
 def differences(a: Tensor, b: Tensor) -> Tensor:
     """Above 0 unless they are equal. It takes a third of the time of `torch.equal` on a CPU."""
     return a.clone().ne_(b).sum()

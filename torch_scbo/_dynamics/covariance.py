@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
+from .._common.host import svd
 from .._particles.arrays import Array, as_tensor, product
 
 
 def whiten(directions: Tensor) -> Tensor:
     """The nearest directions that are orthogonal, or isotropic if they outnumber the axes."""
-    left, _, right = torch.linalg.svd(directions, full_matrices=False)
+    left, _, right = svd(directions)
     return left @ right * max(directions.shape) ** 0.5
 
 

@@ -146,7 +146,9 @@ class Paper(ScalarMethod[Cloud]):
             low, high = low.to(like), high.to(like)
             uniform = self._normal(like, self.team.share).div_(math.sqrt(2)).erf_().add_(1).div_(2)
             return uniform.mul_(high - low).add_(low)
-        particles = torch.as_tensor(init).detach()
+        particles = (
+            init if isinstance(init, Tensor) else torch.as_tensor(init, device="cpu")
+        ).detach()
         if particles.shape != (count, dim) or not particles.isfinite().all():
             raise ValueError(
                 f"init must be (low, high), or a finite tensor of shape ({count}, {dim}), "

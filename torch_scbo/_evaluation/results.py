@@ -50,7 +50,7 @@ def told_losses(losses: Any) -> Tensor:
         return losses.detach()
     if isinstance(losses, list | tuple) or getattr(losses, "dtype", None) == np.object_:
         losses = [math.nan if loss is None else loss for loss in losses]
-    return torch.as_tensor(losses, dtype=torch.float64).detach()
+    return torch.as_tensor(losses, dtype=torch.float64, device="cpu").detach()
 
 
 def _as_tensor(result: Any, wanted: str) -> Tensor:

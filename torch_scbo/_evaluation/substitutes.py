@@ -14,6 +14,7 @@ from .._common.modes import FunctionMode
 from . import batching, rules
 from .rules.dense import dropout
 
+RECURRENT = {private.lstm, private.gru, private.rnn_tanh, private.rnn_relu}
 # Skipping `loss.backward()` also spares other optimizers' gradients.
 SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     Tensor.backward: lambda *args, **kwargs: None,
@@ -42,7 +43,7 @@ def has_fused_dropout(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) ->
         drops = args[4] if len(args) > 4 else kwargs.get("dropout_p")
     elif func is F.multi_head_attention_forward:
         drops = args[10] and kwargs["training"]
-    elif func in (private.lstm, private.gru, private.rnn_tanh, private.rnn_relu):
+    elif func in RECURRENT:
         drops = isinstance(args[3], bool) and args[5] and args[6]
     else:
         return False

@@ -35,7 +35,8 @@ def mollify(
     @functools.cache
     def shifts(dim: int) -> Tensor:
         generator = torch.Generator().manual_seed(seed)
-        uniform = torch.rand(7, samples // 2, dim, generator=generator, dtype=torch.float64)
+        shape = 7, samples // 2, dim
+        uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
         half = 2 * uniform.median(0).values - 1  # the median of seven uniforms is Beta(4, 4)
         return torch.cat([half, -half])
 
@@ -54,6 +55,6 @@ def mollify(
             raise ValueError(
                 f"fun must give one number a point, but gave {values.numel()} for {len(rows)}"
             )
-        return values.reshape(points.shape[:-1]).mean(-1)
+        return values.reshape(points.shape[:-1]).mean(-1).to(x.device)
 
     return smoothed

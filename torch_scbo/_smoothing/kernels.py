@@ -68,7 +68,7 @@ def density_kernel(
             "density must be nonnegative and even, with density(s) == density(-s); "
             "write it in terms of s.abs()"
         )
-    mass = 2 * tail(torch.zeros((), dtype=torch.float64), 0).item()
+    mass = 2 * tail(steps.new_zeros(()), 0).item()
     if not abs(mass - 1) < 1e-3:
         raise ValueError(
             f"density integrates to {mass:.4g}, not 1: normalise it, pass its `support` "

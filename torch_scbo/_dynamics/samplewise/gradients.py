@@ -88,7 +88,7 @@ def _of_outputs(
         shift, spread = shifted.shifts[key, number], shifted.spreads[key]
         gradient = blocks.gradient(shift, along, rows.axis, spread)
         if is_masked and (mask := trace.reach.mask(output)) is not None:
-            mask = mask.reshape(rows.shape)
+            mask = mask.reshape(rows.shape).to(gradient.device)
             # What no sample reaches keeps its noise, as only a random walk can revive a dead unit.
             gradient *= mask | ~mask.any(rows.axis, keepdim=True)
         yield output, gradient.reshape(output.shape)

@@ -12,6 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._common.host import svd
+
 _DAMPING = 0.5  # in units of the inputs' mean variance, or of a row's mean usage
 _CORRELATED = 15.0  # the largest eigenvalue at which the damping is 1 more
 _DAMPING_PER_UNIT, _MANY_UNITS = 0.04, 256
@@ -65,7 +67,7 @@ class Covariance:
     @classmethod
     def start(cls, width: int, like: Tensor, generator: torch.Generator) -> "Covariance":
         basis = like.new_empty(width, min(width, _RANK)).normal_(generator=generator)
-        basis = torch.linalg.svd(basis, full_matrices=False).U.contiguous()  # MPS may lack QR
+        basis = svd(basis)[0].contiguous()
         zero = like.new_zeros(width)
         return cls(zero, zero, zero, zero + 1, basis, basis[0] * 0)
 
@@ -95,7 +97,7 @@ class Covariance:
     def of(cls, statistics: Sequence[Tensor], units: int, is_derived: bool) -> "Covariance":
         input_mean, reach, variance, sketch = statistics
         scale = _scale(input_mean, reach, variance, is_derived)
-        basis, eigenvalues, _ = torch.linalg.svd(sketch, full_matrices=False)
+        basis, eigenvalues, _ = svd(sketch)
         # Undoing the correlation adds more noise than speed where there is little of it, or where
         # many units share the pairs.
         damping = _DAMPING + _CORRELATED / eigenvalues[0].clamp(min=1)
@@ -156,7 +158,8 @@ def _scale(input_mean: Tensor, reach: Tensor, variance: Tensor, is_derived: bool
     Scaling by the variance instead would blow up inputs that are rarely on.
     """
     varies = reach > 1e-5 * input_mean.abs()
-    typical = reach.where(varies, torch.nan).nanmedian().nan_to_num(1.0)
+    middle = (varies.sum(0, keepdim=True) - 1).clamp(min=0) // 2  # MPS may lack `nanmedian`
+    typical = reach.where(varies, torch.inf).sort().values[middle].nan_to_num(posinf=1.0)
     unit = (
         reach.where(varies, input_mean.abs())
         + (_FLOOR_IF_DERIVED if is_derived else _FLOOR) * typical

@@ -5,6 +5,7 @@ Each call is run again under autograd, in full precision and with the random num
 
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torch import Tensor
 from ..._common.host import full_precision
 from ..chunk import written
 from ..nesting import leaves, replaced
-from ..substitutes import EAGER, substituted
+from ..substitutes import EAGER, RECURRENT, substituted
 from .roles import COPIES
 from .straight_through import clipped, surrogate
 from .tape import Call, Operand, Role, Value
@@ -77,7 +78,10 @@ def _through(call: Call, gradients: Gradients, exposed: Collection[Value], trace
         value, copy = operand
         if value in variables:
             return variables[value]
-        tensor = trace.point.new_zeros(value.shape) if copy is None else _usable(copy, trace)
+        if copy is None:
+            tensor = trace.point.new_zeros(value.shape, device=value.device)
+        else:
+            tensor = _usable(copy, trace)
         is_input = value.role is not Role.WEIGHT and not any(operand is mask for mask in masks)
         if is_input and copy is not None and tensor.is_floating_point():
             tensor = tensor.nan_to_num(0, 0, 0)  # a row that the loss masks out may hold anything
@@ -142,6 +146,7 @@ def _remade(
     stand_in = surrogate(call.func, *replaced(call.args, call.kwargs, smooth, Operand), has_masks)
     if stand_in is None or not stand_in.requires_grad:
         return results
+    stand_in = stand_in.to(results[0].device)
     return [results[0].detach().to(stand_in.dtype) + (stand_in - stand_in.detach()).nan_to_num()]
 
 
@@ -153,13 +158,21 @@ def _run(call: Call, tensor_for: Callable[[Operand], Tensor], trace: Trace) -> l
     target = written(call.func, args, kwargs)
     if target is not None:
         target = args[0] = args[0].clone()
+    if call.func in RECURRENT:
+        args = _as_if_training(args)
     trace.generators.resume(call.random_state)
     result = substituted(call.func, args, kwargs)
     return [_widened(part, trace) for part in leaves([result if target is None else target])]
 
 
+def _as_if_training(args: list[Any]) -> list[Any]:
+    """The same RNN in training mode, since cuDNN has no backward pass in any other."""
+    *given, dropout, is_training = args[: (end := 7 if isinstance(args[3], bool) else 8)]
+    return [*given, dropout * is_training, True, *args[end:]]
+
+
 def _gradients(pairs: list[tuple[Tensor, Tensor]], variables: Gradients) -> Gradients:
-    pairs = [(result, gradient) for result, gradient in pairs if result.requires_grad]
+    pairs = [(out, gradient.to(out.device)) for out, gradient in pairs if out.requires_grad]
     if not (pairs and variables):
         return {}
     results, incoming = zip(*pairs, strict=True)
@@ -169,7 +182,9 @@ def _gradients(pairs: list[tuple[Tensor, Tensor]], variables: Gradients) -> Grad
 
 
 def _add(gradients: Gradients, value: Value, gradient: Tensor) -> None:
-    gradients[value] = gradients[value] + gradient if value in gradients else gradient
+    gradients[value] = (
+        gradients[value].to(gradient.device) + gradient if value in gradients else gradient
+    )
 
 
 def _widened(tensor: Tensor, trace: Trace) -> Tensor:

@@ -49,9 +49,10 @@ class SampleLosses:
 
     def of(self, scalar: Tensor, elements: Mapping[Place, Tensor]) -> Tensor:
         """From what the closure returned, and the `elements` of the terms that were held."""
-        losses = scalar.reshape(()).to(self.traced.dtype) - self.counted
+        losses = scalar.reshape(()).to(self.traced.device, self.traced.dtype) - self.counted
         for place, (term, rows, coefficient) in self.shares.items():
-            losses = losses + coefficient * by_sample(elements.get(place, term.elements), rows)
+            sums = by_sample(elements.get(place, term.elements), rows)
+            losses = losses + coefficient * sums.to(coefficient.device, coefficient.dtype)
         return losses.expand(len(self.traced))
 
 
@@ -77,9 +78,11 @@ def read(trace: Trace, returned: Tensor, reading: int) -> SampleLosses:
     for index, derivative in derivatives.items():
         term = trace.terms[index]
         if rows := first_fit(tuple(term.elements.shape), samples, start):
-            derivative = derivative.sum().to(returned)
-            shares[term.place] = Share(term, rows, derivative * term.factor * samples)
-            counted = counted + derivative * term.result.sum()
+            derivative, factor, result = (
+                part.sum().to(returned) for part in (derivative, term.factor, term.result)
+            )
+            shares[term.place] = Share(term, rows, derivative * factor * samples)
+            counted = counted + derivative * result
     shell = SampleLosses(returned.new_zeros(samples), shares, counted, is_scalar=True)
     return dataclasses.replace(shell, traced=shell.of(returned, {}))
 

@@ -27,7 +27,7 @@ class Provenance:
 
     def __init__(self, layout: Layout, modules: Mapping[int, nn.Module]) -> None:
         self.parameters = [
-            Value(Role.WEIGHT, tuple(p.shape), p.dtype, frozenset([i]), frozenset([i]))
+            Value(Role.WEIGHT, tuple(p.shape), p.dtype, p.device, frozenset([i]), frozenset([i]))
             for i, p in enumerate(layout.params)
         ]
         self.other_uses: dict[int, str] = {}  # of the trained tensors, with the line of the first

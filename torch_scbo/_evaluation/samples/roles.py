@@ -36,7 +36,9 @@ QUOTIENTS = functions("div divide true_divide")
 TRANSPOSES = functions("t transpose swapaxes permute movedim") | {
     getattr(Tensor, name).__get__ for name in ("T", "mT")
 }
-CASTS = functions("to type type_as float double half bfloat16 long int short char byte bool")
+CASTS = functions(
+    "to cpu cuda type type_as float double half bfloat16 long int short char byte bool"
+)
 COPIES = functions("detach requires_grad") | {Tensor.data.__get__}  # type: ignore[attr-defined]
 SLICES = functions("__getitem__ narrow select split chunk unbind tensor_split split_with_sizes")
 RESHAPES = TRANSPOSES | functions(

@@ -210,9 +210,9 @@ class Shifter(FunctionMode):
         # A probe would take what it cannot see for TorchScript.
         with no_function_modes() if self.batched else contextlib.nullcontext():
             if shift is not None and shift.moves(self.particles):
-                factors = shift.factors(self.particles).to(output.dtype)
+                factors = shift.factors(self.particles).to(output.device, output.dtype)
                 factors = batching.wrap(factors) if self.batched else factors[0]
-                steps = shift.steps.to(output.dtype)
+                steps = shift.steps.to(output.device, output.dtype)
                 return output.reshape(steps.shape).addcmul(factors, steps).reshape(output.shape)
             return output
 

@@ -29,6 +29,7 @@ class Value:
     role: Role
     shape: tuple[int, ...] = ()
     dtype: torch.dtype | None = None
+    device: torch.device | None = None
     # Of a weight, by the indices of the trained tensors:
     sources: frozenset[int] = frozenset()
     direct: frozenset[int] = frozenset()  # those that reach it by derivatives, and unreduced

@@ -207,7 +207,7 @@ class Trace(FunctionMode):
             self.provenance.escape(value)
             value.is_exposed |= value.role is Role.SCALAR
         result = made.results[0]
-        value = Value(Role.SCALAR, tuple(result.shape), result.dtype)
+        value = Value(Role.SCALAR, tuple(result.shape), result.dtype, result.device)
         self.provenance.note(result, value)
         self.terms.append(Term.of(made.place, value, _copy(result), elements.detach()))
 

@@ -17,7 +17,7 @@ from .tape import ACTIVATION, Role, Value
 def made(role: Role, func: Any, given: Sequence[Value], result: Tensor, layout: Layout) -> Value:
     if role is Role.OUTPUT and not result.is_floating_point():  # such as sequences' lengths
         return ACTIVATION
-    value = Value(role, tuple(result.shape), result.dtype)
+    value = Value(role, tuple(result.shape), result.dtype, result.device)
     weights = [weight for weight in given if weight.role is Role.WEIGHT]
     if role is Role.WEIGHT:
         _derive(value, func, weights)

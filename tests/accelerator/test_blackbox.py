@@ -1,0 +1,28 @@
+"""Black boxes give true gradients on an accelerator."""
+
+import pytest
+import torch
+
+from tests.blackbox.helpers import gradient
+from torch_scbo import BlackBoxLoss
+
+
+@pytest.mark.usefixtures("any_default")
+@pytest.mark.parametrize("numpy", [False, True])
+def test_the_gradient_of_a_parabola(device, numpy):
+    x = torch.randn(8, 3, device=device)
+    found = gradient(BlackBoxLoss(lambda x: (x**2).sum(1), numpy=numpy, init_spread=0.01), x)
+    torch.testing.assert_close(found, 2 * x / 8, rtol=0.02, atol=0.01)
+
+
+def test_workers_draw_the_noise_of_the_exact_call(device):
+    def noisy(x):
+        return (x * torch.randn_like(x)).sum(1)
+
+    def counting(job, tasks):
+        return [calls.append(None) or job(task) for task in tasks]
+
+    x, calls = torch.rand(8, 3, device=device).requires_grad_(), []
+    (value := BlackBoxLoss(noisy, workers=counting, init_spread=0.01)(x)).backward()
+    assert (x * x.grad).sum().item() == pytest.approx(value.item(), abs=0.01)  # as it is linear
+    assert len(calls) <= 22
