@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._common.host import has_values
 from ..._evaluation.samples import losses
 from ..._evaluation.samples.credit import Credit, Exclusions, assign_credit
-from ..._evaluation.samples.independence import IndependenceTest
+from ..._evaluation.samples.independence import Findings, IndependenceTest
 from ..._evaluation.samples.trace import Trace
 from ..scales import tensor_sizes
 from .perturbations import spreads_for_tests
@@ -41,7 +41,7 @@ class CreditSearch:
     spreads: Spreads
     generator: torch.Generator
     record: Record
-    _verdicts: dict[object, bool] = dataclasses.field(default_factory=dict, init=False)
+    _findings: Findings = dataclasses.field(default_factory=Findings, init=False)
 
     def run(self, old: Exclusions) -> Credit:
         if not has_values(self.returned):
@@ -92,7 +92,7 @@ class CreditSearch:
     def _test(self, credit: Credit) -> IndependenceTest:
         replay, spreads = self.scoring.replay, spreads_for_tests(credit, self.spreads)
         sizes = tensor_sizes(self.trace.layout, self.trace.point)
-        return IndependenceTest(credit, replay, spreads, sizes, self.generator, self._verdicts)
+        return IndependenceTest(credit, replay, spreads, sizes, self.generator, self._findings)
 
     def _tried(self, credit: Credit) -> Exclusions:
         record = self.record

@@ -20,13 +20,21 @@ _ROUNDING = 16  # in units of the losses' precision
 
 
 @dataclasses.dataclass
+class Findings:
+    """Of one step's earlier tests."""
+
+    mixes: dict[object, bool] = dataclasses.field(default_factory=dict)  # a layer's rows
+    is_exact: bool = False  # whether the closure has repeated a faint change bit for bit
+
+
+@dataclasses.dataclass
 class IndependenceTest:
     credit: Credit
     replay: Replay
     spreads: Mapping[LayerKey, float]  # how far to shift each layer
     sizes: Tensor  # of each trained tensor's values
     generator: torch.Generator
-    verdicts: dict[object, bool]  # whether a layer's rows mix, from this step's earlier tests
+    findings: Findings
 
     def passes(self, thorough: bool) -> bool:
         """Whether the samples that are left alone keep their losses, with all layers at once.
@@ -59,9 +67,9 @@ class IndependenceTest:
             hidden |= {index for index in self._unread if leaks((), nobody, [index])}
         for key, sites in self.credit.sites.items():
             case = self.credit.losses.signature, *((s.output, *s.rows[1:]) for s in sites)
-            if case not in self.verdicts:
-                self.verdicts[case] = any(leaks([key], mask, ()) for mask in self._masks())
-            if self.verdicts[case]:
+            if case not in self.findings.mixes:
+                self.findings.mixes[case] = any(leaks([key], mask, ()) for mask in self._masks())
+            if self.findings.mixes[case]:
                 arrangements[key] = 1 + min(site.rows.arrangement for site in sites)
         return Exclusions(arrangements, hidden, old.reading)
 
@@ -87,11 +95,14 @@ class IndependenceTest:
         others = np.where(mask, unshifted, losses)
         if not moved(others, unshifted, tolerance).any():
             return False
-        if moved(others, unshifted, self._noise).any():
+        if self.findings.is_exact or moved(others, unshifted, self._noise).any():
             return True
         # So faint a change is a weak coupling if it repeats, and otherwise the closure's noise.
         self.generator.set_state(draws)
-        return not moved(to_host(self._losses(layers, mask, spoilt)), losses, 0).any()
+        repeats = not moved(to_host(self._losses(layers, mask, spoilt)), losses, 0).any()
+        # The traced losses were taken only once, and may have held the noise themselves.
+        self.findings.is_exact = repeats and expected is not self.credit.losses.traced
+        return repeats
 
     def _unshifted(self) -> Tensor:
         return self._losses((), np.zeros(self.credit.samples, bool), ())
