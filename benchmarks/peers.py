@@ -61,6 +61,7 @@ def cbxpy(objective: Objective, start: Tensor, spread: float = 0.03, alpha: floa
         post_process=resample,
         track_args={"names": []},
         verbosity=0,
+        device=start.device,
     )
 
     def step() -> Tensor:
@@ -78,7 +79,12 @@ def pgpe(
     optimizer: str = "adam",
 ) -> Step:
     problem = Problem(
-        "min", objective, solution_length=len(start), initial_bounds=(-1, 1), vectorized=True
+        "min",
+        objective,
+        solution_length=len(start),
+        initial_bounds=(-1, 1),
+        vectorized=True,
+        device=start.device,
     )
     searcher = PGPE(
         problem,

@@ -27,17 +27,23 @@ Action = Callable[[], object]
 PEERS = ("CBXpy", "PGPE", "torch-pso", "EGGROLL", "plain loop")
 
 
+def now() -> float:
+    """Once the default device has finished its work."""
+    torch.get_device_module(torch.get_default_device()).synchronize()
+    return time.perf_counter()
+
+
 def seconds(action: Action, repeats: int = 1) -> float:
-    start = time.perf_counter()
+    start = now()
     for _ in range(repeats):
         action()
-    return (time.perf_counter() - start) / repeats
+    return (now() - start) / repeats
 
 
 def _turn(action: Action) -> float:
     """The mean time of as many calls as fill 0.15 s."""
-    start, calls = time.perf_counter(), 0
-    while (spent := time.perf_counter() - start) < 0.15 or not calls:
+    start, calls = now(), 0
+    while (spent := now() - start) < 0.15 or not calls:
         action()
         calls += 1
     return spent / calls
@@ -101,9 +107,9 @@ def own_share(step: Action) -> float:
     inside, evaluate = [], Evaluator.losses
 
     def timed(*args: Any) -> Tensor:
-        start = time.perf_counter()
+        start = now()
         losses = evaluate(*args)
-        inside.append(time.perf_counter() - start)
+        inside.append(now() - start)
         return losses
 
     with mock.patch.object(Evaluator, "losses", timed):
