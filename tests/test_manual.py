@@ -55,7 +55,9 @@ def example(name, capsys):
     return numbers(capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("name", SNIPPETS)
+@pytest.mark.parametrize(
+    "name", [n if "README" in n else pytest.param(n, marks=pytest.mark.slow) for n in SNIPPETS]
+)
 def test_snippet(name, capsys):
     if "init_process_group" in SNIPPETS[name]:
         Path("snippet.py").write_text(SNIPPETS[name])
@@ -84,24 +86,29 @@ def test_robust_regression(capsys):
     assert Path("runs/robust_regression/fits.png").exists()
 
 
+@pytest.mark.slow
 def test_sparse_digits(capsys):
     accuracy, pruned, weights, pruned_accuracy = example("sparse_digits", capsys)
     assert min(accuracy, pruned_accuracy) > 90
     assert pruned > weights / 2
 
 
+@pytest.mark.slow
 def test_sign_network(capsys):
     assert example("sign_network", capsys)[0] > 85
 
 
+@pytest.mark.slow
 def test_spiking_network(capsys):
     assert example("spiking_network", capsys)[0] > 95
 
 
+@pytest.mark.slow
 def test_cartpole(capsys):
     assert example("cartpole", capsys)[1] > 400
 
 
+@pytest.mark.slow
 def test_sparse_recovery(capsys):
     *support, error = example("sparse_recovery", capsys)
     assert support == [3, 11, 20, 34, 47]
@@ -113,10 +120,12 @@ def test_through_a_solver(capsys):
     assert truth <= net < truth + (straight_lines - truth) / 5
 
 
+@pytest.mark.slow
 def test_swarm_animation(capsys):
     assert example("swarm_animation", capsys) == pytest.approx([2.5, 2], abs=0.1)
 
 
+@pytest.mark.slow
 def test_distributed_simulator():
     assert numbers(torchrun(str(ROOT / "examples" / "distributed_simulator.py")))[0] < 0.15
 
@@ -146,6 +155,7 @@ def test_lightning_s_automatic_optimization_makes_the_same_steps():
     torch.testing.assert_close(weights(automatic), weights(manual))
 
 
+@pytest.mark.slow
 def test_the_quick_form_of_the_paper_s_experiments():
     assert python("-m", "benchmarks.paper", "--quick").count("**f5** success") == 5
     assert len(list(Path("runs/paper").glob("*.png"))) == 5

@@ -23,6 +23,7 @@ def reduced(method, losses):
     return losses if method == "samplewise" else losses.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sustained", "samplewise"])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_weight_decay_gives_ridge_regression(method, sign):
@@ -94,6 +95,7 @@ def test_catch_trains_beside_the_edge_of_a_domain():
     torch.testing.assert_close(optimizer.consensus, truth, rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 def test_catch_covers_every_call_of_a_samplewise_step():
     model, failures = mlp(3, 1), []
     edge = model(X).max().item() + 1e-3

@@ -14,6 +14,7 @@ methods = pytest.mark.parametrize("method", METHODS)
 widths = pytest.mark.parametrize("width", [4, 40])
 
 
+@pytest.mark.slow
 def test_the_defaults_train_digits_on_the_vectorised_path():
     x, y = load_digits(return_X_y=True)
     x, y = torch.tensor(x / 16, dtype=torch.float32), torch.tensor(y)

@@ -21,6 +21,7 @@ _HOST_KEYS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 _LACKING = {"nanmedian", "_linalg_svd", "linalg_qr", "_linalg_eigh"}
 _FACTORS = {"mm": (0, 1), "bmm": (0, 1), "addmm": (1, 2), "baddbmm": (1, 2), "convolution": (0, 1)}
 _HostGenerator = torch.Generator
+_generators = {}  # of the device, by address: a kernel gets another Python object for each
 
 
 def is_available():
@@ -58,10 +59,9 @@ def _kernel_names():
 
 class _Generator(_HostGenerator):
     device = property(lambda self: torch.device(NAME, 0))
-    known = {}  # noqa: RUF012. Kernels get another Python object for the same generator.
 
     def __init__(self):
-        self.known[self._cdata] = self
+        _generators[self._cdata] = self
 
     def manual_seed(self, seed):
         return super().manual_seed(seed ^ 0x5EED)
@@ -208,7 +208,7 @@ def _check(name, args, given):
         is_foreign = isinstance(value, torch.Tensor) and value.ndim and not _is_ours(value)
         if is_foreign and not any(value is index for index in indices):
             raise RuntimeError(f"{name} got tensors on {NAME} and on {value.device}")
-        if isinstance(value, _HostGenerator) and value._cdata not in _Generator.known:
+        if isinstance(value, _HostGenerator) and value._cdata not in _generators:
             raise RuntimeError(f"{name} got a generator of the CPU for a tensor on {NAME}")
 
 

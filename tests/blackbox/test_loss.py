@@ -42,12 +42,14 @@ def skewed_optimum(fun, scales, start=0.0, **options):
     return fitted(loss, [start] * len(scales), lr=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 @pytest.mark.parametrize(("fun", "truth"), [(squares, 1), (pinball, math.log(10))])
 def test_the_mean_and_a_quantile_of_skewed_targets(fun, truth, scale):
     assert skewed_optimum(fun, [scale]) == pytest.approx([truth], rel=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(("fun", "truth"), [(squares, 1), (pinball, math.log(10))])
 def test_columns_of_different_sizes(fun, truth, weighted):
@@ -63,6 +65,7 @@ def test_one_number_for_the_batch_has_its_own_optimum():
     assert found == pytest.approx([-(-3 * targets).exp().mean().log().item()], abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
 def test_the_bayes_threshold_under_unequal_costs(scale):
     criterion = BlackBoxLoss(lambda score, y: 5.0 * ((score > 0) & ~y) + ((score <= 0) & y))
@@ -79,6 +82,7 @@ def test_a_start_on_a_plateau():
     assert 2 < fitted(lambda theta: criterion(100 * theta.expand(32)), steps=300)[0] < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun",
     [
@@ -193,6 +197,7 @@ def test_fun_may_write_to_its_output(numpy, reduce):
     torch.testing.assert_close(output.grad, torch.full((3, 2), 2 / 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fun", [raises, lambda o, y: squares(o, y) + 0 * o.sqrt()])
 def test_particles_that_fail_get_no_weight(fun):
     found = skewed_optimum(fun, [0.01], start=3.0, catch=ArithmeticError)
@@ -232,7 +237,7 @@ def test_a_flat_function_warns_once():
     criterion = BlackBoxLoss(lambda output: torch.ones(len(output)))
     with pytest.warns(UserWarning, match="flat") as caught:
         assert not any(gradient(criterion, torch.randn(16, 2)).any() for _ in range(200))
-    assert [warning.filename for warning in caught] == [__file__]
+    assert [warning.filename for warning in caught] == [gradient.__code__.co_filename]
 
 
 @pytest.mark.parametrize("size", [None, 8])

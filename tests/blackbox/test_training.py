@@ -101,6 +101,7 @@ def test_it_stays_on_the_output_s_device(fun):
     assert criterion.spread.is_meta
 
 
+@pytest.mark.slow
 def test_it_runs_inside_a_compiled_function():
     criterion = BlackBoxLoss(errors, seed=0)
     compiled = torch.compile(lambda o, y: criterion(o, y), backend="eager")
@@ -173,6 +174,7 @@ def by_the_trainer(model, folder):
     Trainer(Classifier(), arguments, train_dataset=data).train()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("train", [by_lightning, by_skorch, by_the_trainer])
 def test_trainers_need_no_change(train, tmp_path):
     train(model := nn.Linear(4, 3), tmp_path)

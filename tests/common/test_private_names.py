@@ -9,6 +9,7 @@ from tests.helpers import ROOT, train
 from torch_scbo import SCBO
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 def test_training_goes_on_without_any_one_of_them():
     command = [sys.executable, "-m", "tests.common.hidden_names"]
@@ -32,6 +33,7 @@ def test_steps_use_up_no_references_to_none():
     assert counts[1] > counts[0] - 300
 
 
+@pytest.mark.slow
 def test_a_seed_s_result_does_not_depend_on_an_earlier_vmap():
     script = """
 import torch, torch_scbo

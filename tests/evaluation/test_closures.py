@@ -383,6 +383,7 @@ def test_a_fault_that_only_later_values_show_is_found(monkeypatch):
         train(optimizer, lambda: torch.sin(x + offset).sum(), 61)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [torch.abs, torch.square])
 def test_rounding_at_a_loss_of_zero_is_no_fault(loss):
     x, model = torch.randn(40, 12), nn.Linear(12, 2)

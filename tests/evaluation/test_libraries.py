@@ -1,4 +1,4 @@
-"""Nets from libraries that are built on `autograd.Function` vectorise, and equal the plain model."""
+"""Nets from libraries built on `autograd.Function` vectorise, and equal the plain model."""
 
 import copy
 import warnings

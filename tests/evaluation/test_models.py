@@ -416,6 +416,7 @@ class LikeMPS(TorchDispatchMode):
         return result
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:SCBO got the same")
 @pytest.mark.parametrize("on_host", [False, True])
 @pytest.mark.parametrize("vectorize", [True, False])

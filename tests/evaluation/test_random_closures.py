@@ -192,6 +192,7 @@ def output(program, model):
     return h
 
 
+@pytest.mark.slow
 @settings(max_examples=CASES)
 @given(
     history=st.lists(programs, min_size=1, max_size=2),
@@ -252,6 +253,7 @@ def test_half_precision_scores_the_plain_model(layers, dtype, scale, size):
     torch.testing.assert_close(last_losses(optimizer), plain, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow
 @settings(max_examples=CASES // 5)
 @given(
     history=st.lists(programs, min_size=1, max_size=2),

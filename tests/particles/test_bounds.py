@@ -25,6 +25,7 @@ def box_of_minimize(bounds, dim):
     return [side.tolist() for side in torch.stack(seen).aminmax(dim=0)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("box_of", [box_of_scbo, box_of_minimize])
 @pytest.mark.parametrize(
     ("bounds", "box"),
@@ -73,6 +74,7 @@ def test_two_valid_readings_keep_the_released_one_and_warn(box_of, bounds, box, 
         assert box_of(bounds, 2) == box
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [3, 200])
 @pytest.mark.parametrize("options", [{}, {"init": (-1, 1)}, {"method": "paper"}])
 def test_equal_bounds_fix_a_parameter(dim, options):

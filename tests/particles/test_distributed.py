@@ -13,7 +13,7 @@ from tests.helpers import assert_same, logged
 from . import ranks
 
 pytestmark = pytest.mark.xdist_group("distributed")
-sizes = pytest.mark.parametrize("size", [2, 3])
+sizes = pytest.mark.parametrize("size", [2, pytest.param(3, marks=pytest.mark.slow)])
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +53,7 @@ def test_ranks_match_one_process(team, size, shard, case):
     close(torch.cat(shares) if shard == "particles" else shares[-1], alone["particles"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ranks.CASES)
 def test_a_checkpoint_resumes_on_another_number_of_ranks(team, case):
     truth = ranks.Run(case).train(2 * ranks.HALF)

@@ -17,6 +17,7 @@ def distance(x):
     return ((x - 2) ** 2).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_cec_problems_end_feasible_at_their_optima(name):
     fun, g, bounds, optimum = PROBLEMS[name]
@@ -28,6 +29,7 @@ def test_cec_problems_end_feasible_at_their_optima(name):
     assert result.fun == fun(result.x) == pytest.approx(optimum, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraints",
     [
@@ -48,6 +50,7 @@ def test_each_spelling_gives_the_nearest_feasible_point(constraints):
     assert result.x.tolist() == pytest.approx([1, 1, 1], abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"mu": 0.1}, {"dtype": torch.float32}])
 def test_ackley_on_the_unit_sphere(options):
     goal = torch.tensor([0.6, 0, -0.8])
@@ -65,6 +68,7 @@ def test_ackley_on_the_unit_sphere(options):
     assert result.x.tolist() == pytest.approx(goal.tolist(), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_linear_programs_agree_with_scipy():
     random = np.random.default_rng(0)
     costs, rows = -random.uniform(1, 2, 5), random.uniform(0, 1, (3, 5))
@@ -120,6 +124,7 @@ def test_a_bad_constraint_is_named(constraints, message):
         minimize(distance, bounds=BOX, constraints=constraints, max_evals=50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "args"),
     [

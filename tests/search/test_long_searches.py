@@ -97,6 +97,7 @@ def test_smoothing_is_not_silently_lost_on_workers():
         minimize(torch.sum, bounds=BOX, max_evals=10, workers=2)
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes_to_the_same_result(tmp_path):
     path, calls = tmp_path / "search.db", []
     killed = subprocess.run(
@@ -107,6 +108,7 @@ def test_a_killed_process_resumes_to_the_same_result(tmp_path):
     assert 900 - 333 < len(calls) <= 900 - 333 + 8 + 2  # a batch is 8 points, and two are checked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"mu": 0.1}, {"dtype": torch.float32, "x0": [0, 0, 0]}])
 def test_interruptions_lose_no_evaluation(tmp_path, options):
     path, calls = tmp_path / "search.db", []
@@ -119,6 +121,7 @@ def test_interruptions_lose_no_evaluation(tmp_path, options):
     assert len(calls) == 900 + 2 * 4  # each resumption checks two stored points
 
 
+@pytest.mark.slow
 def test_the_file_keeps_a_drawn_seed_and_allows_a_larger_budget(tmp_path):
     first, calls = search(tmp_path / "a", seed=None, max_evals=100), []
     assert outcome(search(tmp_path / "a", seed=None, max_evals=100)) == outcome(first)
@@ -151,6 +154,7 @@ def hollow(x):
     return 100 * (1 - x.norm()).relu()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [200, 300, 900])
 @pytest.mark.parametrize("in_fun", [True, False])
 def test_a_change_near_the_optimum_alone_is_refused(tmp_path, budget, in_fun):
@@ -268,6 +272,7 @@ def load_and_score(x, flat, view, calls):
     return (view - 0.5).square().sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 def test_each_worker_has_its_own_tensors(method):
     flat, usual = torch.zeros(3, dtype=torch.float64), multiprocessing.get_start_method()
@@ -322,6 +327,7 @@ def test_an_error_that_cannot_be_unpickled_keeps_its_text():
         minimize(fold, bounds=BOX, max_evals=20, workers=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("default", [torch.float16, torch.float64])
 def test_the_default_dtype_leaves_a_seeds_path_alone(default):
     def path():
@@ -343,6 +349,7 @@ def test_the_default_dtype_leaves_a_seeds_path_alone(default):
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.slow
 def test_the_default_device_is_the_users_alone(tmp_path):
     def elsewhere(x, shift):
         assert torch.ones(1).is_meta

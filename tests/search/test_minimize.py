@@ -163,6 +163,7 @@ def test_ctrl_c_carries_the_best_point_so_far():
     assert repr(result.fun) in interruption.value.__notes__[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_himmelblaus_four_minima_are_listed_best_first(seed):
     def fun(x):
@@ -174,6 +175,7 @@ def test_himmelblaus_four_minima_are_listed_best_first(seed):
     assert fun(minima).diff().min() >= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun", [lambda x: rosen(x.T), lambda x: x**2 @ [1, 1e3, 1e6], lambda x: abs(x).max(1).round()]
 )

@@ -13,6 +13,7 @@ from torch_scbo import SCBO, ExponentialMu, PolynomialMu
 from . import resumable
 
 
+@pytest.mark.slow
 def test_a_run_resumes_bit_for_bit_in_a_new_process(tmp_path):
     expected = {}
     for name in resumable.CASES:

@@ -49,6 +49,7 @@ def clamped(model):
     return 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("depth", [1, 6])
 @pytest.mark.parametrize(
     ("extra", "usual"),

@@ -251,6 +251,7 @@ def test_curvature_does_not_bias_unmirrored_particles():
     )
 
 
+@pytest.mark.slow
 def test_with_few_pairs_the_gradient_is_right_on_average():
     """Six things to shift take turns with three pairs."""
 

@@ -358,6 +358,7 @@ def test_noise_does_not_round_nearly_all_ternary_weights_to_zero():
     assert sum(map(share_left, range(3))) / 3 > 0.13  # else about 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [1, 127])
 def test_quantised_weights_that_should_be_outliers_get_there(levels):
     weight, truth = nn.Parameter(0.1 * torch.randn(2, 20)), torch.eye(2, 20)

@@ -32,6 +32,7 @@ def errors(model, x=X):
     return lambda: (model(x) - x[:, :1].sin()).abs()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [500, 32])
 def test_the_mean_of_skewed_targets(batch):
     y, model = torch.randn(500, 1).exp(), nn.Linear(1, 1)
@@ -56,6 +57,7 @@ def test_a_quantile():
     assert model.bias.item() == pytest.approx(y.quantile(0.8).item(), abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-2, 1, 1e3])
 def test_weighted_least_squares_at_any_scale(size):
     x = torch.randn(100, 4) * torch.tensor([0.1, 1, 10, 100]) + 2
@@ -66,6 +68,7 @@ def test_weighted_least_squares_at_any_scale(size):
     assert (flat(model) - truth.flatten()).norm() < 0.01 * truth.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [lambda w: w.square().sum(), lambda w: lp_penalty(w, 2)])
 def test_ridge(penalty):
     x = torch.randn(60, 8)
@@ -80,6 +83,7 @@ def test_ridge(penalty):
     torch.testing.assert_close(flat(model), truth.flatten(), rtol=0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_lasso_from_zero_is_a_soft_threshold():
     x = torch.linalg.qr(torch.randn(400, 200)).Q * 20
     free = torch.randn(200)
@@ -134,6 +138,7 @@ NETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETS)
 def test_these_learn_digits(name):
     make, loss, steps, least = NETS[name]
@@ -142,6 +147,7 @@ def test_these_learn_digits(name):
     assert accuracies(model, loss, steps)[-1] > least
 
 
+@pytest.mark.slow
 def test_fine_tuning_does_no_harm():
     (x, y), model = digits(), net(nn.ReLU())
     adam = torch.optim.Adam(model.parameters(), 0.01)
@@ -163,6 +169,7 @@ def test_single_samples_do_not_unsettle_a_fitted_model():
         assert (flat(model) - truth).norm() < 0.1
 
 
+@pytest.mark.slow
 def test_a_solved_problem_stops_growing():
     x, model = torch.tensor([[-1.0], [1.0]]), nn.Linear(1, 2)
     nn.init.zeros_(model.weight), nn.init.zeros_(model.bias)
@@ -218,6 +225,7 @@ def test_step_returns_the_mean_loss():
     torch.testing.assert_close(Samplewise(model.parameters()).step(errors(model)), truth)
 
 
+@pytest.mark.slow
 def test_batches_may_vary_down_to_one():
     model = mlp(3, 1)
     optimizer, truth = Samplewise(model.parameters(), 10), torch.tensor([1.0, -2, 0.5, 3]).double()
@@ -324,6 +332,7 @@ def test_a_failed_step_leaves_no_trace(options, healthy_calls):
     assert train(optimizer, model, 3) == train(untroubled, twin, 3)
 
 
+@pytest.mark.slow
 def test_training_goes_on_beside_a_forbidden_region():
     model, x = nn.Linear(1, 1), torch.ones(4, 1)
     nn.init.ones_(model.weight), nn.init.ones_(model.bias)

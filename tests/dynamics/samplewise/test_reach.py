@@ -66,6 +66,7 @@ def estimate_and_truth(activation):
     return (2 * both - first).view(24, 6), truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FLAT_IN_PARTS)
 def test_flat_elements_get_no_noise(name):
     found, truth = estimate_and_truth(FLAT_IN_PARTS[name])
@@ -74,6 +75,7 @@ def test_flat_elements_get_no_noise(name):
     assert torch.equal(found[alive].abs() < 1e-9, truth[alive] == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NOWHERE_FLAT)
 def test_no_element_that_counts_is_dropped(name):
     found, truth = estimate_and_truth(NOWHERE_FLAT[name])

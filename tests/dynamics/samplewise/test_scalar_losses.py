@@ -123,6 +123,7 @@ def test_step_returns_the_scalar():
     )
 
 
+@pytest.mark.slow
 def test_the_mean_and_a_quantile_of_skewed_targets():
     y, model = torch.randn(501, 1).exp(), nn.Linear(1, 2)
 

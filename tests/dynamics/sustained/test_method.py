@@ -20,6 +20,7 @@ def zeros(dim):
     return nn.Parameter(torch.zeros(dim))
 
 
+@pytest.mark.slow
 @dims
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 @pytest.mark.parametrize("hinted", [False, True])
@@ -29,6 +30,7 @@ def test_it_finds_the_parameters_scale(dim, scale, hinted):
     assert (x - truth).norm() < 0.01 * truth.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 200])
 def test_each_tensor_finds_a_scale_of_its_own(dim):
     small, large = (nn.Parameter(torch.zeros(dim, dtype=torch.float64)) for _ in range(2))
@@ -125,6 +127,7 @@ def test_noise_in_each_loss_does_not_collapse_the_swarm(dim, count):
     assert (x - 1).square().mean().sqrt() < (0.25 if count == 20 else 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3, 4, 6])
 def test_a_handful_of_particles_still_converges(count):
     x = zeros(5)
@@ -166,6 +169,7 @@ def test_non_negative_least_squares(dim):
     run((0, None), torch.from_numpy(nnls(a.numpy(), b.numpy()[:, 0])[0]), 4 * free)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:SCBO got the same loss")
 def test_no_rounded_variable_freezes():
     target = torch.tensor([3, 7, -2, 5, 0.3, 0.7, -1.2, 2.2])
@@ -195,6 +199,7 @@ def test_a_loss_that_falls_by_many_orders_is_followed_to_its_minimum():
     assert (x - truth).abs().max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:SCBO got the same loss")
 @pytest.mark.parametrize("hidden", [False, True])
 def test_separable_classes_do_not_inflate_the_weights(hidden):
@@ -241,6 +246,7 @@ def test_small_batches_still_train_from_scratch(digits):
     assert (model(x[1300:]).argmax(1) == y[1300:]).float().mean() > 0.9
 
 
+@pytest.mark.slow
 def test_an_error_count_loses_no_class(digits):
     (x, y), model = digits, nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
     count_errors(model, x, y, batch=128, steps=600)
