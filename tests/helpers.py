@@ -4,6 +4,7 @@ import itertools
 from pathlib import Path
 from unittest import mock
 
+import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
@@ -43,6 +44,13 @@ def as_if_large():
 
 
 SIZES = [contextlib.nullcontext, outer_products, large_tensors, as_if_large]
+
+
+def torchscript():
+    """`torch.jit`. The test is skipped where torch no longer has it."""
+    if not hasattr(torch.jit, "script"):
+        pytest.skip("this torch has no TorchScript")
+    return torch.jit
 
 
 def mlp(*sizes, dtype=torch.float64):

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.helpers import assert_scores_truly, last_losses, losses_one_by_one, mlp
+from tests.helpers import assert_scores_truly, last_losses, losses_one_by_one, mlp, torchscript
 from torch_scbo import SCBO, smoothing
 
 X = torch.randn(5, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -91,7 +91,7 @@ def test_a_closure_may_start_to_read_the_output_with_no_new_call():
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_torchscript_may_read_the_output_unseen():
-    product = torch.jit.trace(torch.mul, (X, X))
+    product = torchscript().trace(torch.mul, (X, X))
 
     def loss(m):
         h = m[0](X)
@@ -104,7 +104,7 @@ def test_torchscript_may_read_the_output_unseen():
 @pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore:SCBO loops")
 @pytest.mark.parametrize("layout", [lambda h: h, lambda h: h.T])
 def test_torchscript_may_write_to_a_reshaped_output_unseen(layout):
-    clip = torch.jit.trace(torch.relu_, X.clone())
+    clip = torchscript().trace(torch.relu_, X.clone())
 
     def loss(m):
         h = m[0](X)
@@ -115,7 +115,7 @@ def test_torchscript_may_write_to_a_reshaped_output_unseen(layout):
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_torchscript_may_read_what_the_closure_has_written():
-    square = torch.jit.trace(torch.square, X)
+    square = torchscript().trace(torch.square, X)
 
     def loss(m):
         total = X.clone().add_(1e-7 * m[0](X))  # too little for an audit to notice

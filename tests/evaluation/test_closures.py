@@ -22,6 +22,7 @@ from tests.helpers import (
     mlp,
     point,
     regression,
+    torchscript,
     train,
 )
 from torch_scbo import SCBO
@@ -90,7 +91,7 @@ ALIASES = {
     "view": lambda m: functools.partial(torch.matmul, X, m[0].weight.detach().T),
     "state_dict": lambda m: functools.partial(F.linear, X, m.state_dict()["0.weight"]),
     "numpy": lambda m: functools.partial(np.matmul, X.numpy(), m[0].weight.detach().numpy().T),
-    "script": lambda m: functools.partial(torch.jit.script(m[0]), X),
+    "script": lambda m: functools.partial(torchscript().script(m[0]), X),
 }
 
 

@@ -25,6 +25,7 @@ from tests.helpers import (
     last_losses,
     mlp,
     regression,
+    torchscript,
     train,
 )
 from torch_scbo import SCBO, smoothing
@@ -156,6 +157,8 @@ VECTORISED = {
         on(SEQUENCES),
     ),
 }
+if torch.__version__ >= "2.14":  # torch itself refuses it
+    del VECTORISED["sdpa, causal and masked"]
 
 
 @pytest.mark.parametrize("name", VECTORISED)
@@ -222,7 +225,7 @@ def test_long_attention_is_taken_in_blocks(monkeypatch):
 
 
 LOOPED = {
-    "scripted": (lambda: torch.jit.script(mlp(4, 5, 2)), on(ROWS)),
+    "scripted": (lambda: torchscript().script(mlp(4, 5, 2)), on(ROWS)),
     "packed": (
         lambda: nn.LSTM(4, 3),
         lambda m: digest(m(pack_padded_sequence(SEQUENCES, [5, 3, 2]))[1]),
@@ -304,7 +307,7 @@ def test_dropout_has_one_mask_a_step_on_both_paths(name):
 @pytest.mark.parametrize("path", ["vectorised", "loop", "scripted"])
 def test_batch_norm_learns_once_a_step_from_the_consensus(path):
     model = nn.Sequential(nn.Linear(4, 3), nn.BatchNorm1d(3), nn.Linear(3, 1)).double()
-    forward = torch.jit.script(model) if path == "scripted" else model
+    forward = torchscript().script(model) if path == "scripted" else model
     norm, truth = list(forward.children())[1], nn.BatchNorm1d(3).double()
     vectorize = {"vectorised": True, "loop": False}.get(path)
     optimizer = SCBO(model.parameters(), 20, seed=0, vectorize=vectorize, chunk_size=8)

@@ -1,6 +1,7 @@
 """Random closures, scored by SCBO and by a plain copy of the model. CASES sets how many."""
 
 import copy
+import functools
 import os
 import warnings
 from unittest import mock
@@ -26,8 +27,10 @@ RANDOM = torch.Generator().manual_seed(0)
 X, WEIGHTS = torch.randn(2, B, T, D, dtype=torch.float64, generator=RANDOM)
 CAUSAL = torch.ones(T, T, dtype=torch.bool).triu(1)
 PADDING = torch.arange(T) >= torch.tensor([[4], [2], [3]])
-with warnings.catch_warnings(action="ignore"):
-    SCRIPTED_VIEW = torch.jit.trace(lambda h: h.transpose(1, 2), X)
+SCRIPTED_VIEW = functools.partial(torch.transpose, dim0=1, dim1=2)
+if hasattr(torch.jit, "trace"):
+    with warnings.catch_warnings(action="ignore"):
+        SCRIPTED_VIEW = torch.jit.trace(lambda h: h.transpose(1, 2), X)
 LABELS = torch.tensor([0, 3, -100] * T)
 
 

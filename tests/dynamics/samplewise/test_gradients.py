@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn.utils import parametrizations
 
-from tests.helpers import mlp
+from tests.helpers import mlp, torchscript
 from torch_scbo import SCBO, smoothing
 from torch_scbo._dynamics.samplewise.preconditioners import Covariance
 from torch_scbo._smoothing.losses import Penalty
@@ -208,7 +208,7 @@ def test_a_closure_that_changes_is_tested_at_once():
 HIDDEN = {
     "numpy": (lambda m: m[0].weight.detach().numpy(), lambda w: float(np.square(w).sum())),
     "view": (lambda m: m[0].weight.detach().T, lambda w: w.square().sum()),
-    "script": (lambda m: torch.jit.script(m[0]), lambda layer: layer(ROWS).square().mean()),
+    "script": (lambda m: torchscript().script(m[0]), lambda layer: layer(ROWS).square().mean()),
 }
 
 

@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune, rnn
 from transformers.pytorch_utils import Conv1D
 
-from tests.helpers import flat, mlp, train
+from tests.helpers import flat, mlp, torchscript, train
 from torch_scbo import SCBO
 
 from .helpers import (
@@ -202,7 +202,7 @@ def test_packed_sequences_are_credited_where_their_order_is_restored(pooling, le
 
 
 def test_an_output_that_compiled_code_reads_too_is_shifted():
-    tanh = torch.jit.trace(torch.tanh, ROWS)
+    tanh = torchscript().trace(torch.tanh, ROWS)
 
     def loss(model):
         hidden = model[0](ROWS)
