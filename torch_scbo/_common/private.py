@@ -87,6 +87,7 @@ lstm_cell, gru_cell = _function("lstm_cell"), _function("gru_cell")
 observe_and_quantise = _function("fused_moving_avg_obs_fake_quant")
 quantise_per_tensor = _function("fake_quantize_per_tensor_affine")
 quantise_per_channel = _function("fake_quantize_per_channel_affine")
+rename = getattr(Tensor, "rename", lambda *args: None)  # until torch 2.13
 
 # What these leave out when they hand a call to a mode, so that it would be silently lost.
 DROPPED: dict[Any, str] = {F.l1_loss: "weight", _function("chain_matmul"): "out"}

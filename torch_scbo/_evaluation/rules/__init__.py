@@ -23,6 +23,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     F.batch_norm: dense.batch_norm,
     Tensor.add: layouts.add,
     Tensor.view: layouts.view,
+    private.rename: layouts.rename,
     Tensor.view_as: Tensor.reshape_as,
     Tensor.data.__get__: Tensor.detach,  # type: ignore[attr-defined]
     Tensor.__bool__: choices.truth,

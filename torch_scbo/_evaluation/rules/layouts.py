@@ -28,3 +28,8 @@ def add(input: Any, other: Any, **options: Any) -> Any:
     if (branches := unwrap(other)).numel() < _LARGE:
         return NotImplemented
     return wrap(branches + torch.empty_like(branches[0]).copy_(input))
+
+
+def rename(input: Tensor, *names: Any, **renamed: Any) -> Any:
+    """Brevitas drops the names of axes, which a batched tensor never has."""
+    return input[...] if is_batched(input) and names == (None,) else NotImplemented
