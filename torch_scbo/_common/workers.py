@@ -68,8 +68,8 @@ class Workers:
             self._pool = self._pool or _Pool(self.count, job)
             results = self._pool.executor.map(_work, parcels, chunksize=1 + len(parcels) // 256)
         elif isinstance(results := self._map(job, parcels), list):
-            return iter([results])  # all are paid for
-        return ([result] for result in results)
+            return iter([[result.content for result in results]])  # all are paid for
+        return ([result.content] for result in results)
 
 
 class _Pool:
@@ -92,7 +92,10 @@ def _processors() -> int:
 
 @dataclasses.dataclass
 class _Parcel:
-    """Its tensors reach another process as copies. Torch would share them, and workers race."""
+    """Its tensors reach another process as copies.
+
+    Torch would share them, so that workers race, and each would hold a file open.
+    """
 
     content: Any
 
@@ -123,9 +126,9 @@ class _Job:
     function: _Parcel
     home: int  # the process that asks
 
-    def __call__(self, task: _Parcel) -> Any:
+    def __call__(self, task: _Parcel) -> _Parcel:
         try:
-            return self.function.content(task.content)
+            return _Parcel(self.function.content(task.content))
         except Exception as error:
             if os.getpid() == self.home or _survives_pickling(error):
                 raise
