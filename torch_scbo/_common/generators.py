@@ -4,6 +4,8 @@ import contextlib
 import pickle
 import random
 import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,25 +17,64 @@ from .host import unobserved
 _LENT = threading.RLock()
 
 
+class RandomState(NamedTuple):
+    """Of the global generators. Two are equal unless something has drawn in between."""
+
+    of_python: tuple[Any, ...]
+    of_numpy: bytes
+    of_torch: bytes
+    of_accelerator: tuple[torch.device, bytes] | None
+
+    @classmethod
+    def now(cls, device: torch.device) -> "RandomState":
+        with unobserved():
+            of_torch, *others = (state.numpy().tobytes() for state in _torch_states(device))
+        of_numpy = pickle.dumps(np.random.get_state(legacy=False))
+        return cls(random.getstate(), of_numpy, of_torch, (device, others[0]) if others else None)
+
+    def if_drawn_from(self, device: torch.device) -> "RandomState | None":
+        """None if nothing has drawn since. An accelerator that has not is left out."""
+        if (now := RandomState.now(device)) == self:
+            return None
+        is_unused = now.of_accelerator == self.of_accelerator
+        return self._replace(of_accelerator=None) if is_unused else self
+
+    def restore(self) -> None:
+        def tensor(state: bytes) -> Tensor:
+            return torch.frombuffer(bytearray(state), dtype=torch.uint8)
+
+        random.setstate(self.of_python)
+        np.random.set_state(pickle.loads(self.of_numpy))
+        with unobserved():
+            torch.set_rng_state(tensor(self.of_torch))
+            if self.of_accelerator is not None:
+                device, state = self.of_accelerator
+                torch.get_device_module(device).set_rng_state(tensor(state), device)
+
+
+@contextlib.contextmanager
+def borrowed(device: torch.device) -> Iterator[None]:
+    """Wait for other borrowers, and leave the generators as they were found."""
+    with _LENT:
+        found = RandomState.now(device)
+        try:
+            yield
+        finally:
+            found.restore()
+
+
 class Generators:
     """A closure that draws no random numbers leaves them alone, and waits for no other thread."""
 
     def __init__(self, seed: int, device: torch.device) -> None:
-        self.seed = seed
-        self._accelerator = None if device.type in ("cpu", "meta") else device
+        self.seed, self._device = seed, device
         self._undo: contextlib.ExitStack | None = None  # while they are borrowed
 
     def borrow(self) -> None:
         if self._undo is not None:
             return
         self._undo = contextlib.ExitStack()
-        self._undo.enter_context(_LENT)
-        self._undo.callback(torch.set_rng_state, torch.get_rng_state())
-        self._undo.callback(random.setstate, random.getstate())
-        self._undo.callback(np.random.set_state, np.random.get_state(legacy=False))
-        if (device := self._accelerator) is not None:
-            module = torch.get_device_module(device)
-            self._undo.callback(module.set_rng_state, module.get_rng_state(device), device)
+        self._undo.enter_context(borrowed(self._device))
 
     def give_back(self) -> None:
         """Leave them as they were found."""
@@ -44,13 +85,15 @@ class Generators:
     def rewind(self) -> None:
         """To the step's seed, if they are borrowed."""
         if self._undo is not None:
-            seeds.seed_globals(self.seed, self._accelerator)
+            seeds.seed_globals(self.seed, self._device)
 
     def were_used(self) -> bool:
         """Whether anything has drawn from them since `rewind`. It leaves them anywhere."""
 
         def outlook() -> list[object]:
-            return [random.random(), np.random.rand(), *self._torch_fingerprint()]
+            with unobserved():
+                of_torch = [state.numpy().tobytes() for state in self.state()]
+            return [random.random(), np.random.rand(), *of_torch]
 
         now = outlook()
         self.rewind()
@@ -58,23 +101,21 @@ class Generators:
 
     def state(self) -> list[Tensor]:
         """Of torch's generators."""
-        states = [torch.get_rng_state()]
-        if (device := self._accelerator) is not None:
-            states.append(torch.get_device_module(device).get_rng_state(device))
-        return states
+        return _torch_states(self._device)
 
     def resume(self, state: list[Tensor]) -> None:
         """From an earlier `state`, if they are borrowed."""
         if self._undo is not None:
             torch.set_rng_state(state[0])
-            if (device := self._accelerator) is not None:
-                torch.get_device_module(device).set_rng_state(state[1], device)
+            for of_accelerator in state[1:]:
+                torch.get_device_module(self._device).set_rng_state(of_accelerator, self._device)
 
-    def fingerprint(self) -> list[object]:
+    def fingerprint(self) -> RandomState:
         """Changes with any draw. It costs more than `were_used`, but needs no borrowing."""
-        of_numpy = pickle.dumps(np.random.get_state(legacy=False))
-        return [random.getstate(), of_numpy, *self._torch_fingerprint()]
+        return RandomState.now(self._device)
 
-    def _torch_fingerprint(self) -> list[bytes]:
-        with unobserved():
-            return [state.numpy().tobytes() for state in self.state()]
+
+def _torch_states(device: torch.device) -> list[Tensor]:
+    if device.type in ("cpu", "meta"):
+        return [torch.get_rng_state()]
+    return [torch.get_rng_state(), torch.get_device_module(device).get_rng_state(device)]
