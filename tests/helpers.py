@@ -9,6 +9,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.nn.utils import parameters_to_vector
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_scbo import SCBO
 
@@ -44,6 +45,18 @@ def as_if_large():
 
 
 SIZES = [contextlib.nullcontext, outer_products, large_tensors, as_if_large]
+
+
+class Largest(TorchDispatchMode):
+    """Of the tensors that own their memory."""
+
+    size = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not func.is_view:
+            self.size = max(self.size, result.numel())
+        return result
 
 
 def torchscript():

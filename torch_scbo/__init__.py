@@ -1,5 +1,6 @@
 """Smoothing consensus-based optimization: a gradient-free optimizer for PyTorch."""
 
+from ._blackbox.layer import BlackBox
 from ._blackbox.loss import BlackBoxLoss
 from ._optimizer import SCBO
 from ._schedulers import ExponentialMu, LambdaMu, PolynomialMu
@@ -10,6 +11,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "SCBO",
+    "BlackBox",
     "BlackBoxLoss",
     "ExponentialMu",
     "LambdaMu",

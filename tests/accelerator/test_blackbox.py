@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.blackbox.helpers import gradient
-from torch_scbo import BlackBoxLoss
+from torch_scbo import BlackBox, BlackBoxLoss
 
 
 @pytest.mark.usefixtures("any_default")
@@ -26,3 +26,19 @@ def test_workers_draw_the_noise_of_the_exact_call(device):
     (value := BlackBoxLoss(noisy, workers=counting, init_spread=0.01)(x)).backward()
     assert (x * x.grad).sum().item() == pytest.approx(value.item(), abs=0.01)  # as it is linear
     assert len(calls) <= 22
+
+
+@pytest.mark.usefixtures("any_default")
+@pytest.mark.parametrize("numpy", [False, True])
+@pytest.mark.parametrize("rows", [8, 100])
+def test_a_layer_that_has_moved_with_its_model(device, numpy, rows):
+    x, layer = torch.randn(rows, 3, device=device), BlackBox(lambda x: x**2, numpy=numpy).to(device)
+    for _ in range(18):
+        found = gradient(lambda x: layer(x).sum(), x)
+    torch.testing.assert_close(found, 2 * x, rtol=0.02, atol=0.01)
+
+
+def test_one_number_for_the_batch(device):
+    x = torch.randn(4, 2, device=device)
+    found = gradient(BlackBoxLoss(lambda x: (x - x.mean()).square().sum()), x)
+    torch.testing.assert_close(found, 2 * (x - x.mean()), rtol=0.02, atol=0.01)

@@ -1,6 +1,7 @@
 """What `BlackBoxLoss` computes: exact values, true gradients and closed-form optima."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -9,26 +10,14 @@ import torch.nn.functional as F
 from scipy.special import logsumexp
 from torch import nn
 
+from tests.helpers import Largest
 from torch_scbo import BlackBoxLoss
 
-from .helpers import errors, gradient, raises, squares
+from .helpers import errors, fitted, gradient, raises, squares
 
 
 def pinball(output, target):
     return torch.maximum(0.9 * (target - output), 0.1 * (output - target))
-
-
-def fitted(loss, start=(0.0,), steps=400, lr=0.03):
-    """The parameter that Adam ends at."""
-    theta = torch.tensor(start, requires_grad=True)
-    optimizer = torch.optim.Adam([theta], lr)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in range(steps):
-        optimizer.zero_grad()
-        loss(theta).backward()
-        optimizer.step()
-        schedule.step()
-    return theta.tolist()
 
 
 def skewed_optimum(fun, scales, start=0.0, **options):
@@ -250,3 +239,65 @@ def test_noise_that_cannot_be_shared_warns(size):
 def test_a_second_argument_that_wants_a_gradient_warns():
     with pytest.warns(UserWarning, match="first argument alone"):
         gradient(BlackBoxLoss(squares), torch.ones(3), torch.ones(3, requires_grad=True))
+
+
+def test_a_decoder_inside_fun_warns():
+    decoder = nn.Linear(3, 2)
+    with pytest.warns(UserWarning, match="in a BlackBox"):
+        gradient(BlackBoxLoss(lambda code: decoder(code.round()).square()), torch.randn(8, 3))
+
+
+def test_a_tuple_of_outputs():
+    def fun(parts, y):
+        return (parts[0] - y).square().sum(1) / parts[1].exp() + parts[1]
+
+    parts, y = (
+        (torch.randn(32, 2).requires_grad_(), torch.randn(32).requires_grad_()),
+        torch.randn(2),
+    )
+    ours, truth = (torch.autograd.grad(f(parts, y).mean(), parts) for f in (BlackBoxLoss(fun), fun))
+    torch.testing.assert_close(ours, truth, rtol=0.03, atol=2e-3)
+
+
+def test_a_last_batch_may_be_as_long_as_an_axis_of_the_losses():
+    found = gradient(BlackBoxLoss(lambda output: output[:, :3]), torch.randn(3, 8))
+    torch.testing.assert_close(found, (torch.arange(8) < 3).expand(3, 8) / 9)
+
+
+def test_a_sampler_that_draws_more_or_fewer_numbers_couples_nothing():
+    calls = []
+    criterion = BlackBoxLoss(
+        lambda rate: calls.append(0) or np.random.poisson(np.exp(rate)), numpy=True
+    )
+    mean = sum(gradient(criterion, 3 + 0.1 * torch.randn(64)) for _ in range(10)).sum() / 10
+    assert len(calls) < 10 * 30
+    assert mean > math.exp(3) / 2
+
+
+def test_coupled_losses_that_loop_warn_unless_batch_dims_says_so():
+    def fun(output):
+        return (output - output.mean(0)) ** 2
+
+    output = torch.randn(4, 2)
+    with pytest.warns(UserWarning, match="pass batch_dims=1"):
+        gradient(BlackBoxLoss(fun, numpy=True), output)
+    found = gradient(BlackBoxLoss(fun, numpy=True, batch_dims=0), output)
+    torch.testing.assert_close(found, gradient(lambda o: fun(o).mean(), output), atol=1e-4, rtol=0)
+
+
+def test_vectorised_calls_are_sized_by_what_fun_builds():
+    def pairs_in_order(scores):
+        return (scores[:, None] > scores).triu().float().mean()
+
+    with Largest() as largest:
+        gradient(BlackBoxLoss(pairs_in_order, 4), torch.randn(256))
+    assert 256**2 < largest.size < 2**22
+
+
+def test_a_user_s_warning_still_shows_once():
+    criterion = BlackBoxLoss(lambda output: output.square().mean())
+    with warnings.catch_warnings(record=True, action="default") as shown:
+        for _ in range(3):
+            warnings.warn("mine", stacklevel=1)
+            gradient(criterion, torch.randn(4, 2))
+    assert len(shown) == 1

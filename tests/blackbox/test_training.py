@@ -1,8 +1,8 @@
-"""`BlackBoxLoss` as an ordinary criterion: checkpoints, precision, workers and trainers."""
+"""`BlackBoxLoss` as an ordinary criterion: precision, workers and trainers."""
 
-import copy
-import io
-import pickle
+import os
+import resource
+from concurrent.futures import ThreadPoolExecutor
 
 import lightning
 import pytest
@@ -12,11 +12,12 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from transformers import Trainer, TrainingArguments
 
-from tests.helpers import FIXTURES, assert_same
+from tests.helpers import assert_same
 from torch_scbo import BlackBoxLoss
 
 from .helpers import errors, gradient, raises, squares
 
+FILES = resource.RLIMIT_NOFILE
 X = torch.randn(256, 4, generator=torch.Generator().manual_seed(0))
 Y = X[:, :3].argmax(1)
 
@@ -27,56 +28,6 @@ def gradients(criterion, calls=3):
 
 def noisy_errors(logits, labels):
     return errors(logits + torch.randn(logits.shape), labels)
-
-
-def through_a_file(criterion):
-    torch.save(nn.Sequential(criterion).state_dict(), file := io.BytesIO())
-    twin = nn.Sequential(BlackBoxLoss(noisy_errors)).half()
-    twin.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    return twin[0]
-
-
-@pytest.mark.parametrize(
-    "restore", [through_a_file, copy.deepcopy, lambda loss: pickle.loads(pickle.dumps(loss))]
-)
-def test_it_resumes_bit_for_bit(restore):
-    criterion = BlackBoxLoss(noisy_errors)
-    gradients(criterion, 20)
-    twin = restore(criterion)
-    twin(X[:, :3], Y)  # validation
-    assert_same([twin.spread, *gradients(twin)], [criterion.spread, *gradients(criterion)])
-    assert_same(twin.state_dict(), criterion.state_dict())
-
-
-def test_a_released_checkpoint_opens_whole():
-    saved = torch.load(FIXTURES / "v1_black_box.pt", weights_only=True)
-    criterion = BlackBoxLoss(errors)
-    criterion.load_state_dict(saved["criterion"])
-    assert_same(dict(criterion.state_dict()), dict(saved["criterion"]))
-    torch.testing.assert_close(criterion.spread, saved["spread"])
-    gradients(criterion, 1)
-    assert criterion.state_dict()["calls"] == 21
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"format": torch.tensor(2)}, "upgrade"),
-        ({"spread": torch.ones(2)}, "damaged"),
-        ({"columns": torch.tensor(torch.nan)}, "damaged"),
-    ],
-)
-def test_a_bad_checkpoint_is_refused_with_nothing_changed(change, message):
-    criterion = BlackBoxLoss(errors, seed=0)
-    with pytest.raises(ValueError, match=message):
-        criterion.load_state_dict(BlackBoxLoss(errors, seed=1).state_dict() | change)
-    assert_same(gradients(criterion), gradients(BlackBoxLoss(errors, seed=0)))
-
-
-def test_weights_without_the_criterion_s_state_load_unless_strict():
-    assert BlackBoxLoss(errors).load_state_dict({}, strict=False).missing_keys
-    with pytest.raises(RuntimeError, match="Missing key"):
-        BlackBoxLoss(errors).load_state_dict({})
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -98,7 +49,6 @@ def test_autocast_a_scaler_and_accumulation(dtype):
 def test_it_stays_on_the_output_s_device(fun):
     criterion = BlackBoxLoss(fun)
     assert gradient(criterion, X[:8].to("meta"), Y[:8].to("meta")).is_meta
-    assert criterion.spread.is_meta
 
 
 @pytest.mark.slow
@@ -117,6 +67,27 @@ def test_workers_change_no_result(fun):
     options = {"num_particles": 6, "seed": 0, "catch": ArithmeticError}
     alone, helped = (BlackBoxLoss(fun, workers=count, **options) for count in (1, 2))
     assert_same(gradients(helped), gradients(alone))
+
+
+def test_workers_hold_no_file_open_for_a_result():
+    criterion, (soft, hard) = BlackBoxLoss(fussy_mean, workers=2), resource.getrlimit(FILES)
+    gradient(criterion, X[:2].abs(), Y)
+    resource.setrlimit(FILES, (200 + len(os.listdir("/dev/fd")), hard))
+    try:
+        assert gradient(criterion, X[:32].abs(), Y).gt(0).all()
+    finally:
+        resource.setrlimit(FILES, (soft, hard))
+
+
+def test_workers_have_the_caller_s_autocast():
+    def fun(output):
+        dtypes.add((product := output @ X[:4]).dtype)
+        return product.sum(1)
+
+    dtypes = set()
+    with ThreadPoolExecutor(2) as pool, torch.autocast("cpu"):
+        gradient(BlackBoxLoss(fun, workers=pool.map), X[:32])
+    assert dtypes == {torch.bfloat16}
 
 
 class Weighted:

@@ -6,9 +6,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.helpers import last_losses, losses_one_by_one
+from tests.helpers import Largest, last_losses, losses_one_by_one
 from torch_scbo import SCBO
 from torch_scbo._evaluation import audit
 
@@ -63,18 +62,6 @@ def test_layers_compute_as_the_plain_model_does(name, size, autocast, dtype):
         optimizer.step(lambda: loss(model))
     assert len(dtypes) == 1
     torch.testing.assert_close(last_losses(optimizer), truth, rtol=0.03, atol=0)
-
-
-class Largest(TorchDispatchMode):
-    """Of the tensors that own their memory."""
-
-    size = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        if isinstance(result, torch.Tensor) and not func.is_view:
-            self.size = max(self.size, result.numel())
-        return result
 
 
 @pytest.mark.parametrize("method", ["sustained", "samplewise"])

@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.helpers import flat, mlp
-from torch_scbo import SCBO, BlackBoxLoss
+from torch_scbo import SCBO, BlackBox, BlackBoxLoss
 from torch_scbo.functional import lp_penalty
 from torch_scbo.tensorboard import SwarmLogger
 
@@ -152,10 +152,11 @@ def black_box_gradient(rank):
         def __init__(self):
             super().__init__()
             self.x = nn.Parameter(torch.zeros(2))
-            self.criterion = BlackBoxLoss(lambda x, y: (x - y).square().sum(1))
+            self.twice = BlackBox(lambda x: 2 * x)
+            self.criterion = BlackBoxLoss(lambda x, y: (x / 2 - y).square().sum(1))
 
         def forward(self, y):
-            return self.criterion(self.x[None], y)
+            return self.criterion(self.twice(self.x[None]), y)
 
     model = DistributedDataParallel(Model())
     model(rank).backward()

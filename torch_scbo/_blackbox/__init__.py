@@ -1,1 +1,1 @@
-"""`BlackBoxLoss` and its parts."""
+"""`BlackBox`, `BlackBoxLoss` and the estimator that they share."""

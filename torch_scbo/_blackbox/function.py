@@ -1,21 +1,40 @@
 """The user's `fun`, with tensors going in and out. A worker process can be sent it."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import seeds
+from .._common.generators import RandomState
+
+Parts = tuple[Tensor, ...]
+
+
+class Autocast(NamedTuple):
+    """It is a thread's own setting, so neither a worker nor a backward pass inherits it."""
+
+    device_type: str
+    dtype: torch.dtype
+    enabled: bool
+
+    @classmethod
+    def now(cls, device_type: str) -> "Autocast":
+        dtype = torch.get_autocast_dtype(device_type)
+        return cls(device_type, dtype, torch.is_autocast_enabled(device_type))
 
 
 class Task(NamedTuple):
-    output: Tensor  # a copy, which `fun` may write to
+    """One call of `fun`, and the conditions of the exact call, which a particle's repeats."""
+
+    input: Tensor | Parts  # which `fun` may write to
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    seed: int | None = None  # of the global generators, if `fun` draws from them
+    autocasts: Sequence[Autocast] = ()
+    random_state: RandomState | None = None  # if `fun` draws from the global generators
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,67 +42,93 @@ class Function:
     fun: Callable[..., Any]
     numpy: bool
     catch: tuple[type[Exception], ...]
+    gives_parts: bool = False  # whether a tuple holds several results, or the rows of one
 
-    def __call__(self, task: Task) -> Tensor | None:
+    def __call__(self, task: Task) -> Tensor | Parts | None:
         """What `fun` gives for a particle, or None if it fails."""
-        if task.seed is not None:
-            seeds.seed_globals(task.seed, task.output.device)
         try:
-            with torch.set_grad_enabled(False):  # a worker has its own setting
-                result = self._result(task)
+            with _conditions_of(task):
+                result = self._raw(task)
         except self.catch:
             return None
+        return self._tensors(result)
+
+    def exact(self, task: Task) -> Tensor | Parts:
+        try:
+            with torch.no_grad():
+                return self._tensors(self._raw(task))
+        except self.catch as error:
+            given = "input" if self.gives_parts else "output"
+            error.add_note(f"fun failed at the {given} itself; catch covers only its particles.")
+            raise
+
+    def _raw(self, task: Task) -> Any:
+        input = each(task.input, _array) if self.numpy else task.input
+        return self.fun(input, *task.args, **task.kwargs)
+
+    def _tensors(self, result: Any) -> Tensor | Parts:
+        """They may share the memory of `result`, which `fun` may use again in its next call."""
+        if self.gives_parts and isinstance(result, tuple):
+            return joined([_tensor(part) for part in result], result)
         return _tensor(result)
 
-    def at_the_output(self, task: Task) -> Tensor:
-        """With a row for each sample, or one number."""
-        output = task.output
-        try:
-            losses = _tensor(self._result(task._replace(output=output.clone())))
-        except self.catch as error:
-            error.add_note("fun failed at the output itself; catch covers only its particles.")
-            raise
-        if losses.is_complex() or (losses.numel() != 1 and losses.shape[:1] != output.shape[:1]):
-            raise ValueError(
-                f"fun must return a real loss for each of the {len(output)} samples, or one number "
-                f"for the batch, but gave {losses.dtype} of shape {tuple(losses.shape)}"
-            )
-        if losses.ndim > 1 and losses.shape[1] == len(output) not in (1, *output.shape[1:]):
-            raise ValueError(
-                f"fun gave shape {tuple(losses.shape)} for an output of {tuple(output.shape)}, as "
-                "when (n, 1) is broadcast against (n,). Match the shapes, and return (n,)"
-            )
-        return losses.to(torch.promote_types(widened(losses).dtype, output.dtype))
 
-    def arguments(self, given: Any, for_workers: bool = False) -> Any:
-        """With tensors, also in lists and dicts, as `fun` or a worker needs them."""
-        if not (self.numpy or for_workers):
-            return given
-        if isinstance(given, Tensor) and self.numpy:
-            return widened(given.detach()).to("cpu", copy=True).numpy()
-        if isinstance(given, Tensor):
-            return given.detach().cpu()
-        if type(given) is dict:
-            return {key: self.arguments(value, for_workers) for key, value in given.items()}
-        if type(given) in (list, tuple):
-            return type(given)(self.arguments(value, for_workers) for value in given)
-        return given
+def parts(value: Tensor | Parts) -> Parts:
+    return value if isinstance(value, tuple) else (value,)
 
-    def _result(self, task: Task) -> Any:
-        output = task.output.cpu().numpy() if self.numpy else task.output
-        return self.fun(output, *task.args, **task.kwargs)
+
+def joined(new: Sequence[Any], like: Tensor | Parts) -> Any:
+    """The inverse of `parts`."""
+    if not isinstance(like, tuple):
+        return new[0]
+    return type(like)(*new) if hasattr(like, "_make") else type(like)(new)
+
+
+def each(given: Any, convert: Callable[[Tensor], Any]) -> Any:
+    """With every tensor converted, also in tuples, lists and dicts."""
+    if isinstance(given, Tensor):
+        return convert(given)
+    if type(given) is dict:
+        return {key: each(value, convert) for key, value in given.items()}
+    if type(given) is list:
+        return [each(value, convert) for value in given]
+    if type(given) is tuple or (isinstance(given, tuple) and hasattr(given, "_make")):
+        return joined([each(value, convert) for value in given], given)
+    return given
+
+
+def as_arrays(given: Any) -> Any:
+    """For arguments that every call shares. They are copies."""
+    return each(given, lambda tensor: _array(tensor.detach().clone()))
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """Half precision would round a narrow shift away."""
+    """At least float32, if it holds real numbers."""
     return tensor.float() if tensor.is_floating_point() and tensor.itemsize < 4 else tensor
 
 
+def _array(tensor: Tensor) -> np.ndarray:
+    return widened(tensor).cpu().numpy()
+
+
+@contextlib.contextmanager
+def _conditions_of(task: Task) -> Iterator[None]:
+    if task.random_state is not None:
+        task.random_state.restore()
+    with contextlib.ExitStack() as conditions:
+        if torch.is_grad_enabled():
+            conditions.enter_context(torch.no_grad())
+        for autocast in task.autocasts:
+            if autocast != Autocast.now(autocast.device_type):
+                conditions.enter_context(torch.autocast(*autocast))
+        yield
+
+
 def _tensor(result: Any) -> Tensor:
-    """A copy, since `fun` may use its memory again."""
     try:
-        return result.clone() if isinstance(result, Tensor) else torch.from_numpy(np.array(result))
+        return result if isinstance(result, Tensor) else torch.from_numpy(np.array(result))
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"fun must return a loss for each sample, or one number, but gave {result!r:.80}"
+            "fun must return a loss or an output as a tensor, an array or a tuple of them, but "
+            f"gave {result!r:.80}"
         ) from error

@@ -7,35 +7,44 @@ import torch
 from torch import Tensor, nn
 
 from .._common import checks, seeds
-from .._common.caller import warn
-from .._common.generators import Generators
-from .._common.host import full_precision, has_values
-from .._common.workers import Workers
+from .._common.generators import borrowed
+from .._common.host import has_values
 from .._smoothing.scope import unsmoothed
-from .function import Function, Task, widened
-from .scoring import Scoring
-from .shifts import Shifts
-from .spread import Spread
+from . import state
+from .box import Box
+from .call import Call, exact
+from .function import Parts, Task, each, parts, widened
+from .spread import LossSpread
+from .state import State
 
-FORMAT = 1
-_NUMBERS = ("size", "age", "responding", "change", "unpredicted", "saturation", "plateau")
 
-
-class BlackBoxLoss(nn.Module):
+class BlackBoxLoss(Box):
     """The mean of `fun(output, *args, **kwargs)`, with a gradient that particles estimate.
 
     The particles shift the output alone, so the model runs once, and any optimizer can train it.
+    The output is a tensor or a tuple of tensors, with the samples first.
 
     Args:
-        fun: maps a batch of outputs, samples first, to a loss for each sample or to one number.
+        fun: maps a batch of outputs to a loss for each sample, or to one number.
         num_particles: the calls of `fun` beside the exact one; for one number, for each sample.
         numpy: give `fun` arrays in place of tensors.
         maximize: negate the value, so that an optimizer seeks the highest.
-        init_spread: the first standard deviation of the shifts, by default 1. It adapts.
+        batch_dims: how many leading axes `fun` treats independently. `None` finds out.
+        init_spread: the first standard deviation of the shifts. `None` finds one. It adapts.
         catch: exception types that mark one particle as failed.
         workers: a number of processes, −1 for one a processor, or a function like `map`.
         seed: of the shifts and of `fun`'s random numbers. `None` draws one from torch's generator.
+
+    Example:
+        >>> criterion = BlackBoxLoss(lambda logits, y: (logits.argmax(1) != y).float())
+        >>> logits = torch.tensor([[0.2, 0.1], [0.0, 0.3]], requires_grad=True)
+        >>> loss = criterion(logits, torch.tensor([1, 1]))
+        >>> loss.backward()
+        >>> loss.item(), bool(logits.grad[0, 1] < 0)
+        (0.5, True)
     """
+
+    _is_loss, _spread_rules = True, LossSpread
 
     def __init__(
         self,
@@ -44,156 +53,131 @@ class BlackBoxLoss(nn.Module):
         *,
         numpy: bool = False,
         maximize: bool = False,
+        batch_dims: int | None = None,
         init_spread: float | None = None,
         catch: Any = (),
         workers: int | Callable[..., Any] = 1,
         seed: int | None = None,
     ) -> None:
-        super().__init__()
-        if not callable(fun):
-            raise TypeError(f"fun must be a function of the model's output, got {fun!r}")
-        self._pairs = checks.integer("num_particles", num_particles, at_least=4) // 2 - 1
-        self._function = Function(fun, numpy, checks.exception_types("catch", catch))
-        self._workers = Workers(self._function, workers)
+        super().__init__(fun, num_particles, numpy, batch_dims, init_spread, catch, workers, seed)
         self._maximize = maximize
-        size = 1 if init_spread is None else init_spread
-        self._spread = Spread(checks.number("init_spread", size, positive=True), torch.zeros(()))
-        self._seed = seeds.derive(seeds.resolve(seed))
-        # Not buffers, which `half()` would round and DDP would broadcast.
-        self.register_state_dict_post_hook(_save)
-        self.register_load_state_dict_pre_hook(_load)
 
-    @property
-    def spread(self) -> Tensor:
-        """Today's standard deviation of the shifts."""
-        return self._spread.current * (2 * self._spread.columns).exp().mean().sqrt()
-
-    def forward(self, output: Tensor, /, *args: Any, **kwargs: Any) -> Tensor:
+    def forward(self, output: Tensor | Parts, /, *args: Any, **kwargs: Any) -> Tensor:
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(self._loss)(output, args, kwargs)
-        return self._loss(output, args, kwargs)
+            return torch.compiler.disable(self._forward)(Task(output, args, kwargs))
+        return self._forward(Task(output, args, kwargs))
 
     @unsmoothed
-    def _loss(self, output: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
-        _check(output)
-        sign, function = -1 if self._maximize else 1, self._function
-        if not (torch.is_grad_enabled() and output.requires_grad):
-            task = Task(widened(output.detach()), *function.arguments((args, kwargs)))
+    def _forward(self, task: Task) -> Tensor:
+        outputs = parts(task.input)
+        _check_outputs(outputs)
+        # Half precision would round a narrow shift away.
+        task = task._replace(input=each(task.input, lambda part: widened(part.detach())))
+        shifted = [place for place, part in enumerate(outputs) if part.requires_grad]
+        if not (shifted and torch.is_grad_enabled()):
+            with self._watching(task):
+                losses = exact(self._own_function(), task)
+            return self._value(parts(losses)[0], parts(task.input))
+        now, device = self._state(), outputs[0].device
+        with borrowed(device):
+            seeds.seed_globals(seeds.derive(now.seed, "fun", now.calls), device)
+            with self._watching(task):
+                call = Call.make(self._own_function(), self._workers, task)
+            (losses,) = parts(call.result)
+            value = self._value(losses, call.inputs)
+            upstream = value.new_full((), (-1 if self._maximize else 1) / losses.numel())
             with torch.no_grad():
-                return sign * _mean(function.at_the_output(task), task.output)
-        if any(isinstance(a, Tensor) and a.requires_grad for a in (*args, *kwargs.values())):
-            warn(
-                "SCBO: BlackBoxLoss gives a gradient to its first argument alone. Join the model's "
-                "outputs into one tensor, or detach the others."
+                gradients = self._gradients(call, shifted, {0: upstream.expand(losses.shape)})
+        return _WithGradients.apply(value, gradients, *(outputs[place] for place in shifted))
+
+    def _value(self, losses: Tensor, outputs: Parts) -> Tensor:
+        output, samples = outputs[0], len(outputs[0])
+        if losses.is_complex() or (losses.numel() != 1 and losses.shape[:1] != (samples,)):
+            raise ValueError(
+                f"fun must return a real loss for each of the {samples} samples, or one number "
+                f"for the batch, but gave {losses.dtype} of shape {tuple(losses.shape)}"
             )
-        generators = Generators(seeds.derive(self._seed, "fun", self._spread.calls), output.device)
-        generators.borrow()
-        try:
-            with torch.no_grad():
-                scoring = self._scoring(widened(output.detach()), args, kwargs, generators)
-                value = _mean(scoring.plain, scoring.task.output)
-                gradient = self._gradient(scoring, sign)
-        finally:
-            generators.give_back()
-        return _WithGradient.apply(output, sign * value, gradient)
-
-    def _scoring(
-        self, output: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any], generators: Generators
-    ) -> Scoring:
-        """Call `fun` at the output. If it draws random numbers, each particle will get the same."""
-        function, seed = self._function, generators.seed
-        generators.rewind()
-        task, before = Task(output, *function.arguments((args, kwargs))), generators.state()
-        plain = function.at_the_output(task)
-        # Workers get tensors on the CPU, unless they must repeat what the device's generator gave.
-        draws_there = not all(map(torch.equal, before[1:], generators.state()[1:]))
-        on_host = self._workers.are_elsewhere and not draws_there
-        if on_host:
-            args, kwargs = function.arguments((task.args, task.kwargs), for_workers=True)
-            task = Task(output, args, kwargs, seed)
-        elif generators.were_used():
-            task = task._replace(seed=seed)
-        return Scoring(function, self._workers, task, plain, on_host)
-
-    def _gradient(self, scoring: Scoring, sign: int) -> Tensor:
-        output = scoring.task.output
-        spread = self._spread.fitted(output)
-        source = seeds.generator(output.device, self._seed, spread.calls)
-        with full_precision(output.device):
-            shifts = Shifts.draw(output, self._pairs, spread.current * spread.columns.exp(), source)
-        changes = sign * scoring.changes(shifts)
-        spread = spread.observed(changes)
-        with full_precision(output.device):
-            effects = shifts.effects(changes[:-1], spread.sharpness)
-        self._spread = spread.adapted(changes[:-1], effects, output)
-        if self._spread.is_flat and not spread.is_flat:
-            warn(
-                "SCBO: BlackBoxLoss has long given no gradient, since fun was flat or failed for "
-                "every particle, at every spread. Check that fun depends on its first argument."
+        # A mistake of this kind shows on the first batch, and a later one may only be small.
+        is_square = losses.ndim > 1 and losses.shape[1] == samples > output[0].numel()
+        if is_square and not self._state().calls:
+            raise ValueError(
+                f"fun gave shape {tuple(losses.shape)} for an output of {tuple(output.shape)}, as "
+                "when (n, 1) is broadcast against (n,). Match the shapes, and return (n,)"
             )
-        return effects.div_(shifts.steps).div_(len(output))
+        dtype = output.dtype if output.is_floating_point() else torch.float32
+        value = losses.to(torch.promote_types(losses.dtype, dtype)).mean()
+        if has_values(value) and not value.isfinite():
+            raise FloatingPointError(
+                "fun is NaN or infinite at the output itself. Look for such values in the batch "
+                "and the output, keep the output in fun's domain, or let fun return a large loss "
+                "there"
+            )
+        return (-value if self._maximize else value).to(dtype).to(output.device)
+
+    def __setstate__(self, held: dict[str, Any]) -> None:
+        if "_spread" not in held:
+            return super().__setstate__(held)
+        # A pickle of format 1. It names two hooks, which loading no longer needs.
+        function, old = held.pop("_function"), held.pop("_spread")
+        fresh = BlackBoxLoss(function.fun, 2 * held.pop("_pairs") + 2, seed=0)
+        fresh._keep(_upgraded(held.pop("_seed"), old.calls, old.size, old.age, old.columns))
+        for name in ("_state_dict_hooks", "_load_state_dict_pre_hooks"):
+            for key, hook in list(held[name].items()):
+                if getattr(hook, "hook", hook) is _save:
+                    del held[name][key]
+        own = {"_function": function, "_buffers": fresh._buffers, "_modules": fresh._modules}
+        super().__setstate__(vars(fresh) | held | own)
+
+    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *args: Any) -> None:
+        names = [prefix + name for name in ("format", "seed", "calls", "spread", "columns")]
+        if all(name in saved for name in names) and saved[names[0]] == 1:
+            _, seed, calls, spread, columns = (saved.pop(name) for name in names)
+            try:
+                checks.finite_values("state", [spread, columns])
+                size, age, _, _, _, _, _ = spread.tolist()
+                checks.number("its spread", size, positive=True)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"the checkpoint of BlackBoxLoss is damaged: {error}") from error
+            numbers = state.numbers(_upgraded(int(seed), int(calls), size, age, columns))
+            saved.update({prefix + name: torch.tensor(value) for name, value in numbers.items()})
+            if isinstance(fun := self._function.fun, nn.Module):  # format 1 left it out
+                saved.update(fun.state_dict(prefix=prefix + "fun.") | saved)
+        super()._load_from_state_dict(saved, prefix, *args)
 
 
-class _WithGradient(torch.autograd.Function):
+def _upgraded(seed: int, calls: int, size: float, age: float, columns: Tensor) -> State:
+    """From format 1. It kept a factor for each column, which now comes from the output."""
+    size *= float((2 * columns).exp().mean().sqrt())
+    return State(seed, calls, spread=LossSpread(size, age=age, silence=0.0))
+
+
+def _save() -> None:
+    """Only its name is left, which pickles of format 1 look up."""
+
+
+_load = _save
+
+
+class _WithGradients(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, output: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
-        ctx.save_for_backward(gradient)
+    def forward(ctx: Any, value: Tensor, gradients: list[Tensor], *outputs: Tensor) -> Tensor:
+        ctx.save_for_backward(*gradients)
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        return upstream * ctx.saved_tensors[0], None, None
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *(upstream * gradient for gradient in ctx.saved_tensors)
 
 
-def _check(output: Any) -> None:
-    if not isinstance(output, Tensor) or output.is_complex():
-        raise TypeError(
-            f"BlackBoxLoss needs the model's output as one real tensor, got {type(output).__name__}"
-            "; pick it out, as with output.logits, or join its parts with torch.cat"
-        )
-    if not output.ndim or not output.numel():
-        raise ValueError(
-            f"the output must have samples along its first axis, got shape {tuple(output.shape)}; "
-            "for one sample, pass output[None]"
-        )
-
-
-def _mean(losses: Tensor, output: Tensor) -> Tensor:
-    value = losses.mean()
-    if has_values(value) and not value.isfinite():
-        raise FloatingPointError(
-            "fun is NaN or infinite at the output itself. Look for such values in the batch and "
-            "the output, keep the output in fun's domain, or let fun return a large loss there"
-        )
-    return value.to(output.device, output.dtype if output.is_floating_point() else torch.float32)
-
-
-def _save(loss: BlackBoxLoss, state: dict[str, Any], prefix: str, metadata: Any) -> None:
-    """Tensors alone, as safetensors needs."""
-    numbers = [getattr(loss._spread, name) for name in _NUMBERS]
-    saved = {
-        "format": torch.tensor(FORMAT, device="cpu"),
-        "seed": torch.tensor(loss._seed, device="cpu"),
-        "calls": torch.tensor(loss._spread.calls, device="cpu"),
-        "spread": torch.tensor(numbers, dtype=torch.float64, device="cpu"),
-        "columns": loss._spread.columns.clone(),
-    }
-    state.update({prefix + name: value for name, value in saved.items()})
-
-
-def _load(loss: BlackBoxLoss, state: dict[str, Any], prefix: str, *more: Any) -> None:
-    names, missing = ("format", "seed", "calls", "spread", "columns"), more[2]
-    saved = {name: state.pop(prefix + name) for name in names if prefix + name in state}
-    if "format" in saved:
-        checks.checkpoint_format(int(saved["format"]), FORMAT, "BlackBoxLoss")
-    if absent := [prefix + name for name in names if name not in saved]:
-        missing.extend(absent)
-        return
-    try:
-        checks.finite_values("state", saved)
-        numbers = dict(zip(_NUMBERS, saved["spread"].tolist(), strict=True))
-        checks.number("its spread", numbers["size"], positive=True)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"the checkpoint of BlackBoxLoss is damaged: {error}") from error
-    loss._spread = Spread(columns=saved["columns"].clone(), calls=int(saved["calls"]), **numbers)
-    loss._seed = int(saved["seed"])
+def _check_outputs(outputs: Parts) -> None:
+    for output in outputs or [outputs]:
+        if not isinstance(output, Tensor) or output.is_complex():
+            raise TypeError(
+                "BlackBoxLoss needs the model's output as a real tensor or a tuple of such, got "
+                f"{type(output).__name__}; pick it out, as with output.logits"
+            )
+        if not output.ndim or not output.numel() or len(output) != len(outputs[0]):
+            raise ValueError(
+                "each output must have the samples along its first axis, got shape "
+                f"{tuple(output.shape)}; for one sample, pass output[None]"
+            )

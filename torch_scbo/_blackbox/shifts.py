@@ -1,54 +1,78 @@
-"""Mirrored particles around an output, and the gradient that each sample's consensus gives.
+"""Mirrored particles around an input, and the gradient that each unit's consensus gives.
 
-    βₙ = sharpness / (maxᵢ ℓⁱₙ − minᵢ ℓⁱₙ)
     cₙ = Σᵢ softmax(−βₙ ℓⁱₙ)ᵢ uⁱₙ              for shifts u of spread s
     gₙ = −cₙ / (βₙ s²)
 
-A mild β gives the antithetic estimate of evolution strategies. A sharp one lets a sample learn from
-its one good particle. Dividing by βₙ keeps each sample's weight in the objective.
+As β falls to 0, that is the gradient of ℓ smoothed over s, as evolution strategies estimate it. A
+sharp β lets a unit learn from its one good particle. Dividing by βₙ keeps each unit's weight.
 """
 
 import dataclasses
+import statistics
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._common import seeds
-from .._common.host import to_device
+from .._common.host import full_precision, has_values, to_device
 from .._dynamics.covariance import whiten
-from .._dynamics.scales import NARROW_RADIUS
+from .evidence import NARROW
 
-_MILDEST, _BESIDE_FAILURES = 1e-9, 6.0  # sharpnesses
-_LEAST_ULPS = 128  # so that even the narrow shift survives rounding
 _NEARLY_ORTHOGONAL = 1024  # random directions are so by themselves, from so many elements on
+_MILDEST = 1e-9  # a sharpness
 
 
 @dataclasses.dataclass(frozen=True)
 class Shifts:
-    """Particle i shifts sample n by `directions[i] * steps[n]`, so memory is that of one output."""
+    """A pair shifts unit n by ± spread · direction · `steps[n]`, so memory is that of one input."""
 
-    directions: Tensor  # each pair's plus and minus, then the narrow particle
-    steps: Tensor  # ± the spread
+    directions: Tensor  # each pair's plus and minus. Their entries have a mean square of 1.
+    steps: Tensor  # ± each element's scale, over the typical one
 
     @classmethod
-    def draw(cls, output: Tensor, pairs: int, spread: Tensor, source: torch.Generator) -> "Shifts":
-        plus = output.new_empty(pairs, output[0].numel()).normal_(generator=source)
-        if plus.shape[1] < _NEARLY_ORTHOGONAL:
-            plus = whiten(plus)
-        rows = torch.cat([torch.stack([plus, -plus], 1).flatten(0, 1), NARROW_RADIUS * plus[:1]])
-        least = output.abs().nan_to_num_(0, 0).mul_(_LEAST_ULPS * torch.finfo(output.dtype).eps)
-        steps = seeds.signs(output.shape, output, source).mul_(least.clamp_(min=spread))
-        return cls(rows.view(-1, *output.shape[1:]), steps)
+    def draw(cls, pairs: int, steps: Tensor, source: torch.Generator) -> "Shifts":
+        if (width := steps.shape[1]) == 1:
+            radii = _stratified_radii(pairs, source.initial_seed() / 2**63)
+            return cls(to_device(np.outer(radii, [1, -1]).reshape(-1, 1), steps), steps)
+        plus = steps.new_empty(pairs, width).normal_(generator=source)
+        if width < _NEARLY_ORTHOGONAL:
+            with full_precision(steps.device):
+                plus = whiten(plus)
+        return cls(torch.stack([plus, -plus], 1).flatten(0, 1), steps)
 
-    def effects(self, changes: np.ndarray, sharpness: float) -> Tensor:
-        """gₙ times the step, from the pairs' (particle, sample) `changes`. NaN marks a failure."""
-        failed = np.isnan(changes)
-        excess = changes - np.where(failed, np.inf, changes).min(0)
-        width = np.where(failed, 0, excess).max(0)
-        # Under a mild β, a particle with no weight would count as vastly worse than the rest.
-        sharp = np.maximum(sharpness, np.where(failed.any(0), _BESIDE_FAILURES, _MILDEST))
-        drops = np.where(failed, -1, np.expm1(-sharp * excess / np.where(width, width, 1)))
-        pulls = (drops[1::2] - drops[::2]) * (width / sharp / (1 + drops).sum(0).clip(min=1))
-        along = to_device(pulls.T, self.steps) @ self.directions[:-1:2].reshape(len(pulls), -1)
-        return along.view(self.steps.shape)
+    def with_narrow(self, count: int) -> Tensor:
+        """The first `count` directions, and then the narrow particle's."""
+        return torch.cat([self.directions[:count], NARROW * self.directions[:1]])
+
+    def gradient(self, scores: Tensor, spread: float, sharpness: float) -> Tensor:
+        """From the pairs' (particle, unit) `scores`."""
+        if has_values(scores) and not scores.sum().isfinite():
+            # A failure counts as its unit's worst, so that the consensus keeps away.
+            finite = scores.nan_to_num(0, 0, 0)
+            scores = finite.where(scores.isfinite(), finite.amax(0).clamp(min=0))
+        pulls = _sharpened(scores, sharpness) if sharpness else scores
+        with full_precision(scores.device):
+            along = (self.directions / (len(scores) * spread)).T @ pulls
+        return along.T.contiguous().div_(self.steps)
+
+
+def signed(scales: np.ndarray, rows: int, like: Tensor, source: torch.Generator) -> Tensor:
+    """`rows` rows of ± `scales`, so that no two units are shifted alike."""
+    return seeds.signs((rows, len(scales)), like, source).mul_(to_device(scales, like))
+
+
+def _stratified_radii(count: int, offset: float) -> np.ndarray:
+    """Of a normal variable, one from each of `count` equally likely ranges, the widest first."""
+    tails = ((i + 0.01 + 0.98 * offset) / (2 * count) for i in range(count))
+    radii = -np.array([*map(statistics.NormalDist().inv_cdf, tails)])
+    return radii / np.sqrt(radii @ radii / count)
+
+
+def _sharpened(scores: Tensor, sharpness: float) -> Tensor:
+    """−N softmax(−β ℓ) / β, up to a constant. Only a unit that is flat somewhere has a sharp β."""
+    least, most = scores.aminmax(dim=0)
+    beta = torch.where((scores == 0).any(0), sharpness, _MILDEST)
+    width = (most - least).clamp_(min=torch.finfo(scores.dtype).tiny)
+    drops = ((scores - least) / width).mul_(-beta).expm1_()
+    return drops * (-width / beta / (1 + drops.mean(0)))

@@ -1,133 +1,156 @@
-"""How far the particles shift: wide enough to find jumps, and too narrow to move the optimum."""
+"""How far the particles shift: wide enough to find jumps, and too narrow to move the optimum.
+
+Where `fun` is continuous, the spread is as wide as it can be while the units stay nearly linear,
+and wider if jumps lie among the slopes. Where `fun` is flat between its jumps, no spread is
+harmless. There it moves little, and the inputs grow out of it, as logits grow out of a softmax. A
+spread that followed them would make them grow without end.
+"""
 
 import dataclasses
 import math
+from typing import NamedTuple, Self
 
-import numpy as np
-import torch.nn.functional as F
-from torch import Tensor
+from .balance import Balance
+from .evidence import Evidence
+from .scales import Scales
 
-from .._common.host import to_host
-from .._dynamics.scales import NARROW_RADIUS
-
-# How far shifting may raise the mean loss, as a share of the mean change.
-_BIAS, _BIAS_ON_JUMPS = 0.01, 0.9
-_RATE, _RATE_ON_JUMPS = 0.3, 0.02  # the largest change of the logarithm in a call
-_FIRST_RESPONDING = 0.7  # the share of the samples that some particle should take across a jump
-_FIRST_SHARE = 2.0  # of the outputs' deviation, below which a spread on jumps need not fall
-_FIRST_SHARPNESS, _LAST_SHARPNESS = 12.0, 1.0
-_FULL_BATCH = 32  # a smaller one says less, and counts as part of a call
+_RATE = 0.1  # the largest change of the logarithm in a call
+_MOST = 0.5  # the same, for evidence that stands for many calls
 _ANNEALING_DELAY = 100  # calls
+_SHARES = 1e-9, 1e12  # of the input's scale, between which the spread stays
+
 _FAILING = 0.25  # the share of the particles that may leave the function's domain
-_MEMORY = 0.8
-_UNEVEN = 0.7  # by which the logarithm of an element's effect may differ from the mean's
-# What float32 can hold: these multiply.
-_OCTAVES, _LARGEST_SIZE, _LARGEST_LOG_FACTOR = 40, 1e15, 15
+_NOISE = 0.1  # of the particles' changes, from which noise hides what the function is like
+_ROUGHNESS = 0.15  # that a continuous function is held to, times the annealing
+_FEW = 0.05  # of the units. If fewer respond, the spread is too narrow.
+_OVERSHOOT = 0.9  # a single jump gives 0.5; this much shows that pairs pass a whole feature
+
+_LOST = 2.0  # calls with no response, after which the spread is searched for anew
+_FIRST_TRY = 0.1  # of the input's scale
+_TOO_ROUGH = 0.5
+
+
+class OnJumps(NamedTuple):
+    """Bounds on the spread. `responding` counts the units, and a share is of the input's scale."""
+
+    least_responding: float  # below either of these, it rises
+    least_share: float
+    most_responding: float  # above both of these, it falls
+    most_share: float
+    rise: float  # how fast, in `_RATE`s
+    fall: float
+    least_among_slopes: float  # the share, where `fun` is continuous between its jumps
 
 
 @dataclasses.dataclass(frozen=True)
 class Spread:
-    size: float
-    columns: Tensor  # the logarithm of each element's factor; it broadcasts against a sample
-    calls: int = 0
-    age: float = 0.0  # in full batches
-    responding: float = _FIRST_RESPONDING
-    change: float = 0.0  # fading norms of the first particle's changes,
-    unpredicted: float = 0.0  # and of the part that the narrow one did not predict
-    saturation: float = 0.0  # 1 if the narrow particle does all that the wide one does
-    plateau: float = 0.0  # how many octaves have been searched since a loss last changed
+    """A layer's."""
+
+    size: float = 1.0
+    scale: float = 0.0  # of the input, when last seen
+    age: float = 0.0  # in calls
+    silence: float = _LOST  # for how many calls no unit has responded
+    balance: Balance = dataclasses.field(default_factory=Balance)
 
     @property
-    def current(self) -> float:
-        """On a plateau it looks ever wider and ever narrower, by turns."""
-        return self.size * 2.0 ** (int(self.plateau) % _OCTAVES * (-1) ** self.calls)
+    def share(self) -> float:
+        return self.size / self.scale
 
     @property
-    def is_flat(self) -> bool:
-        return self.plateau >= _OCTAVES
+    def is_lost(self) -> bool:
+        return self.silence >= _LOST
 
     @property
-    def on_jumps(self) -> bool:
-        return self.unpredicted >= self.change / 2
+    def annealing(self) -> float:
+        """It falls from 1, as the paper's μ does."""
+        return (1 + self.age / _ANNEALING_DELAY) ** -0.5
+
+    @property
+    def sharpness(self) -> float:
+        """Of the consensus. At 0 the gradient is that of the smoothed function."""
+        return 0.0
+
+    @property
+    def _on_jumps(self) -> OnJumps:
+        """Loose ones, for inputs that cannot grow, as when normalised, or that outgrow it."""
+        return OnJumps(0.2, 0.1, 0.9, 3.0, rise=1.0, fall=0.05, least_among_slopes=0.5)
+
+    def beside(self, input: Scales) -> Self:
+        """An input that does not vary says little of its scale, so the last one fades slowly."""
+        scale = max(input.typical, 0 if input.varies else self.scale * math.exp(-_RATE))
+        return dataclasses.replace(self, scale=scale)
+
+    def first_try(self) -> Self:
+        return self._sized(_FIRST_TRY * self.scale)
+
+    def for_jumps(self) -> Self:
+        """Where a search starts. Torch's layers suit signals of size 1, but start smaller."""
+        if 1 / 32 < self.scale < 2:
+            return self._sized(1.0)
+        return self._sized(self.scale * (16 if self.scale < 1 else 1))
+
+    def next_try(self, seen: Evidence, is_first: bool, chance: float) -> Self | None:
+        """In a search. None if this spread will do.
+
+        The steps up vary by `chance`, in [0, 1), since fixed ones could always miss a narrow dip.
+        """
+        if seen.failing > _FAILING or (seen.is_continuous and seen.roughness > _TOO_ROUGH):
+            return self._sized(self.size / 8)
+        if seen.is_continuous:
+            return None
+        if is_first:
+            return self.for_jumps()
+        if seen.responding < _FEW:
+            return self._sized(self.size * (3 + 3 * chance))
+        overshoots = seen.overshoot > _OVERSHOOT and seen.noise < _NOISE
+        return self._sized(self.size / 4) if overshoots else None
+
+    def adapted(self, seen: Evidence, calls: int) -> Self:
+        """By evidence that stands for so many `calls`."""
+        if not (seen.responding or seen.failing):
+            return dataclasses.replace(self, silence=self.silence + seen.weight * min(calls, _LOST))
+        rate = _RATE * seen.weight * calls
+        most = min(rate, _MOST)
+        size = self.size * math.exp(min(max(self._growth(seen) * min(rate, 1), -most), most))
+        if seen.is_continuous and seen.has_jumps:  # at once, since a narrow spread seldom sees one
+            size = max(size, self._on_jumps.least_among_slopes * self.scale)
+        later = dataclasses.replace(self, age=self.age + calls * seen.weight, silence=0.0)
+        return later._sized(size)
+
+    def _growth(self, seen: Evidence) -> float:
+        """The logarithm of the factor that the spread is short by."""
+        room = max(0.0, -math.log(self.share))  # nothing but silence widens it beyond the scale
+        if seen.failing > _FAILING:
+            return -1.0
+        if seen.noise > _NOISE:
+            return room
+        if seen.is_continuous:
+            return min(room, math.log(_ROUGHNESS * self.annealing / (seen.roughness + 1e-3)))
+        if seen.responding < _FEW:
+            return 1.0
+        if seen.overshoot > _OVERSHOOT:
+            return -1.0
+        bounds = self._on_jumps
+        if seen.responding < bounds.least_responding or self.share < bounds.least_share:
+            return bounds.rise
+        is_wide = seen.responding > bounds.most_responding and self.share > bounds.most_share
+        return -bounds.fall * is_wide
+
+    def _sized(self, size: float) -> Self:
+        least, most = (share * self.scale for share in _SHARES)
+        return dataclasses.replace(self, size=min(max(size, least), most))
+
+
+@dataclasses.dataclass(frozen=True)
+class LossSpread(Spread):
+    """A loss's. It blurs the objective itself, so its bounds anneal."""
 
     @property
     def sharpness(self) -> float:
         """A sharp β keeps rare classes in reach at first, but it would move the optimum."""
-        return max(_LAST_SHARPNESS, _FIRST_SHARPNESS * self._annealing**2) if self.on_jumps else 0.0
+        return max(1.0, 12 * self.annealing**2)
 
     @property
-    def _annealing(self) -> float:
-        """It falls from 1, as the paper's μ does."""
-        return (1 + self.age / _ANNEALING_DELAY) ** -0.5
-
-    def fitted(self, output: Tensor) -> "Spread":
-        """On the output's device. The elements along an axis of varying length share one factor."""
-        columns, shape = self.columns.to(output), output.shape[1:]
-        if columns.ndim != len(shape):
-            columns = output.new_zeros(shape)
-        for axis, length in enumerate(shape):
-            if columns.shape[axis] != length:
-                columns = columns.mean(axis, keepdim=True)
-        return dataclasses.replace(self, columns=columns)
-
-    def observed(self, changes: np.ndarray) -> "Spread":
-        """With what the first pair and the narrow particle, which is last, say of the loss."""
-        three = changes[[0, 1, -1]]
-        plus, minus, narrow = three[:, ~np.isnan(three).any(0)]
-        odd, slope = (plus - minus) / 2, narrow / NARROW_RADIUS
-        # The slope predicts the change beside a kink, and its odd part on a parabola.
-        missed = abs(np.stack([plus - slope, 2 * (odd - slope), plus])).min(0)
-        missed = np.where(narrow, missed, plus)  # a continuous loss would have changed a little
-        memory = _MEMORY ** _weight(changes)
-        saturation = np.clip(odd @ narrow / norm, -1, 1) if (norm := odd @ odd) else 0.0
-        return dataclasses.replace(
-            self,
-            change=math.hypot(memory * self.change, *plus),
-            unpredicted=math.hypot(memory * self.unpredicted, *missed),
-            saturation=memory * self.saturation + (1 - memory) * float(saturation),
-        )
-
-    def adapted(self, changes: np.ndarray, effects: Tensor, output: Tensor) -> "Spread":
-        """From the pairs' (particle, sample) `changes`, and each element's part in them."""
-        failing, changes = np.isnan(changes).mean(), np.nan_to_num(changes)
-        weight, largest = _weight(changes), abs(changes).max(0)
-        responding = float((largest > largest.mean() / 10).mean())  # not by a continuous term alone
-        later = dataclasses.replace(
-            self,
-            calls=self.calls + 1,
-            age=self.age + weight,
-            responding=self.responding + weight * (responding - self.responding),
-        )
-        if not changes.any():
-            searched = 0.5 if self.plateau >= 1 else weight
-            return dataclasses.replace(later, plateau=self.plateau + searched)
-        growth = -_RATE if failing > _FAILING else later._growth(changes, output, weight)
-        size = min(max(self.current * math.exp(growth), 1 / _LARGEST_SIZE), _LARGEST_SIZE)
-        columns = _evened(self.columns, effects, weight)
-        return dataclasses.replace(later, size=size, columns=columns, plateau=0.0)
-
-    def _growth(self, changes: np.ndarray, output: Tensor, weight: float) -> float:
-        bias = float(changes.mean() / abs(changes).mean())
-        if not self.on_jumps:
-            return -_RATE * min(1.0, max(0.0, abs(bias) / _BIAS - 1))
-        shortfall = max(-1.0, 1 - self.responding / (_FIRST_RESPONDING * self._annealing))
-        if shortfall < 0 and bias < _BIAS_ON_JUMPS and self._is_narrow_beside(output):
-            shortfall = 0.0
-        return weight * (_RATE_ON_JUMPS * shortfall - _RATE * max(0.0, self.saturation) ** 2)
-
-    def _is_narrow_beside(self, output: Tensor) -> bool:
-        """Outputs that can grow do so, and then a spread that also fell would overfit."""
-        deviation = (output / self.columns.exp()).nan_to_num_(0, 0, 0).std(correction=0)
-        return self.current < _FIRST_SHARE * self._annealing**2 * float(to_host(deviation))
-
-
-def _weight(changes: np.ndarray) -> float:
-    return min(1.0, changes.shape[1] / _FULL_BATCH)
-
-
-def _evened(columns: Tensor, effects: Tensor, weight: float) -> Tensor:
-    """Narrow the elements that move the loss far more than the others do, and widen those."""
-    effect = effects.abs().sum(0).sum_to_size(columns.shape)
-    excess = (effect / effect.mean()).nan_to_num(1.0).log().clamp(-3, 3)
-    columns = columns - weight * _RATE * F.softshrink(excess, _UNEVEN)
-    return (columns - columns.mean()).clamp(-_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR)
+    def _on_jumps(self) -> OnJumps:
+        responding, share = 0.7 * self.annealing, 2 * self.annealing**2
+        return OnJumps(responding, 0, responding, share, 0.2, 0.1, least_among_slopes=share / 8)

@@ -9,6 +9,8 @@ import torch
 
 from .host import has_values
 
+_MOST_PARTICLES = 10**6
+
 
 def number(name: str, value: Any, *, positive: bool = False, at_most: float = math.inf) -> float:
     """Return `value` as a finite float that is at least 0, or above it if `positive`."""
@@ -31,6 +33,16 @@ def integer(name: str, value: Any, *, at_least: int = 1) -> int:
     if int(value) < at_least:
         raise ValueError(f"{name} must be at least {at_least}, got {value}")
     return int(value)
+
+
+def particle_count(value: Any, *, at_least: int) -> int:
+    """For methods that would run out of memory or time only slowly."""
+    if (count := integer("num_particles", value, at_least=at_least)) > _MOST_PARTICLES:
+        raise ValueError(
+            f"num_particles must be at most {_MOST_PARTICLES:,}, got {count:,}; each one costs a "
+            "call of your function, and a few dozen are usual"
+        )
+    return count
 
 
 def choice(name: str, value: Any, allowed: Collection[Any]) -> None:
