@@ -7,7 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 from tests.helpers import METHODS, logged, mlp, point, regression, train
-from torch_scbo import SCBO
+from torch_scbo import SCBO, BlackBox, BlackBoxLoss
 from torch_scbo.tensorboard import SwarmLogger
 
 
@@ -84,3 +84,24 @@ def test_histograms_leave_a_parameter_resizable(tmp_path):
     with SwarmLogger(optimizer, tmp_path, histograms=True):
         optimizer.step(weight.sum)
     assert weight.untyped_storage().resizable()
+
+
+@pytest.mark.parametrize("kind", [BlackBox, BlackBoxLoss])
+def test_a_black_box_s_spread_calls_and_shares(tmp_path, kind):
+    def fun(x):
+        """A quarter of the rows fail on one side, a quarter are flat, and the rest are linear."""
+        calls.append(0)
+        return torch.cat([x[:8].sqrt(), 0 * x[8:16], x[16:]])
+
+    box, spreads, counts = kind(fun, batch_dims=1), {}, {}
+    x = torch.cat([torch.zeros(8), torch.randn(24)]).requires_grad_()
+    with SwarmLogger(box, tmp_path, every=2, histograms=True):
+        for step in range(1, 5):
+            calls = []
+            box(x).sum().backward()
+            spreads[step], counts[step] = box.spread.item(), len(calls)
+    scalars, histograms = logged(tmp_path)
+    assert scalars["swarm/spread"] == pytest.approx({2: spreads[2], 4: spreads[4]})
+    assert scalars["swarm/calls"] == {2: counts[2], 4: counts[4]}
+    assert (scalars["swarm/failing"][4], scalars["swarm/responding"][4]) == (1 / 8, 5 / 8)
+    assert histograms == ["gradient/0"]

@@ -1,4 +1,4 @@
-"""TensorBoard logging for `SCBO`."""
+"""TensorBoard logging for `SCBO`, `BlackBox` and `BlackBoxLoss`."""
 
 import math
 import os
@@ -6,11 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
+from ._blackbox.box import Box
+from ._blackbox.estimator import Estimate
 from ._common import checks
 from ._common.host import to_host
 from ._common.private import file_writer
@@ -23,39 +26,48 @@ _LARGEST_USUAL_BIN = 1e19
 
 
 class SwarmLogger:
-    """Logs the swarm after the optimizer's steps, from now until `close` or the `with` ends.
+    """Logs the swarm after each step, from now until `close` or the `with` ends.
 
     Args:
-        optimizer: the optimizer to watch. In a process group, only rank 0 writes.
+        optimizer: the `SCBO`, `BlackBox` or `BlackBoxLoss` to watch. For the last two, a step is
+            one estimate of a gradient. In a process group, only rank 0 writes.
         writer: a folder for event files, or a `SummaryWriter`, which is left open.
         every: log after each step whose number, counted from 1, is a multiple of this.
-        histograms: also log the losses, the weights and each parameter's values.
+        histograms: also log the losses, the weights and each parameter's values; or for a black
+            box, its gradient.
         model: names the parameters; not needed if SCBO was given `named_parameters()`.
     """
 
     def __init__(
         self,
-        optimizer: SCBO,
+        optimizer: SCBO | Box,
         writer: str | os.PathLike[str] | SummaryWriter,
         *,
         every: int = 1,
         histograms: bool = False,
         model: nn.Module | None = None,
     ) -> None:
-        if not isinstance(optimizer, SCBO):
-            raise TypeError(f"SwarmLogger needs an SCBO, got {type(optimizer).__name__}")
+        if not isinstance(optimizer, SCBO | Box):
+            raise TypeError(
+                "SwarmLogger needs an SCBO, a BlackBox or a BlackBoxLoss, got "
+                f"{type(optimizer).__name__}"
+            )
         if not isinstance(writer, str | os.PathLike | SummaryWriter):
             raise TypeError(f"writer must be a folder or a SummaryWriter, got {writer!r}")
-        self._optimizer, self._model = optimizer, model
+        self._model, self._next_step = model, 0
         self._every, self._histograms = checks.integer("every", every), histograms
         self._owns_writer = not isinstance(writer, SummaryWriter)
         self._writer: SummaryWriter | None = None
-        if optimizer._run.team.rank == 0:
+        if _rank(optimizer) == 0:
             if not isinstance(writer, SummaryWriter):
                 writer = SummaryWriter(os.fspath(writer), max_queue=1000)
             self._writer = writer
-        self._last_outcome, self._next_step = optimizer._run.outcome, 0
-        self._hook = optimizer.register_step_post_hook(self._after_step)
+        if isinstance(optimizer, SCBO):
+            self._optimizer, self._last_outcome = optimizer, optimizer._run.outcome
+            self._hook = optimizer.register_step_post_hook(self._after_step)
+        else:
+            self._shares: dict[str, float] = {}  # from the last call that measured them
+            self._hook = optimizer._observe(self._after_estimate)
 
     def close(self) -> None:
         """Stop logging, and flush what was logged."""
@@ -72,17 +84,33 @@ class SwarmLogger:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _after_step(self, *hook_arguments: Any) -> None:
-        run = self._optimizer._run
-        if self._writer is None or run.outcome is None or run.outcome is self._last_outcome:
-            return  # the last: a batch was skipped
-        if self._owns_writer and run.steps != self._next_step:
+    def _writer_for(self, step: int) -> SummaryWriter | None:
+        """None if this step is not logged."""
+        if self._writer is not None and self._owns_writer and step != self._next_step:
             # A start or a resume: TensorBoard drops what an earlier run logged from here on.
             restart = Event(session_log=SessionLog(status=SessionLog.START))
-            file_writer(self._writer).add_event(restart, run.steps)
-        self._last_outcome, self._next_step = run.outcome, run.steps + 1
-        if run.steps % self._every == 0:
-            self._log(self._writer)
+            file_writer(self._writer).add_event(restart, step)
+        self._next_step = step + 1
+        return None if step % self._every else self._writer
+
+    def _after_estimate(self, estimate: Estimate, calls: int) -> None:
+        step = estimate.state.calls
+        if estimate.survey is not None:
+            seen = estimate.survey.evidence
+            self._shares = {"swarm/responding": seen.changing, "swarm/failing": seen.failing}
+        if writer := self._writer_for(step):
+            scalars = {"swarm/spread": estimate.state.spread.size, "swarm/calls": calls}
+            _add_scalars(writer, scalars | self._shares, step)
+            for place, gradient in enumerate(estimate.gradients if self._histograms else ()):
+                _add_histogram(writer, f"gradient/{place}", to_host(gradient), step)
+
+    def _after_step(self, *hook_arguments: Any) -> None:
+        run = self._optimizer._run
+        if run.outcome is None or run.outcome is self._last_outcome:
+            return  # the latter: a batch was skipped
+        self._last_outcome = run.outcome
+        if writer := self._writer_for(run.steps):
+            self._log(writer)
 
     @unsmoothed
     @np.errstate(over="ignore")
@@ -106,9 +134,7 @@ class SwarmLogger:
         }
         for name, square in zip(names, squares, strict=True):
             scalars[f"spread/{name}"] = math.sqrt(square)
-        # One event for all scalars costs a tenth of an `add_scalar` for each.
-        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
-        file_writer(writer).add_summary(Summary(value=values), run.steps)
+        _add_scalars(writer, scalars, run.steps)
 
         if self._histograms:
             _add_histogram(writer, "particles/losses", losses, run.steps)
@@ -128,6 +154,18 @@ class SwarmLogger:
         for p in self._optimizer._run.layout.params:
             tags[f"{names[p]}_{len(tags)}" if names[p] in tags else names[p]] = None
         return list(tags)
+
+
+def _rank(watched: SCBO | Box) -> int:
+    if isinstance(watched, SCBO):
+        return watched._run.team.rank
+    return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+
+
+def _add_scalars(writer: SummaryWriter, scalars: dict[str, Any], step: int) -> None:
+    """One event for all costs a tenth of an `add_scalar` for each."""
+    values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+    file_writer(writer).add_summary(Summary(value=values), step)
 
 
 def _add_histogram(writer: SummaryWriter, tag: str, values: np.ndarray, step: int) -> None:
