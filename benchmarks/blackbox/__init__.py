@@ -1,1 +1,1 @@
-"""`BlackBoxLoss` beside the losses that people use in its place."""
+"""`BlackBox` and `BlackBoxLoss` beside what people write in their place."""

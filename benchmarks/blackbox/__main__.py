@@ -1,13 +1,19 @@
-"""Train on metrics and through solvers with BlackBoxLoss."""
+"""Train through steps with no gradient by BlackBox, and on metrics by BlackBoxLoss."""
 
 import argparse
 
 import torch
 
 from ..report import publish
-from . import decisions, images, text
+from . import decisions, images, layers, text
 
-PARTS = {"images": images.run, "text": text.run, "decisions": decisions.run}
+PARTS = {
+    "layers": layers.run,
+    "solver layers": decisions.as_layers,
+    "images": images.run,
+    "text": text.run,
+    "decisions": decisions.run,
+}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--parts", nargs="*", default=list(PARTS), choices=PARTS)

@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torch_scbo import BlackBoxLoss
+from torch_scbo import BlackBox, BlackBoxLoss
 
 from ..report import table
 from .training import SEEDS, TUNING_SEED, Criterion, train
@@ -21,7 +21,7 @@ from .training import SEEDS, TUNING_SEED, Criterion, train
 SAMPLES, FEATURES, NOISE, BATCH, STEPS = 1000, 5, 0.5, 32, 600
 SIDE, ITEMS, CAPACITY = 5, 16, 20
 CALLS = 21  # of the solver for a sample in a step, as BlackBoxLoss makes by default
-RATES, SIGMAS = (0.003, 0.01, 0.03, 0.1), (0.25, 1.0)
+RATES, SIGMAS, LAMBDAS = (0.003, 0.01, 0.03, 0.1), (0.25, 1.0), (0.1, 1.0, 10.0)
 
 
 class Solver(pyepo.model.opt.optModel):
@@ -78,23 +78,35 @@ def _knapsack(degree: int, seed: int) -> Problem:
     return Problem(Solver(-subsets[(subsets @ weights.T <= CAPACITY).all(1)]), *data)
 
 
-def _perturbed(solver: Solver, sigma: float) -> Criterion:
-    layer = pyepo.func.perturbedOpt(solver, CALLS, sigma)
-    return lambda predicted, true, *unused: (layer(predicted) * true).sum(1).mean()
-
-
 def _fenchel_young(solver: Solver, sigma: float) -> Criterion:
     loss = pyepo.func.perturbedFenchelYoung(solver, CALLS, sigma)
     return lambda predicted, true, decision, value: loss(predicted, decision)
+
+
+def _after(layer: Callable[[Tensor], Tensor]) -> Criterion:
+    """The true cost of the decision that a layer makes."""
+    return lambda predicted, true, *unused: (layer(predicted) * true).sum(1).mean()
 
 
 PROBLEMS = {"shortest path": _shortest_path, "knapsack": _knapsack}
 METHODS: dict[str, list[Callable[[Solver], Criterion]]] = {
     "BlackBoxLoss": [lambda solver: BlackBoxLoss(solver.cost, numpy=True)],
     "SPO+": [pyepo.func.SPOPlus],
-    "perturbed": [functools.partial(_perturbed, sigma=sigma) for sigma in SIGMAS],
+    "perturbed": [
+        lambda solver, s=s: _after(pyepo.func.perturbedOpt(solver, CALLS, s)) for s in SIGMAS
+    ],
     "Fenchel-Young": [functools.partial(_fenchel_young, sigma=sigma) for sigma in SIGMAS],
     "least squares": [lambda solver: lambda predicted, true, *unused: F.mse_loss(predicted, true)],
+}
+LAYERS: dict[str, list[Callable[[Solver], Criterion]]] = {
+    "BlackBox": [lambda solver: _after(BlackBox(solver.best, numpy=True))],
+    "PyEPO's black box": [
+        lambda solver, step=step: _after(pyepo.func.blackboxOpt(solver, step)) for step in LAMBDAS
+    ],
+    "I-MLE": [
+        lambda solver, both=both: _after(pyepo.func.implicitMLE(solver, CALLS // 2, *both))
+        for both in itertools.product(SIGMAS, LAMBDAS)
+    ],
 }
 
 
@@ -113,7 +125,7 @@ def _regret(problem: Problem, criterion: Callable[[Solver], Criterion], lr: floa
 
 
 def _tuned(make: Callable[[int], Problem], method: str) -> float:
-    settings = itertools.product(METHODS[method], RATES)
+    settings = itertools.product((METHODS | LAYERS)[method], RATES)
     best = min(settings, key=lambda setting: _regret(make(TUNING_SEED), *setting))
     return median(_regret(make(seed), *best) for seed in SEEDS)
 
@@ -126,3 +138,14 @@ def run() -> str:
     return table(
         ["", *METHODS], [*rows, ["solver calls a sample and step", CALLS, 1, CALLS, CALLS, 0]]
     )
+
+
+def as_layers() -> str:
+    rows = []
+    for degree in (4, 6):
+        make = functools.cache(functools.partial(_shortest_path, degree))
+        rows.append(
+            [f"shortest path, degree {degree}", *(f"{_tuned(make, m):.2f}" for m in LAYERS)]
+        )
+    calls = ["solver calls a sample and step", CALLS, 2, 2 * (CALLS // 2)]
+    return table(["", *LAYERS], [*rows, calls])

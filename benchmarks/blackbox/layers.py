@@ -1,0 +1,52 @@
+"""`BlackBox` beside the gradient that one would write by hand, each at its best rate."""
+
+from statistics import median
+
+import torch
+
+from ..report import table
+from .nets import NETS, Wrap, black_box, hand_written
+from .training import SEEDS, TUNING_SEED, train
+
+RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
+
+
+def _run(name: str, wrap: Wrap, lr: float, seed: int) -> tuple[float, float, bool]:
+    """The score, the seconds, and whether a higher score is better."""
+    torch.manual_seed(seed)
+    task = NETS[name](wrap)
+
+    def criterion(output: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        return task.loss(output, y, [], 0).mean()
+
+    seconds = train(task.model, criterion, task.batches(seed), task.steps, lr)
+    with torch.no_grad():
+        return task.score(task.model), seconds, task.maximize
+
+
+def _best_rate(name: str, wrap: Wrap) -> float:
+    """From 0.01, it tries the neighbours of the best rate until both are worse."""
+    merits, best = {}, RATES.index(0.01)
+    while untried := {*range(len(RATES))} & {best - 1, best, best + 1} - merits.keys():
+        for index in untried:
+            score, _, maximize = _run(name, wrap, RATES[index], TUNING_SEED)
+            merits[index] = score if maximize else -score
+        best = max(merits, key=merits.__getitem__)
+    return RATES[best]
+
+
+def row(name: str) -> list[str]:
+    rates = {wrap: _best_rate(name, wrap) for wrap in (black_box, hand_written)}
+    runs = [[_run(name, wrap, lr, seed) for wrap, lr in rates.items()] for seed in SEEDS]
+    maximize = runs[0][0][2]
+    scores = (median(run[0] for run in column) for column in zip(*runs, strict=True))
+    return [
+        name,
+        "accuracy, %" if maximize else "squared error",
+        *(f"{score:.1f}" if maximize else f"{score:.4f}" for score in scores),
+        f"{median(ours[1] / theirs[1] for ours, theirs in runs):.1f}",
+    ]
+
+
+def run() -> str:
+    return table(["net", "test score", "`BlackBox`", "by hand", "time"], map(row, NETS))
