@@ -1,5 +1,6 @@
 """The README, the docs and the examples run as written."""
 
+import doctest
 import re
 import runpy
 import socket
@@ -15,6 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from examples.lightning_trainer import Regressor, fit
 from tests.helpers import ROOT, assert_same, logged
+from torch_scbo import BlackBox, BlackBoxLoss
 from torch_scbo.functional import l1_loss
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -101,6 +103,26 @@ def test_sign_network(capsys):
 @pytest.mark.slow
 def test_spiking_network(capsys):
     assert example("spiking_network", capsys)[0] > 95
+
+
+@pytest.mark.slow
+def test_spiking_layer(capsys):
+    assert example("spiking_layer", capsys)[0] > 95
+    assert Path("runs/spiking_layer/spikes.png").exists()
+
+
+@pytest.mark.slow
+def test_simulator_between_nets(capsys):
+    assert example("simulator_between_nets", capsys)[0] < 0.05
+    assert Path("runs/simulator_between_nets/pendulums.png").exists()
+
+
+@pytest.mark.parametrize("entry", [BlackBox, BlackBoxLoss])
+def test_a_docstring_s_example(entry):
+    runner = doctest.DocTestRunner()
+    for test in doctest.DocTestFinder(recurse=False).find(entry):
+        runner.run(test)
+    assert runner.tries > runner.failures == 0
 
 
 @pytest.mark.slow
