@@ -13,7 +13,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from tests.helpers import assert_same
-from torch_scbo import BlackBox
+from torch_scbo import BlackBox, BlackBoxLoss
 
 from .helpers import one_hot, spike
 
@@ -176,6 +176,22 @@ def test_masked_entries_spoil_no_others():
         x = torch.randn(64, 5).masked_fill(torch.arange(5) > torch.randint(5, (64, 1)), mask)
         layers = (lambda x, f=f: f(x).where(x > -99, 0) for f in (BlackBox(fun), fun))
         assert error(*(pullback(layer, x) for layer in layers)) < 0.05
+
+
+@pytest.mark.parametrize("kind", [BlackBox, BlackBoxLoss])
+def test_rows_that_a_mask_silences_do_not_widen_the_spread(kind):
+    mask = (torch.arange(200) % 25 == 0)[:, None]
+    box = kind(spike if kind is BlackBox else lambda x: spike(x) * mask)
+    for _ in range(150):
+        (box(torch.randn(200, 4, requires_grad=True)) * mask).sum().backward()
+    assert 0.5 < box.spread < 5
+
+
+def test_inputs_on_the_edge_of_the_domain_spoil_no_others():
+    x, layer = torch.randn(50, 2).sub(0.5).relu(), BlackBox(lambda x: x**1.5)
+    for _ in range(200):
+        found = pullback(layer, x)
+    assert error(found[x > 0.3], pullback(lambda x: x**1.5, x)[x > 0.3]) < 0.05
 
 
 def test_the_number_of_calls():

@@ -79,12 +79,8 @@ class Box(nn.Module):
 
     def _own_function(self) -> Function:
         """A replica has its own copy of a module."""
-        fun = getattr(self, "fun", self._function.fun)
-        return (
-            self._function
-            if fun is self._function.fun
-            else dataclasses.replace(self._function, fun=fun)
-        )
+        fun = self._modules.get("fun")
+        return self._function if fun is None else dataclasses.replace(self._function, fun=fun)
 
     @contextlib.contextmanager
     def _watching(self, task: Task) -> Iterator[None]:
@@ -107,10 +103,8 @@ class Box(nn.Module):
         self, call: Call, shifted: Sequence[int], upstream: Mapping[int, Tensor]
     ) -> list[Tensor]:
         """Of the inputs at the places `shifted`. It changes nothing unless it succeeds."""
-        inputs, outputs = (
-            [call.inputs[i] for i in shifted],
-            [parts(call.result)[i] for i in upstream],
-        )
+        inputs = [call.inputs[place] for place in shifted]
+        outputs = [parts(call.result)[place] for place in upstream]
         if self._batch_dims is not None and unit_count(inputs, outputs, self._batch_dims) is None:
             shapes = ([tuple(part.shape) for part in side] for side in (inputs, outputs))
             raise ValueError(

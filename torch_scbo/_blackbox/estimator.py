@@ -72,7 +72,7 @@ class Estimator:
     state: State
     num_particles: int
     batch_dims: int | None
-    takes_turns: bool  # whether samples that are coupled are shifted one at a time
+    is_loss: bool  # whose samples, if they are coupled, are shifted one at a time
 
     def estimate(self) -> Estimate:
         state = self.state
@@ -85,10 +85,10 @@ class Estimator:
         return self._surveyed()
 
     def _is_elementwise(self) -> bool:
-        """As far as the shapes and earlier tests show. A sharp consensus needs all particles."""
+        """As far as shapes and earlier tests show. A loss's sharp consensus needs all particles."""
         (input, *others), (result, *more) = self.call.inputs, parts(self.call.result)
         depth = self.state.depth if self.batch_dims is None else self.batch_dims
-        if others or more or self.state.spread.sharpness or input.ndim > depth:
+        if others or more or self.is_loss or input.ndim > depth:
             return False
         return result.numel() == input.numel() >= elementwise.MANY
 
@@ -98,11 +98,10 @@ class Estimator:
         frame = self._independent_frame()
         units, is_thrifty = frame.units, self._is_elementwise() and frame.units.width == 1
         pairs = self.num_particles // 2 - 1  # that leaves the narrow particle and the test's
-        drawn = Shifts.draw(
-            math.ceil(pairs / _THRIFT) if is_thrifty else pairs, frame.steps, self._source
-        )
+        pairs = math.ceil(pairs / _THRIFT) if is_thrifty else pairs
+        drawn = Shifts.draw(pairs, frame.steps, self._source)
         spread, table = self._table(units, drawn, frame.spread)
-        scores, seen = table[:-1], self._evidence(table)
+        scores, seen = table[:-1], self._evidence(units, table)
         gradient = drawn.gradient(scores, spread.size, spread.sharpness)
         if isinstance(units, InTurn):
             gradient = units.centred(gradient, spread.size * drawn.directions[0] * drawn.steps[0])
@@ -128,14 +127,14 @@ class Estimator:
         """A coupling that was once seen stays, since a later test may miss it."""
         depth = self.state.depth
         for axes, units in self._candidates():
-            frame = self._frame(units, axes > 0 or self.takes_turns, depth)
+            frame = self._frame(units, axes > 0 or self.is_loss, depth)
             if units.count == 1 or self.batch_dims is not None or not has_values(units.x):
                 self.call.refresh_workers()
                 break
             if not independence.are_coupled(units, frame.steps, frame.spread, self._source):
                 break
             depth = axes - 1
-        if self.takes_turns and units.count == 1 < (samples := len(units.parts[0])):
+        if self.is_loss and units.count == 1 < (samples := len(units.parts[0])):
             turns = InTurn(units)
             steps = turns.table([part.view(samples, -1) for part in units.columns(frame.steps)])
             return frame._replace(units=turns, steps=steps)
@@ -177,16 +176,23 @@ class Estimator:
             return units.scores(spread.size * directions, drawn.steps)
 
         spread, chance = lost.first_try(), self._source.initial_seed() % 1000 / 1000
-        for tries in range(_TRIES + 1):
-            seen = self._evidence(table := scores(spread, drawn.with_narrow(count)))
-            if tries == _TRIES or (following := spread.next_try(seen, not tries, chance)) is None:
+        responsive = []
+        for tries in range(_TRIES):
+            seen = self._evidence(units, table := scores(spread, drawn.with_narrow(count)))
+            if (following := spread.next_try(seen, not tries, chance)) is None:
                 break
-            spread = lost.for_jumps() if tries == _TRIES - 1 and not seen.responding else following
+            responsive += [spread] if tries and seen.responding else []
+            spread = following
+        else:  # as when most units are masked. Of those that showed anything, the narrowest.
+            spread = min(responsive, key=lambda tried: tried.size, default=lost.for_jumps())
+            table = scores(spread, drawn.with_narrow(count))
         if len(rest := drawn.directions[count:]):
             table = torch.cat([table[:-1], scores(spread, rest), table[-1:]])
         return spread, table
 
-    def _evidence(self, table: Tensor) -> Evidence:
+    def _evidence(self, units: Units, table: Tensor) -> Evidence:
+        if has_values(table) and not self.is_loss:
+            table = units.heeded(table)
         if table.shape[1] > _WITNESSES:
             source = self._source
             some = torch.randint(

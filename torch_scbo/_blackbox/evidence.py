@@ -9,6 +9,7 @@ FULL_BATCH = 32  # units. Fewer say less, and count as part of a call.
 _BEND = 0.2  # of a unit's slope, from which it counts as wholly rough
 # A unit is continuous if the slope close by is within these factors of the slope further out.
 _FLATTEST, _STEEPEST = 0.01, 30.0
+_SATURATED = 0.35  # of the particles. Half of them cross a jump that lies close by.
 _JUMP = 10.0  # times what the slopes account for
 
 
@@ -17,6 +18,7 @@ class Evidence(NamedTuple):
     failing: float  # the share of the scores that are not finite
     responding: float = 0.0  # the share of the units whose score changed
     changing: float = 0.0  # the share of the scores that did
+    is_saturated: bool = False  # whether the units that respond do so to most particles they can
     is_continuous: bool = False  # at most of the units that respond
     has_jumps: bool = False  # beside the slopes
     roughness: float = 0.0  # how far they are from linear, from 0 to 1
@@ -45,6 +47,7 @@ class Evidence(NamedTuple):
             failing,
             float(responds.mean()),
             float(changing),
+            bool(changing / responds.mean() > _SATURATED + 1 / (len(table) - 1)),
             bool(((steepness > _FLATTEST) & (steepness < _STEEPEST)).mean() > 0.5),
             bool(jumps.sum() > first.sum() / _JUMP),
             float(roughness.mean()),

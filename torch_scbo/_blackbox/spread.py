@@ -100,7 +100,7 @@ class Spread:
             return None
         if is_first:
             return self.for_jumps()
-        if seen.responding < _FEW:
+        if seen.responding < _FEW and not seen.is_saturated:
             return self._sized(self.size * (3 + 3 * chance))
         overshoots = seen.overshoot > _OVERSHOOT and seen.noise < _NOISE
         return self._sized(self.size / 4) if overshoots else None
@@ -126,14 +126,16 @@ class Spread:
             return room
         if seen.is_continuous:
             return min(room, math.log(_ROUGHNESS * self.annealing / (seen.roughness + 1e-3)))
-        if seen.responding < _FEW:
+        # Where those that respond are saturated, the others are masked and not out of reach.
+        responding = 1.0 if seen.is_saturated else seen.responding
+        if responding < _FEW:
             return 1.0
         if seen.overshoot > _OVERSHOOT:
             return -1.0
         bounds = self._on_jumps
-        if seen.responding < bounds.least_responding or self.share < bounds.least_share:
+        if responding < bounds.least_responding or self.share < bounds.least_share:
             return bounds.rise
-        is_wide = seen.responding > bounds.most_responding and self.share > bounds.most_share
+        is_wide = responding > bounds.most_responding and self.share > bounds.most_share
         return -bounds.fall * is_wide
 
     def _sized(self, size: float) -> Self:

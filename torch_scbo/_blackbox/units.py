@@ -58,10 +58,27 @@ class Units:
 
         A failure is NaN.
         """
-        found = self._run(
-            lambda i: torch.addcmul(self.x, directions[i], steps), len(directions), self._score
-        )
-        return torch.stack([self._failure if row is None else row for row in found])
+
+        def point(index: int) -> Tensor:
+            return torch.addcmul(self.x, directions[index], steps)
+
+        table = self._stacked(self._run(point, len(directions), self._score))
+        if has_values(table) and not (is_finite := table.sum(1).isfinite()).all():
+            failed = (~is_finite & ~table.isnan().all(1)).nonzero().flatten().tolist()
+            if again := self.call.repeat(self._confined(map(point, failed)), self._score):
+                table[failed] = table[failed].where(table[failed].isfinite(), self._stacked(again))
+        return table
+
+    def heeded(self, table: Tensor) -> Tensor:
+        """Less the columns of the units that no gradient reaches, as masked ones."""
+        return table if self._is_heeded.all() else table[:, self._is_heeded]
+
+    @functools.cached_property
+    def _is_heeded(self) -> Tensor:
+        return self._gradient.any(1)
+
+    def _stacked(self, rows: Sequence[Tensor | None]) -> Tensor:
+        return torch.stack([self._failure if row is None else row for row in rows])
 
     def inputs_at(self, point: Tensor) -> list[Tensor]:
         new = dict(zip(self.shifted, self.split(point), strict=True))
@@ -75,7 +92,8 @@ class Units:
     ) -> list[Tensor | None]:
         """One unit that leaves the domain of `fun` spoils a particle for all the others.
 
-        So it gets a second try, within the range of the inputs, which `fun` has accepted.
+        So it gets a second try, within the range of the inputs, which `fun` has accepted. `scores`
+        does the same for a unit that gives NaN, since one on the domain's edge always would.
         """
         found = self.call.repeat(map(self.inputs_at, map(point, range(count))), read)
         if failed := [index for index, row in enumerate(found) if row is None]:
