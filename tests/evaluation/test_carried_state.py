@@ -2,6 +2,8 @@
 
 import copy
 import functools
+import types
+import weakref
 
 import pytest
 import torch
@@ -102,3 +104,25 @@ def test_a_total_that_no_module_holds_is_named():
     with pytest.warns(UserWarning, match=r"test_carried_state.py:\d+, so it counts") as caught:
         train(SCBO(model.parameters(), 8), closure, 3)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda models, rest: types.SimpleNamespace(**rest, inner=models),
+        lambda models, rest: rest | {"model": models[0]},
+        lambda models, rest: [*rest, *models],
+    ],
+)
+def test_a_module_is_found_among_many_other_things(hold):
+    class Counting(nn.Linear):
+        calls = 0
+
+        def forward(self, x):
+            self.calls += 1
+            return super().forward(x)
+
+    model = Counting(3, 1).double()
+    owner, forward = hold([model], {f"option{i}": i for i in range(200)}), weakref.ref(model)
+    train(SCBO(model.parameters(), 4, vectorize=False), lambda: owner and forward()(X).sum(), 3)
+    assert model.calls == 3

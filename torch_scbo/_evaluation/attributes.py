@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import operator
 import types
 from collections.abc import Iterable, Iterator
@@ -81,8 +82,13 @@ def _referents(holder: Any) -> list[Any]:
         return [holder.func, *holder.args, *holder.keywords.values()]
     if isinstance(holder, Tensor | type | types.ModuleType):
         return []
-    held = holder if isinstance(holder, list | tuple | dict) else getattr(holder, "__dict__", ())
-    return [] if len(held) > _BREADTH else list(held.values() if isinstance(held, dict) else held)
+    if not isinstance(holder, list | tuple | dict):
+        return list(getattr(holder, "__dict__", {}).values())
+    held = holder.values() if isinstance(holder, dict) else holder
+    if len(held) <= _BREADTH:
+        return list(held)
+    # A long one may be a data set, which would take too long to search.
+    return [v for v in itertools.islice(held, _BREADTH**2) if issubclass(type(v), nn.Module)]
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
