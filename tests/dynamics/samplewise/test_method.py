@@ -600,3 +600,8 @@ def test_a_spike_of_the_gradient_moves_the_weights_at_most_twice_as_far():
         return layer_state.move(state, torch.ones(()), torch.full((1, 4), size), None, **options)[0]
 
     torch.testing.assert_close(move(100.0), 2 * move(1.0))
+
+
+def test_an_absurd_number_of_particles_is_refused_at_once():
+    with pytest.raises(ValueError, match="num_particles must be at most"):
+        Samplewise(mlp(3, 1).parameters(), 10**9)

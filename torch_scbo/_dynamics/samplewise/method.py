@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._common import seeds
+from ..._common import checks, seeds
 from ..._common.caller import warn
 from ..._common.host import all_to_host, full_precision
 from ..._evaluation.closure import Replay
@@ -57,6 +57,7 @@ class Samplewise(Method[Descent]):
             _refuse("beta=0", "it would weigh all particles alike")
         if options.num_particles < 4:
             raise ValueError('method="samplewise" needs num_particles of at least 4')
+        checks.particle_count(options.num_particles, at_least=4)
 
     def reader(self) -> Reader:
         return LossPerSample()
