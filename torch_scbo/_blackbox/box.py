@@ -61,7 +61,7 @@ class Box(nn.Module):
         if isinstance(fun, nn.Module):  # so that casts, moves and `eval()` reach it
             self.fun = fun
         # The replicas of `DataParallel` share these with the original.
-        self._noted: set[str] = set()
+        self._notes: dict[str, float] = {}  # for warnings
         self._observers: OrderedDict[int, Observer] = OrderedDict()
 
     @property
@@ -90,12 +90,12 @@ class Box(nn.Module):
         elif any(t.requires_grad for t in leaves([*task.args, *task.kwargs.values()])):
             self._warn_once(concerns.OTHER_ARGUMENT)
             yield
-        elif "watched" in self._noted:
+        elif "watched" in self._notes:
             yield
         else:
             with Watch() as watch:
                 yield
-            self._noted.add("watched")
+            self._notes["watched"] = True
             if watch.reads_trainable:
                 self._warn_once(concerns.TRAINABLE)
 
@@ -113,7 +113,7 @@ class Box(nn.Module):
             )
         before, options = self._state(), (self._num_particles, self._batch_dims, self._is_loss)
         found = Estimator(call, shifted, upstream, before, *options).estimate()
-        for concern in concerns.of(found, before, self._batch_dims, self._is_loss):
+        for concern in concerns.of(found, before, self._batch_dims, self._is_loss, self._notes):
             self._warn_once(concern)
         if found.survey is None:  # nothing else has changed
             self.get_buffer("calls").add_(1)
@@ -124,9 +124,9 @@ class Box(nn.Module):
         return found.gradients
 
     def _warn_once(self, concern: str) -> None:
-        if concern not in self._noted:
+        if concern not in self._notes:
             warn(f"SCBO: {'BlackBoxLoss' if self._is_loss else 'BlackBox'} {concern}")
-            self._noted.add(concern)
+            self._notes[concern] = True
 
     def _state(self) -> State:
         """Buffers that hold none, as after `to_empty`, stand for the first."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from .._common.host import has_values
+from .._common.host import has_values, to_host
 from .estimator import Estimate
 from .in_turn import InTurn
 from .state import State
@@ -39,13 +39,16 @@ _TWO_SCALES = (
     "is given outputs of very different sizes by turns, and one spread cannot suit them all. Make "
     "a criterion for each output."
 )
-_ABRUPT = 10.0  # a factor of scale from one call to the next
+_ABRUPT = 10.0  # a factor of magnitude from one call to the next
 _PATIENCE = 40  # calls with no response
 _DROWNING = 0.5  # of the particles' changes
 _WIDE = 10  # inputs for each particle
 
 
-def of(found: Estimate, before: State, batch_dims: int | None, is_loss: bool) -> Iterator[str]:
+def of(
+    found: Estimate, before: State, batch_dims: int | None, is_loss: bool, notes: dict[str, float]
+) -> Iterator[str]:
+    """`notes` last from call to call."""
     if found.survey is None or not has_values(found.survey.scores):
         return
     (units, scores, seen), spread = found.survey, found.state.spread
@@ -55,15 +58,15 @@ def of(found: Estimate, before: State, batch_dims: int | None, is_loss: bool) ->
     is_drowned = is_loss and not before.calls and seen.noise > _DROWNING
     if is_drowned and not units.call.repeats(here=True):
         yield _NOISY
-    if is_loss and is_late and seen.weight == 1 and spread.scale < before.spread.scale / _ABRUPT:
-        yield _TWO_SCALES
-    if (
-        batch_dims is None
-        and isinstance(units, InTurn)
-        and units.is_looped
-        and not found.state.depth
-    ):
+    if is_loss and seen.weight == 1:
+        magnitude = float(to_host(units.x.abs().nan_to_num(0, 0, 0).mean()))
+        if is_late and 0 < magnitude < notes.get("magnitude", 0) / _ABRUPT:
+            yield _TWO_SCALES
+        notes["magnitude"] = magnitude
+    if batch_dims is not None:
+        return
+    if isinstance(units, InTurn) and units.is_looped and not found.state.depth:
         yield _LOOPED
     has_rows = units.parts[0].ndim > 1 and len(units.parts[0]) > 1
-    if batch_dims is None and has_rows and units.count == 1 and units.width > _WIDE * len(scores):
+    if has_rows and units.count == 1 and units.width > _WIDE * len(scores):
         yield _ONE_UNIT

@@ -8,7 +8,7 @@ spread that followed them would make them grow without end.
 
 import dataclasses
 import math
-from typing import NamedTuple, Self
+from typing import Self
 
 from .balance import Balance
 from .evidence import Evidence
@@ -29,17 +29,10 @@ _LOST = 2.0  # calls with no response, after which the spread is searched for an
 _FIRST_TRY = 0.1  # of the input's scale
 _TOO_ROUGH = 0.5
 
-
-class OnJumps(NamedTuple):
-    """Bounds on the spread. `responding` counts the units, and a share is of the input's scale."""
-
-    least_responding: float  # below either of these, it rises
-    least_share: float
-    most_responding: float  # above both of these, it falls
-    most_share: float
-    rise: float  # how fast, in `_RATE`s
-    fall: float
-    least_among_slopes: float  # the share, where `fun` is continuous between its jumps
+# A layer's spread on jumps holds still between these shares of responding units, and of the scale.
+_RESPONDING, _LAYER_SHARES, _SLOWLY = (0.2, 0.9), (0.1, 3.0), 0.05
+# A loss's seeks a share of responding units, but stays above a share of the scale. Both anneal.
+_FIRST_RESPONDING, _FIRST_SHARE, _LOSS_PACE = 0.7, 2.0, 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,9 +64,9 @@ class Spread:
         return 0.0
 
     @property
-    def _on_jumps(self) -> OnJumps:
-        """Loose ones, for inputs that cannot grow, as when normalised, or that outgrow it."""
-        return OnJumps(0.2, 0.1, 0.9, 3.0, rise=1.0, fall=0.05, least_among_slopes=0.5)
+    def _least_among_slopes(self) -> float:
+        """As a share of the scale, where `fun` is continuous between its jumps."""
+        return 0.5
 
     def beside(self, input: Scales) -> Self:
         """An input that does not vary says little of its scale, so the last one fades slowly."""
@@ -113,7 +106,7 @@ class Spread:
         most = min(rate, _MOST)
         size = self.size * math.exp(min(max(self._growth(seen) * min(rate, 1), -most), most))
         if seen.is_continuous and seen.has_jumps:  # at once, since a narrow spread seldom sees one
-            size = max(size, self._on_jumps.least_among_slopes * self.scale)
+            size = max(size, self._least_among_slopes * self.scale)
         later = dataclasses.replace(self, age=self.age + calls * seen.weight, silence=0.0)
         return later._sized(size)
 
@@ -132,11 +125,13 @@ class Spread:
             return 1.0
         if seen.overshoot > _OVERSHOOT:
             return -1.0
-        bounds = self._on_jumps
-        if responding < bounds.least_responding or self.share < bounds.least_share:
-            return bounds.rise
-        is_wide = responding > bounds.most_responding and self.share > bounds.most_share
-        return -bounds.fall * is_wide
+        return self._growth_on_jumps(responding)
+
+    def _growth_on_jumps(self, responding: float) -> float:
+        """Inputs may outgrow it wholly, or else be unable to grow, as when they are normalised."""
+        if responding < _RESPONDING[0] or self.share < _LAYER_SHARES[0]:
+            return 1.0
+        return -_SLOWLY * (responding > _RESPONDING[1] and self.share > _LAYER_SHARES[1])
 
     def _sized(self, size: float) -> Self:
         least, most = (share * self.scale for share in _SHARES)
@@ -153,6 +148,10 @@ class LossSpread(Spread):
         return max(1.0, 12 * self.annealing**2)
 
     @property
-    def _on_jumps(self) -> OnJumps:
-        responding, share = 0.7 * self.annealing, 2 * self.annealing**2
-        return OnJumps(responding, 0, responding, share, 0.2, 0.1, least_among_slopes=share / 8)
+    def _least_among_slopes(self) -> float:
+        return 0.25 * self.annealing**2
+
+    def _growth_on_jumps(self, responding: float) -> float:
+        shortfall = max(-1.0, 1 - responding / (_FIRST_RESPONDING * self.annealing))
+        is_narrow = self.share < _FIRST_SHARE * self.annealing**2
+        return 0.0 if shortfall < 0 and is_narrow else _LOSS_PACE * shortfall
