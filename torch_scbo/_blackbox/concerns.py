@@ -58,7 +58,8 @@ def of(
     is_drowned = is_loss and not before.calls and seen.noise > _DROWNING
     if is_drowned and not units.call.repeats(here=True):
         yield _NOISY
-    if is_loss and seen.weight == 1:
+    # One value that all samples share may well pass through 0.
+    if is_loss and seen.weight == 1 and (units.x != units.x[0]).any():
         magnitude = float(to_host(units.x.abs().nan_to_num(0, 0, 0).mean()))
         if is_late and 0 < magnitude < notes.get("magnitude", 0) / _ABRUPT:
             yield _TWO_SCALES
