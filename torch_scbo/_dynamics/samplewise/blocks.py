@@ -24,7 +24,6 @@ from ..._evaluation.samples.keys import Key, PenaltyKey, TensorKey
 from ..._evaluation.samples.shifts import Shift
 from ..scales import NARROW_RADIUS
 
-WIDEST = math.sqrt(2)  # of the shifts, in spreads
 _FEW = 8  # pairs, which even one element can use if the loss jumps
 _MILDNESS = 0.1  # β times the largest standard deviation. A sharper β would favour easy samples.
 
@@ -158,7 +157,7 @@ def _design(pairs: int, is_mirrored: bool, has_narrow_pair: bool) -> np.ndarray:
 
 
 def _hartley(columns: np.ndarray) -> np.ndarray:
-    """Times an orthogonal matrix whose entries have a mean square of 1, and none beyond `WIDEST`.
+    """Times an orthogonal matrix whose entries have a mean square of 1, and none beyond √2.
 
     As a product it would wake NumPy's threads, which then spin on the cores that torch needs.
     """

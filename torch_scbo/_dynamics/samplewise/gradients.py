@@ -83,12 +83,7 @@ def _of_outputs(
     trace, key = shifted.credit.trace, block.key
     assert isinstance(key, LayerKey)
     along = to_device(derivatives, trace.point)
-    is_masked = not (block.is_mirrored or trace.has_compiled_code)
     for number, (_, output, rows) in enumerate(shifted.credit.sites[key]):
         shift, spread = shifted.shifts[key, number], shifted.spreads[key]
         gradient = blocks.gradient(shift, along, rows.axis, spread)
-        if is_masked and (mask := trace.reach.mask(output)) is not None:
-            mask = mask.reshape(rows.shape).to(gradient.device)
-            # What no sample reaches keeps its noise, as only a random walk can revive a dead unit.
-            gradient *= mask | ~mask.any(rows.axis, keepdim=True)
         yield output, gradient.reshape(output.shape)

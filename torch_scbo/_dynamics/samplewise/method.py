@@ -24,7 +24,6 @@ from ..._particles.layout import Layout
 from ..method import Method, Outcome, Start, Step
 from ..options import Options
 from . import gradients, matrices, saving, update
-from .blocks import WIDEST
 from .credit_search import CreditSearch, Record
 from .descent import Descent
 from .estimate import Estimate, estimate
@@ -177,14 +176,13 @@ class Samplewise(Method[Descent]):
         return descent
 
     def _credited(self, state: Descent, scoring: Scoring, now: Step) -> tuple[Descent, Credit]:
-        widest = {key: WIDEST * spread.size for key, spread in state.spreads.items()}
         for _ in range(2):
             point, generator = (
                 update.iterate(state, self.layout, now),
                 self._generator("trial", now),
             )
             try:
-                trace, returned = scoring.trace(point, widest)
+                trace, returned = scoring.trace(point)
                 search = CreditSearch(
                     scoring, trace, returned, state.spreads, generator, self._record
                 )

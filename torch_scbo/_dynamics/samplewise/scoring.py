@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import torch
@@ -15,8 +15,6 @@ from ..._evaluation import audit, loop
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.probe import Probe, watch
-from ..._evaluation.samples.keys import Key
-from ..._evaluation.samples.reach import Reach
 from ..._evaluation.samples.trace import Trace
 from ..._particles.layout import Layout
 from ..._particles.team import Team, check_same
@@ -39,18 +37,18 @@ class Scoring:
     fingerprint: float
     underivable: Collection[Any]
 
-    def trace(self, point: Tensor, widest: Mapping[Key, float]) -> tuple[Trace, Tensor]:
+    def trace(self, point: Tensor) -> tuple[Trace, Tensor]:
         """How the closure uses the parameters at `point`, and what it returns."""
-        trace, returned = self.guarded(lambda: self._traced(point, widest))
+        trace, returned = self.guarded(lambda: self._traced(point))
         if not trace.is_finite:
             self.on_any_rank(False, is_finite=False)
         return trace, returned
 
-    def _traced(self, point: Tensor, widest: Mapping[Key, float]) -> tuple[Trace, Tensor]:
+    def _traced(self, point: Tensor) -> tuple[Trace, Tensor]:
         """A closure that clamps the parameters in place is traced where that leaves them."""
-        trace, probe = self._watched(point, widest)
+        trace, probe = self._watched(point)
         if trace.moves_weights:
-            again = self._watched(self.layout.read(), widest)
+            again = self._watched(self.layout.read())
             if again[0].moves_weights:
                 trace.opaque = True
             else:
@@ -60,8 +58,8 @@ class Scoring:
             self._compare_with_plain_model(probe, trace.point)
         return trace, probe.loss
 
-    def _watched(self, point: Tensor, widest: Mapping[Key, float]) -> tuple[Trace, Probe]:
-        trace = Trace(self.layout, point, self.replay, self.underivable, Reach(widest))
+    def _watched(self, point: Tensor) -> tuple[Trace, Probe]:
+        trace = Trace(self.layout, point, self.replay, self.underivable)
         self.layout.write(point)
         probe = watch(self.replay, self.layout, trace)
         trace.has_compiled_code = self.replay.traits.has_compiled_code

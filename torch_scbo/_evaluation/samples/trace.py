@@ -20,7 +20,6 @@ from ..nesting import leaves, replaced
 from ..rules.quantised import FUSED
 from . import costs, roles, statistics, values
 from .provenance import Provenance, is_plain
-from .reach import Extremes, Reach
 from .reductions import REDUCTIONS, Term, elements_of
 from .straight_through import ROUNDINGS
 from .tape import DATA, FIXED, UNTAPED, Call, Operand, Place, Places, Role, Value
@@ -58,11 +57,10 @@ class Trace(FunctionMode):
         point: Tensor,
         replay: Replay,
         underivable: Collection[Any],
-        reach: Reach,
     ) -> None:
         super().__init__()
         self.layout, self.point, self.generators = layout, point, replay.generators
-        self.values, self.reach = layout.unflatten(point), reach
+        self.values = layout.unflatten(point)
         self.provenance = Provenance(layout, replay.traits.modules)
         self.tape: dict[Role, list[Call]] = {Role.WEIGHT: [], Role.OUTPUT: [], Role.SCALAR: []}
         self.terms: list[Term] = []
@@ -91,7 +89,7 @@ class Trace(FunctionMode):
         with unobserved():
             read = roles.operands_read(func, len(inputs))
             given = [self.provenance.of(t) if i < read else FIXED for i, t in enumerate(inputs)]
-            extremes, state = self.reach.through(func, args, kwargs, inputs[:read], target), []
+            state = []
             if any(value.is_taped for value in given):
                 state, changing = self.generators.state(), args[3:7] if func is FUSED else [target]
                 inputs = [_copy(t) if any(t is c for c in changing) else t for t in inputs]
@@ -103,8 +101,6 @@ class Trace(FunctionMode):
         elements = elements_of(func, args, kwargs) if _is_term(made) else None
         with unobserved():
             self.functions.append(func)
-            if extremes:
-                self.reach.follow(results[0], extremes)
             self.cost += costs.of_call(func, inputs, results)
             if elements is not None and is_plain(elements):
                 self._note_term(made, elements)
@@ -119,7 +115,6 @@ class Trace(FunctionMode):
             with unobserved():
                 self.result = self.provenance.of(result)
                 self.provenance.escape(self.result)
-                self.reach.note_read(result)
         return result
 
     def finish(self, returned: Tensor) -> None:
@@ -159,8 +154,6 @@ class Trace(FunctionMode):
             if writes:
                 self.provenance.note_write(tensor)
             self.provenance.note(tensor, value)
-            if is_layer:
-                self.reach.follow(tensor, Extremes(value))
         if role in self.tape:
             # An operand of the call's own role is made again, or else the call is linear in it.
             operands = (
