@@ -347,17 +347,6 @@ def rounded(weight, levels):
     return (weight / scale).round() * scale
 
 
-def test_noise_does_not_round_nearly_all_ternary_weights_to_zero():
-    def share_left(seed):
-        weight = nn.Parameter(torch.empty(64, 64).uniform_(-1, 1))
-        optimizer = SCBO([weight], 8, method="samplewise", lr=30, seed=seed)
-        for x, noise in torch.randn(100, 2, 8, 64):
-            optimizer.step(lambda x=x, noise=noise: F.linear(x, rounded(weight, 1)) * noise)
-        return rounded(weight, 1).count_nonzero() / weight.numel()
-
-    assert sum(map(share_left, range(3))) / 3 > 0.13  # else about 0.05
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("levels", [1, 127])
 def test_quantised_weights_that_should_be_outliers_get_there(levels):

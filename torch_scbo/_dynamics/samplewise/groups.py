@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..._evaluation.samples.credit import Credit
@@ -38,7 +37,7 @@ class Group:
     servers: set[Key]  # whose pairs give its gradient
     shifted: Key | None  # its own output, if that is shifted
     is_derived: bool  # whether the layer's weight is computed from the trained one
-    nonzero: Tensor | None  # that share of the layer's weight, if it is quantised
+    is_quantised: bool
     width_factor: float
     # These cost more than a move, and most steps do without them.
     weights: Callable[[], Tensor]
@@ -66,7 +65,6 @@ def grouped(credit: Credit, gradients: Gradients) -> Iterator[Group]:
     for key in _keys(products, gradients):
         own, first = products.get(key, []), key.tensors[0]
         stiff = any(index in gradients.stiffness for index in key.tensors)
-        quantised = next((p.weight.copy for p in own if p.weight.value.is_quantised), None)
         yield Group(
             key,
             gradient=matrices.joined(key, gradients.values, layout),
@@ -74,16 +72,12 @@ def grouped(credit: Credit, gradients: Gradients) -> Iterator[Group]:
             servers={*credit.servers.get(first, [key])},
             shifted=outputs.get(first) if own else None,
             is_derived=any(product.weight.value.is_derived for product in own),
-            nonzero=None if quantised is None else nonzero_share(quantised, layout.dtype),
+            is_quantised=any(product.weight.value.is_quantised for product in own),
             width_factor=factors.get(key, 1.0),
             weights=functools.partial(matrices.joined, key, weights, layout),
             typical_size=functools.partial(_typical_size, first, layout, trace.point),
             inputs=functools.partial(matrices.inputs, key, own, trace) if own else None,
         )
-
-
-def nonzero_share(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    return tensor.count_nonzero().to(dtype) / tensor.numel()
 
 
 def _keys(layers: Iterable[WeightKey], gradients: Gradients) -> Iterator[WeightKey]:

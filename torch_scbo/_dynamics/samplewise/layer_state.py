@@ -64,7 +64,7 @@ def statistics(state: LayerState, group: Group, generator: torch.Generator) -> l
     if isinstance(old := state.preconditioner, Diagonal):
         return old.statistics(group.inputs(), state.count)
     # A bias cannot follow the mean input of weights whose rounding hides their steps.
-    centre = len(group.key.tensors) > 1 and group.nonzero is None
+    centre = len(group.key.tensors) > 1 and not group.is_quantised
     return old.statistics(group.inputs(), centre, group.is_derived, state.count, generator)
 
 

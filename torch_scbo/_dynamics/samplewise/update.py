@@ -22,13 +22,11 @@ from ..._particles.layout import Layout
 from ..method import Step
 from . import layer_state, matrices
 from .descent import Descent
-from .groups import Group, Signal, nonzero_share
+from .groups import Group, Signal
 from .layer_state import Agreement, LayerState
 from .step_size import StepSize
 
 _CLIP = 2.0  # the longest move, in usual ones, as in Adafactor. A spike would set off further ones.
-_OUTLYING = 2.0  # in root mean squares of the weights
-_SLOWEST = 0.2
 
 
 def iterate(descent: Descent, layout: Layout, now: Step) -> Tensor:
@@ -51,7 +49,7 @@ class Layer(NamedTuple):
     @property
     def tensors(self) -> list[Tensor]:
         """Those that depend on the batch."""
-        optional = [t for t in (self.group.stiffness, self.group.nonzero) if t is not None]
+        optional = [] if self.group.stiffness is None else [self.group.stiffness]
         return [self.group.gradient, *optional, *self.statistics]
 
 
@@ -88,8 +86,6 @@ def propose(
         momentum=max(now.momenta[group.key.tensors[0]], step_size.momentum),
         longest=math.inf if signal.is_on_plateau else _CLIP,
     )
-    if group.nonzero is not None:
-        _slow_outliers(change, group, group.nonzero)
     may_be_zero = group.inputs and not layer.state.norm and has_values(change)
     if may_be_zero and not (group.gradient.any() or group.weights().any()):
         # Layers of zeros hide each other's gradients, until something breaks the symmetry.
@@ -122,19 +118,6 @@ def step(descent: Descent, proposals: Sequence[Proposal], layout: Layout, now: S
     return dataclasses.replace(
         descent, consensus=consensus, offset=offset, step_size=step_size, layers=states
     )
-
-
-def _slow_outliers(change: Tensor, group: Group, nonzero: Tensor) -> None:
-    """A quantiser's scale may follow its largest weight, whose noise then rounds the rest to 0.
-
-    What the outliers agree on is no noise, so together they grow and shrink at full speed.
-    """
-    width = change.shape[1] - (len(group.key.tensors) > 1)  # without the bias
-    weights, change = group.weights()[:, :width], change[:, :width]
-    speed = (nonzero / nonzero_share(weights, weights.dtype)).nan_to_num(1).clamp(_SLOWEST, 1)
-    outward = weights.sign() * (weights.abs() > _OUTLYING * weights.square().mean().sqrt())
-    shared = outward * ((change * outward).sum() / outward.count_nonzero().clamp(min=1))
-    change.lerp_(shared, outward.abs() * (1 - speed))
 
 
 def _adapted(

@@ -15,7 +15,7 @@ from ..chunk import written
 from ..nesting import leaves, replaced
 from ..substitutes import EAGER, RECURRENT, substituted
 from .roles import COPIES
-from .straight_through import clipped, surrogate
+from .straight_through import surrogate
 from .tape import Call, Operand, Role, Value
 from .trace import Trace
 
@@ -43,9 +43,8 @@ def to_parameters(
         found = {p: gradients.pop(p) for p in trace.provenance.parameters if p in gradients}
         derived = {w: gradient for w, gradient in gradients.items() if w.role is Role.WEIGHT}
         starts = dict(zip(trace.provenance.parameters, trace.values, strict=True))
-        quantised = {index for w in derived if w.is_quantised for index in w.sources}
         for p, gradient in _back_along(trace, Role.WEIGHT, starts, derived).items():
-            _add(found, p, clipped(gradient) if p.sources <= quantised else gradient)
+            _add(found, p, gradient)
     return {index: found[p] for index, p in enumerate(trace.provenance.parameters) if p in found}
 
 

@@ -13,8 +13,6 @@ from torch import Tensor
 from ..._common import private
 from .roles import CASTS, MULTIPLES, RESHAPES, SUMS, functions
 
-_OUTLYING = 3.0  # in units of the root mean square
-
 ROUNDINGS = functions("round floor ceil trunc fix") | {
     private.quantise_per_tensor,
     private.quantise_per_channel,
@@ -57,12 +55,6 @@ def surrogate(func: Any, args: list[Any], kwargs: dict[str, Any], has_masks: boo
     if func in _FILLS and len(args) == 3 and getattr(args[2], "ndim", 0) == 0:
         return _choice(args[1], args[2], args[0])
     return None
-
-
-def clipped(gradient: Tensor) -> Tensor:
-    """A scale that is the largest weight's hands that one weight the noise of all the others."""
-    limit = _OUTLYING * gradient.square().mean().sqrt()
-    return gradient.clamp(-limit, limit)
 
 
 def _as_numbers(arg: Any) -> Any:
