@@ -15,7 +15,6 @@ from . import matrices
 from .estimate import Estimate
 from .gradients import Gradients
 from .spread import Spreads
-from .step_size import width_factors
 
 
 class Signal(NamedTuple):
@@ -38,7 +37,6 @@ class Group:
     shifted: Key | None  # its own output, if that is shifted
     is_derived: bool  # whether the layer's weight is computed from the trained one
     is_quantised: bool
-    width_factor: float
     # These cost more than a move, and most steps do without them.
     weights: Callable[[], Tensor]
     typical_size: Callable[[], Tensor]  # of a weight, as the rest of the model suggests
@@ -59,8 +57,6 @@ def grouped(credit: Credit, gradients: Gradients) -> Iterator[Group]:
     trace, layout = credit.trace, credit.trace.layout
     weights = dict(enumerate(trace.point.split(layout.sizes)))
     products = matrices.products_of(credit)
-    heights = {key: matrices.height(key, layout) for key in products}
-    factors = width_factors({k: n for k, n in heights.items() if not matrices.is_embedding(k)})
     outputs = {key.weight: key for key in credit.sites}
     for key in _keys(products, gradients):
         own, first = products.get(key, []), key.tensors[0]
@@ -73,7 +69,6 @@ def grouped(credit: Credit, gradients: Gradients) -> Iterator[Group]:
             shifted=outputs.get(first) if own else None,
             is_derived=any(product.weight.value.is_derived for product in own),
             is_quantised=any(product.weight.value.is_quantised for product in own),
-            width_factor=factors.get(key, 1.0),
             weights=functools.partial(matrices.joined, key, weights, layout),
             typical_size=functools.partial(_typical_size, first, layout, trace.point),
             inputs=functools.partial(matrices.inputs, key, own, trace) if own else None,

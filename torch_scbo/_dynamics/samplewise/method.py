@@ -252,7 +252,7 @@ def _adapted(state: Descent, credit: Credit, found: Estimate, now: Step) -> Desc
     spreads = {key: spread for key, spread in state.spreads.items() if key not in credit.lost}
     for key, seen in found.evidence.items():
         if not isinstance(key, PenaltyKey):
-            step_size = state.step_size.at(now.number, found.noise[key], state.step_size.warm_up)
+            step_size = state.step_size.at(now.number, state.step_size.warm_up)
             spreads[key] = spreads.get(key, Spread(seen.size)).adapted(seen, solved, step_size)
     return dataclasses.replace(
         state, spreads=spreads, exclusions=credit.exclusions, best=best, worst=worst, solved=solved

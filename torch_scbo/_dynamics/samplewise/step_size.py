@@ -5,22 +5,16 @@ It decays as 1 / √t, after a warm-up that an evolution path drives, as in CMA-
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import TypeVar
-
-K = TypeVar("K")
 
 _NOMINAL = 0.3  # over √(step + _DELAY)
 _DELAY = 10
 _LONGEST = 0.12
-_NOISE_POWER = 0.3
 _COLD = 0.03  # the share of that which a run starts with, and a trained net keeps
 _WARMING = 0.25
 _OSCILLATING, _STEADY = -0.5, 0.8  # cosines between successive gradients
 _BRAKING, _BOOSTING = 0.1, 0.3
 _MOMENTUM, _COHERENT = 0.9, 0.25
 _LEAST_MOMENTUM = 0.05  # that is worth a copy of the weights
-_USUAL_WIDTH = 10
 _AVERAGING = 8  # the weights are a mean of the iterates, in which step t counts as t^8
 
 
@@ -49,10 +43,9 @@ class StepSize:
         momentum = _MOMENTUM * min(1.0, self.coherence / _COHERENT)
         return momentum if momentum > _LEAST_MOMENTUM else 0.0
 
-    def at(self, number: int, noise: float, warm_up: float) -> float:
-        """A gradient that is mostly `noise` holds little of the truth, and takes a longer step."""
+    def at(self, number: int, warm_up: float) -> float:
         nominal = _NOMINAL / math.sqrt(number + _DELAY) * warm_up * self.brake
-        return min(nominal * self.boost * noise**_NOISE_POWER, _LONGEST)
+        return min(nominal * self.boost, _LONGEST)
 
     def adapted(self, with_path: float, with_last: float, trust: float, number: int) -> "StepSize":
         """From the gradient's cosines with the path and with the last gradient.
@@ -73,12 +66,3 @@ class StepSize:
 
     def slowed(self) -> "StepSize":
         return dataclasses.replace(self, brake=self.brake / 4, boost=1.0)
-
-
-def width_factors(units: Mapping[K, int]) -> dict[K, float]:
-    """A step's noise partly cancels over a layer's units, so narrow layers take shorter steps.
-
-    Not so if all are narrow, for then no other layer can make up for it.
-    """
-    usual = min(_USUAL_WIDTH, max(units.values(), default=1))
-    return {key: (min(count, 2 * _USUAL_WIDTH) / usual) ** 0.6 for key, count in units.items()}

@@ -76,7 +76,7 @@ def propose(
     group = layer.group
     # A layer on a plateau has nothing to lose, and needs neither warming up nor clipping.
     warm_up = 1.0 if signal.is_on_plateau else step_size.warm_up
-    size = step_size.at(now.number, signal.noise, warm_up) * group.width_factor
+    size = step_size.at(now.number, warm_up)
     change, move = layer_state.move(
         *layer_state.refreshed(layer.state, group, layer.statistics, generator),
         group.gradient,
