@@ -43,7 +43,7 @@ LOSSES = {
 @pytest.mark.parametrize("name", LOSSES)
 def test_gradients_wherever_the_loss_is_taken(device, name, vectorize):
     model, x = mlp(4, 4, 3).float().to(device), X.to(device)
-    options = {"count": 24, "spread": 0.01, "vectorize": vectorize}
+    options = {"count": 40, "spread": 0.01, "vectorize": vectorize}
     assert_true_gradients(model, lambda m: LOSSES[name](m, x), 0.03, **options)
 
 
