@@ -32,6 +32,8 @@ def without_additions(new, old):
         return {name: without_additions(new[name], value) for name, value in old.items()}
     if isinstance(old, list):
         return [without_additions(*pair) for pair in zip(new, old, strict=True)]
+    if isinstance(old, float) and torch.is_tensor(new):  # a number that is now held on the device
+        return old if new == old else new
     return new
 
 

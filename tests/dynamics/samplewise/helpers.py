@@ -60,12 +60,12 @@ def found_gradients(model, loss, steps=1, count=600, spread=1e-5, **options):
     optimizer = SCBO(model.parameters(), count, method="samplewise", lr=0, seed=0, **options)
     with (
         mock.patch.multiple(spreads, FIRST=spread, _LEAST=spread),
-        mock.patch.object(method, "grouped", wraps=method.grouped) as grouped,
+        mock.patch.object(method, "matrices", wraps=method.matrices) as matrices,
     ):
         for _ in range(steps):
             optimizer.step(lambda: loss(model))
     params = [p for p in model.parameters() if p.requires_grad]
-    found = [call.args[1].values for call in grouped.call_args_list]
+    found = [call.args[1].values for call in matrices.call_args_list]
     factor = optimizer._run.state.unit / steps
     return [factor * sum(f.get(i, 0 * p.flatten()) for f in found) for i, p in enumerate(params)]
 

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import mlp
 from torch_scbo import SCBO
-from torch_scbo._dynamics.samplewise import layer_state, preconditioners
+from torch_scbo._dynamics.samplewise import preconditioners, stages
 from torch_scbo._evaluation import sizing
 from torch_scbo.functional import lp_penalty
 
@@ -89,7 +89,7 @@ def test_a_step_that_needs_a_new_audit_leaves_no_tensors_to_the_collector():
 
 
 def test_a_step_holds_few_copies_of_the_weights(monkeypatch):
-    monkeypatch.setattr(layer_state, "_SKETCH", 100)  # as for a large layer
+    monkeypatch.setattr(stages, "_SKETCH", 100)  # as for a large layer
     monkeypatch.setattr(preconditioners, "_RANK", 2)
     model, x = mlp(*[200] * 9), torch.randn(2, 200, dtype=torch.float64)
     sizing.keep_freed_memory()  # which allocates once a process

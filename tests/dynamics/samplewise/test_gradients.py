@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -289,9 +290,11 @@ def test_a_whitened_gradient_gives_the_damped_least_squares_move(has_bias):
     generator = torch.Generator().manual_seed(0)
     inputs = 3 + torch.randn(40, 5, dtype=torch.float64) @ torch.randn(5, 5, dtype=torch.float64)
     preconditioner = Covariance.start(5, inputs, generator)
+    matrix = mock.Mock(
+        inputs=lambda: inputs, is_centred=has_bias, is_derived=False, gradient=[0, 0]
+    )
     for count in range(300):
-        statistics = preconditioner.statistics(inputs, has_bias, False, count, generator)
-        preconditioner = Covariance.of(statistics, 2, False)
+        preconditioner = Covariance.of(preconditioner.statistics(matrix, count, generator), matrix)
     damping = preconditioner.damping.item()
     gaps = (inputs - inputs.mean(0) * has_bias).numpy()
     gram = gaps.T @ gaps / 40 + np.diag(damping / preconditioner.scale.numpy() ** 2)

@@ -1,7 +1,6 @@
 """The samplewise method reaches known optima, trains nets, and keeps the optimizer's contract."""
 
 import copy
-import dataclasses
 import io
 import math
 import pickle
@@ -17,8 +16,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from tests.helpers import assert_same, flat, logged, mlp, train
 from torch_scbo import SCBO
-from torch_scbo._dynamics.samplewise import layer_state, spread
-from torch_scbo._dynamics.samplewise.preconditioners import Diagonal
+from torch_scbo._dynamics.samplewise import spread, stages
 from torch_scbo._evaluation import sizing
 from torch_scbo.functional import lp_penalty, quantile_loss
 from torch_scbo.tensorboard import SwarmLogger
@@ -182,9 +180,7 @@ def test_a_solved_problem_stops_growing():
 
 
 def test_a_long_stretch_of_ties_moves_nothing(monkeypatch):
-    monkeypatch.setattr(
-        "torch_scbo._dynamics.samplewise.layer_state._RATE", 0.9
-    )  # as if far longer
+    monkeypatch.setattr("torch_scbo._dynamics.samplewise.stages._RATE", 0.9)  # as if far longer
     model = mlp(3, 1, dtype=torch.float32)
     optimizer = Samplewise(model.parameters(), 10, momentum=0)
     optimizer.step(errors(model, X.float()))
@@ -540,7 +536,7 @@ def test_a_costly_frozen_trunk_is_not_rerun_to_spare_a_small_head():
 def test_a_large_layer_keeps_a_sketch_that_gives_its_cosines():
     gradient, other = torch.randn(2, 1500, 1000) * torch.rand(1000) ** 4
     other += gradient
-    short, other_short = layer_state.sketch(gradient), layer_state.sketch(other)
+    short, other_short = stages.sketch(gradient), stages.sketch(other)
     assert short.numel() < gradient.numel() / 5
     assert short @ other_short == pytest.approx((gradient * other).sum().item(), rel=0.03)
 
@@ -578,13 +574,13 @@ def test_a_saturated_cross_entropy_passes_the_audit():
 
 def test_the_whole_gradients_of_format_2_open_as_sketches():
     model, x = nn.Linear(700, 400), torch.randn(4, 700)
-    with mock.patch.object(layer_state, "_SKETCH", math.inf):
+    with mock.patch.object(stages, "_SKETCH", math.inf):
         old = Samplewise(model.parameters(), 8)
         train(old, lambda: model(x).abs(), 3)
         saved = old.state_dict() | {"format": 2}
     optimizer = Samplewise(model.parameters(), 8)
     optimizer.load_state_dict(saved)
-    (whole,), (kept,) = (o._run.state.layers.values() for o in (old, optimizer))
+    (whole,), (kept,) = (o._run.state.matrices.values() for o in (old, optimizer))
     assert kept.last.numel() < whole.last.numel()
     assert kept.last @ kept.path == pytest.approx((whole.last * whole.path).sum().item(), rel=0.03)
     before = model(x).abs().mean()
@@ -594,10 +590,8 @@ def test_the_whole_gradients_of_format_2_open_as_sketches():
 
 def test_a_spike_of_the_gradient_moves_the_weights_at_most_twice_as_far():
     def move(size):
-        state = layer_state.LayerState(Diagonal(torch.ones(1, 1)), *torch.zeros(2, 1, 4))
-        state = dataclasses.replace(state, mean_square=4 / 1.5, count=1000)
-        options = {"step_size": 0.1, "headroom": 0.0, "momentum": 0.0, "longest": 2.0}
-        return layer_state.move(state, torch.ones(()), torch.full((1, 4), size), None, **options)[0]
+        state = stages.MatrixState(*[None] * 6, torch.tensor(4.0), None, count=1000)
+        return size * stages.normalise(torch.full((1, 4), size), 0.1, 2.0, state).rate
 
     torch.testing.assert_close(move(100.0), 2 * move(1.0))
 

@@ -15,7 +15,7 @@ def pairs_of(model, x):
     optimizer = SCBO(model.double().parameters(), method="samplewise", seed=0)
     with mock.patch.object(method, "estimate", wraps=method.estimate) as estimate:
         optimizer.step(lambda: model(x).square())
-    return [block.pairs for block in estimate.call_args.args[0].blocks]
+    return [block.pairs for block in estimate.call_args.args[1].blocks]
 
 
 def test_a_layer_with_less_to_rerun_gets_more_pairs():

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 
 import torch
-from torch import Tensor
 
 from ..._common.host import has_values
 from ..._evaluation.samples import losses
@@ -13,7 +12,7 @@ from ..._evaluation.samples.independence import Findings, IndependenceTest
 from ..._evaluation.samples.trace import Trace
 from ..scales import tensor_sizes
 from .perturbations import spreads_for_tests
-from .scoring import Scoring
+from .scorer import Scorer
 from .spread import Spreads
 
 _STEPS_BETWEEN_RETRIES = 4
@@ -21,7 +20,7 @@ _STEPS_BETWEEN_TESTS = 7  # a prime, so that a closure with a period cannot dodg
 
 
 @dataclasses.dataclass
-class Record:
+class TestRecord:
     """What this process's independence tests have shown."""
 
     passed: set[object] = dataclasses.field(default_factory=set)  # claims and outlines
@@ -35,28 +34,27 @@ class Record:
 
 @dataclasses.dataclass
 class CreditSearch:
-    scoring: Scoring
+    scorer: Scorer
     trace: Trace
-    returned: Tensor  # by the traced call
     spreads: Spreads
     generator: torch.Generator
-    record: Record
+    record: TestRecord
     _findings: Findings = dataclasses.field(default_factory=Findings, init=False)
 
     def run(self, old: Exclusions) -> Credit:
-        if not has_values(self.returned):
+        if not has_values(self.trace.returned):
             return self._assigned(old)
         credit = self._settled(old)
         if credit.lost and credit.exclusions != old and credit.losses.is_scalar:
             return self._best_reading(credit)
-        if credit.lost and self.scoring.replay.number % _STEPS_BETWEEN_RETRIES == 0:
+        if credit.lost and self.scorer.replay.number % _STEPS_BETWEEN_RETRIES == 0:
             return self._retried(credit)
         return credit
 
     def _settled(self, exclusions: Exclusions) -> Credit:
         while True:
             credit = self._assigned(exclusions)
-            mine = self.scoring.guarded(functools.partial(self._tried, credit))
+            mine = self.scorer.guarded(functools.partial(self._tried, credit))
             if not self._on_any_rank(mine != exclusions, credit):
                 return credit
             exclusions = self._of_any_rank(mine, credit)
@@ -66,7 +64,7 @@ class CreditSearch:
         seen = {best.losses.signature}
         for reading in range(len(losses.READINGS)):
             signature = self._read(reading).signature
-            if best.lost and self.scoring.on_any_rank(signature not in seen):
+            if best.lost and self.scorer.on_any_rank(signature not in seen):
                 other = self._settled(Exclusions(reading=reading))
                 best = min(best, other, key=lambda credit: credit.uncredited_size)
             seen.add(signature)
@@ -75,28 +73,28 @@ class CreditSearch:
     def _retried(self, credit: Credit) -> Credit:
         """Rows may have mixed for a while only, as while a quantiser calibrates."""
         hopeful = self._assigned(credit.exclusions.without(credit.lost))
-        passes = self.scoring.guarded(lambda: self._test(hopeful).passes(thorough=True))
+        passes = self.scorer.guarded(lambda: self._test(hopeful).passes(thorough=True))
         return credit if self._on_any_rank(not passes, hopeful) else hopeful
 
     def _assigned(self, exclusions: Exclusions) -> Credit:
         return assign_credit(self.trace, self._read(exclusions.reading), exclusions)
 
     def _on_any_rank(self, holds: bool, credit: Credit) -> bool:
-        samples = credit.samples * self.scoring.team.splits_swarm
+        samples = credit.samples * self.scorer.team.splits_swarm
         structure = [*credit.sites], [*credit.in_weight_space], len(credit.penalties), samples
-        return self.scoring.on_any_rank(holds, structure)
+        return self.scorer.on_any_rank(holds, structure)
 
     def _read(self, reading: int) -> losses.SampleLosses:
-        return self.scoring.guarded(lambda: losses.read(self.trace, self.returned, reading))
+        return self.scorer.guarded(lambda: losses.read(self.trace, reading))
 
     def _test(self, credit: Credit) -> IndependenceTest:
-        replay, spreads = self.scoring.replay, spreads_for_tests(credit, self.spreads)
+        replay, spreads = self.scorer.replay, spreads_for_tests(credit, self.spreads)
         sizes = tensor_sizes(self.trace.layout, self.trace.point)
         return IndependenceTest(credit, replay, spreads, sizes, self.generator, self._findings)
 
     def _tried(self, credit: Credit) -> Exclusions:
         record = self.record
-        if not record.is_due(credit, self.scoring.replay.number):
+        if not record.is_due(credit, self.scorer.replay.number):
             return credit.exclusions
         if not (test := self._test(credit)).passes(thorough=not credit.claims <= record.passed):
             record.has_failed = True
@@ -108,7 +106,7 @@ class CreditSearch:
         layout = self.trace.layout
         firsts = [mine.arrangements.get(key, 0) for key in credit.sites]
         flags = [int(index in mine.hidden) for index in range(len(layout.params))]
-        most = self.scoring.team.most(firsts + flags, layout.device)
+        most = self.scorer.team.most(firsts + flags, layout.device)
         found = {key: first for key, first in zip(credit.sites, most, strict=False) if first}
         hidden = frozenset(index for index, flag in enumerate(most[len(firsts) :]) if flag)
         return Exclusions({**mine.arrangements, **found}, hidden, mine.reading)

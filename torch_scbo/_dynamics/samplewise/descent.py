@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..._evaluation.samples.credit import Exclusions
-from ..._evaluation.samples.keys import Key, WeightKey
-from .layer_state import LayerState
+from ..._evaluation.samples.keys import Key
+from .matrices import MatrixKey
 from .spread import Spreads
+from .stages import MatrixState
 from .step_size import StepSize
 
 
@@ -20,7 +21,7 @@ class Descent:
     offset: Tensor  # (d,), from there to the newest iterate, at lr = 1
     step_size: StepSize = dataclasses.field(default_factory=StepSize)
     spreads: Spreads = dataclasses.field(default_factory=dict)
-    layers: Mapping[WeightKey, LayerState] = dataclasses.field(default_factory=dict)
+    matrices: Mapping[MatrixKey, MatrixState] = dataclasses.field(default_factory=dict)
     control_variates: Mapping[Key, tuple[float, ...]] = dataclasses.field(default_factory=dict)
     exclusions: Exclusions = dataclasses.field(default_factory=Exclusions)
     best: float = math.inf  # of any sample's loss so far

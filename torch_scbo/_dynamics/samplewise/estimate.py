@@ -6,51 +6,65 @@ strategies.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from ..._evaluation.samples.credit import Credit
 from ..._evaluation.samples.keys import Key, LayerKey, TensorKey
 from ..method import Outcome
 from .perturbations import Perturbations
-from .spread import Evidence
+from .spread import Response, Spreads
 
 _FEWEST_RESPONDING = 0.1
 _NEARLY_ALL = 0.97
 
 
+class Signal(NamedTuple):
+    """What the pairs have shown of a tensor."""
+
+    noise: float  # roughly, its gradient's mean square over the true one's
+    coverage: float  # the share of an output's directions that they spanned
+    is_on_plateau: bool
+    headroom: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Estimate:
     derivatives: dict[Key, np.ndarray]  # of each sample's loss, along each column of the shifts
-    evidence: dict[Key, Evidence]
-    noise: dict[Key, float]  # roughly, a gradient's mean square over the true one's
-    coverage: dict[Key, float]
+    responses: dict[Key, Response]
     outcome: Outcome
     best: float
     worst: float  # of the unshifted losses
     reached: float  # the loss that nearly all samples are at or below
 
+    def signal(self, index: int, credit: Credit, spreads: Spreads, has_products: bool) -> Signal:
+        keys = self.responses.keys() & credit.servers.get(index, {TensorKey(index)})
+        own = [key for key in credit.sites if key.weight == index and has_products][-1:]
+        return Signal(
+            max((_noise(key, self.responses[key]) for key in keys), default=1.0),
+            min((self.responses[key].coverage for key in keys), default=0.0),
+            any(self.responses[key].is_on_plateau for key in keys),
+            sum(spreads[key].headroom for key in own if key in spreads),
+        )
+
     def numbers(self) -> np.ndarray:
         """Those on which ranks must agree."""
-        seen = self.outcome
-        by_key = [[self.noise[k], self.coverage[k], *self.evidence[k]] for k in self.evidence]
-        levels = [self.best, self.worst, self.reached, seen.loss, seen.beta]
-        return np.concatenate([levels, seen.losses, *by_key])
+        levels = [self.best, self.worst, self.reached, self.outcome.loss, self.outcome.beta]
+        return np.concatenate([levels, self.outcome.losses, *self.responses.values()])
 
     def with_numbers(self, numbers: np.ndarray) -> "Estimate":
         levels, losses, rest = np.split(numbers, [5, 5 + len(self.outcome.losses)])
         best, worst, reached, loss, beta = levels.tolist()
         outcome = dataclasses.replace(self.outcome, loss=loss, beta=beta, losses=losses)
-        noise, coverage, evidence = {}, {}, {}
-        for key, row in zip(
-            self.evidence, rest.reshape(-1, 2 + len(Evidence._fields)), strict=True
-        ):
-            noise[key], coverage[key], *fields = row.tolist()
-            evidence[key] = Evidence(*fields)
-        return Estimate(self.derivatives, evidence, noise, coverage, outcome, best, worst, reached)
+        rows = map(Response._make, rest.reshape(-1, len(Response._fields)).tolist())
+        responses = dict(zip(self.responses, rows, strict=True))
+        return Estimate(self.derivatives, responses, outcome, best, worst, reached)
 
 
 def estimate(
+    credit: Credit,
     shifted: Perturbations,
     losses: np.ndarray,
     unshifted: np.ndarray,
@@ -58,36 +72,33 @@ def estimate(
     unit: float,
 ) -> Estimate:
     """From the (particle, sample) `losses`, and the `unshifted` ones, in units of `unit`."""
-    trace, plain = shifted.credit.trace, shifted.credit.losses.traced
-    precision = max(torch.finfo(t.dtype).eps for t in (plain, trace.point))
+    precision = max(torch.finfo(t.dtype).eps for t in (credit.losses.traced, credit.point))
     losses = _finite(losses, unshifted) if shifted.blocks else unshifted[None]
     weights, betas = np.full(len(losses), 0.0 if shifted.blocks else 1.0), []
-    derivatives, evidence = {}, {}
-    noise: dict[Key, float] = {}
+    derivatives, responses = {}, {}
     for block in shifted.blocks:
         key, own = block.key, losses[block.particles]
         size, scale = shifted.spreads[key], shifted.scales[key]
-        evidence[key] = Evidence.of(block, own, unshifted, size, scale, precision)
-        if isinstance(key, LayerKey):
-            noise[key] = max(_FEWEST_RESPONDING, evidence[key].responding) ** -2
-        else:
-            elements = trace.layout.sizes[key.index] if isinstance(key, TensorKey) else 1
-            own, noise[key] = own.mean(1, keepdims=True), max(1.0, elements / block.pairs)
-        found = block.weigh(own, beta)
+        responses[key] = Response.of(block, own, unshifted, size, scale, precision)
+        found = block.weigh(own if isinstance(key, LayerKey) else own.mean(1, keepdims=True), beta)
         derivatives[key] = found.derivatives / unit
         weights[block.particles][: len(found.weights)] = found.weights.mean(1)
         betas.append(found.beta)
     loss, least_beta = float(unshifted.mean()), min(betas, default=0.0)
     return Estimate(
         derivatives,
-        evidence,
-        noise,
-        {block.key: block.coverage for block in shifted.blocks},
+        responses,
         Outcome(loss, losses.mean(1), weights / weights.sum(), least_beta),
         float(losses.min()),
         float(unshifted.max()),
         float(np.sort(unshifted)[int(_NEARLY_ALL * len(unshifted))]),
     )
+
+
+def _noise(key: Key, seen: Response) -> float:
+    if isinstance(key, LayerKey):
+        return max(_FEWEST_RESPONDING, seen.responding) ** -2
+    return 1 / seen.coverage
 
 
 def _finite(losses: np.ndarray, unshifted: np.ndarray) -> np.ndarray:

@@ -1,14 +1,14 @@
 """From the gradients of layers' outputs to the parameters': the chain rule, for one layer each."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._common.host import to_device
-from ..._evaluation.samples import backward
+from ..._evaluation.samples.credit import Credit
 from ..._evaluation.samples.keys import Key, LayerKey, PenaltyKey, TensorKey
 from ..._evaluation.samples.tape import Value
 from . import blocks, control_variate
@@ -28,17 +28,17 @@ class Gradients:
                 totals[index] = totals[index] + part if index in totals else part
 
 
-def projections(shifted: Perturbations) -> dict[Key, Tensor]:
+def projections(credit: Credit, shifted: Perturbations) -> dict[Key, Tensor]:
     """What the control variates need of the shifts."""
-    trace = shifted.credit.trace
     return {
-        key: control_variate.projections(trace.point[trace.layout.columns[key.index]], shift)
+        key: control_variate.projections(credit.point[credit.layout.columns[key.index]], shift)
         for (key, _), shift in shifted.shifts.items()
         if isinstance(key, TensorKey)
     }
 
 
 def of_parameters(
+    credit: Credit,
     shifted: Perturbations,
     derivatives: Mapping[Key, np.ndarray],
     projections: Mapping[Key, np.ndarray],
@@ -46,18 +46,22 @@ def of_parameters(
     decays: Sequence[float],
 ) -> tuple[Gradients, dict[Key, np.ndarray]]:
     """Also gives the next `equations` of the control variates."""
-    trace, gradients = shifted.credit.trace, Gradients()
+    gradients = Gradients()
     following: dict[Key, np.ndarray] = {}
     of_outputs: dict[Value, Tensor] = {}
-    weights = trace.point.split(trace.layout.sizes)
+    weights = credit.point.split(credit.layout.sizes)
     for block in shifted.blocks:
         key, along = block.key, derivatives[block.key]
         if isinstance(key, LayerKey):
-            of_outputs.update(_of_outputs(shifted, block, along / (len(along) * block.chance)))
+            measured = to_device(along / (len(along) * block.chance), credit.point)
+            for number, (_, output, rows, *_) in enumerate(credit.sites[key]):
+                shift, spread = shifted.shifts[key, number], shifted.spreads[key]
+                gradient = blocks.gradient(shift, measured, rows.axis, spread)
+                of_outputs[output] = gradient.reshape(output.shape)
             continue
         shift, along = shifted.shifts[key, 0], along[0] / shifted.spreads[key]
         if isinstance(key, PenaltyKey):  # the pairs find its coefficient; its gradient is known
-            penalty, tensors, _ = shifted.credit.penalties[key.number]
+            penalty, tensors, _ = credit.penalties[key.number]
             measured = to_device(along / block.chance, shift.steps)[shift.columns.view(1)]
             for index in tensors:
                 stiffness = penalty.stiffness(weights[index]).mul_(measured * shift.steps.sign())
@@ -68,22 +72,9 @@ def of_parameters(
                 weights[key.index], shift, projections[key], along, old
             )
             gradients.add(key.index, value.div_(block.chance))
-    calls, exposed = shifted.credit.calls, shifted.credit.exposed
-    for index, value in backward.to_parameters(trace, calls, exposed, of_outputs).items():
+    for index, value in credit.chain_rule(of_outputs).items():
         gradients.add(index, value.flatten())
     for index, decay in enumerate(decays):
         if decay:
             gradients.add(index, weights[index] * decay, torch.full_like(weights[index], decay))
     return gradients, following
-
-
-def _of_outputs(
-    shifted: Perturbations, block: blocks.Block, derivatives: np.ndarray
-) -> Iterator[tuple[Value, Tensor]]:
-    trace, key = shifted.credit.trace, block.key
-    assert isinstance(key, LayerKey)
-    along = to_device(derivatives, trace.point)
-    for number, (_, output, rows) in enumerate(shifted.credit.sites[key]):
-        shift, spread = shifted.shifts[key, number], shifted.spreads[key]
-        gradient = blocks.gradient(shift, along, rows.axis, spread)
-        yield output, gradient.reshape(output.shape)

@@ -1,94 +1,129 @@
-"""Trained tensors as matrices with a row for each output, and the inputs that those meet."""
+"""The tensors that are preconditioned together, as a matrix with a row for each output.
 
+That is a layer's weight with its bias as the last column, or else a lone tensor as one row.
+"""
+
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._evaluation.samples.credit import Credit
-from ..._evaluation.samples.keys import LayerKey, TensorKey, WeightKey, kind_of
-from ..._evaluation.samples.products import Product, products_in
-from ..._evaluation.samples.trace import Trace
+from ..._evaluation.samples.families import Form, Product, family_of
+from ..._evaluation.samples.tape import Role
 from ..._particles.layout import Layout
+from ..scales import tensor_sizes
+from .gradients import Gradients
 
 
-def products_of(credit: Credit) -> dict[WeightKey, list[Product]]:
-    """For each trained matrix, the products that it is in, however its weight is derived."""
-    products: dict[WeightKey, list[Product]] = {}
+class MatrixKey(NamedTuple):
+    form: Form
+    weight: int
+    bias: int | None = None
+
+    @property
+    def tensors(self) -> list[int]:
+        return [self.weight] if self.bias is None else [self.weight, self.bias]
+
+    def shape(self, layout: Layout) -> tuple[int, int]:
+        axes = {Form.FLAT: slice(0), Form.COLUMNS: slice(1, None)}.get(self.form, slice(1))
+        rows = layout.params[self.weight].shape[axes].numel()
+        return rows, sum(layout.sizes[index] for index in self.tensors) // rows
+
+    def parts(self, matrix: Tensor) -> Iterator[tuple[int, Tensor]]:
+        """Each tensor's part of `matrix`, in its own orientation."""
+        weight = matrix if self.bias is None else matrix[:, :-1]
+        yield self.weight, weight.T if self.form is Form.COLUMNS else weight
+        if self.bias is not None:
+            yield self.bias, matrix[:, -1]
+
+    def joined(self, flat: Mapping[int, Tensor], layout: Layout) -> Tensor:
+        """From each tensor's flat values, with zeros for one that is missing."""
+        matrix = next(iter(flat.values())).new_empty(self.shape(layout))
+        for index, part in self.parts(matrix):
+            part.copy_(flat[index].view(part.shape)) if index in flat else part.zero_()
+        return matrix
+
+
+@dataclasses.dataclass(frozen=True)
+class Matrix:
+    key: MatrixKey
+    gradient: Tensor
+    stiffness: Tensor | None
+    products: list[Product]  # that it is in, however their weight is derived from it
+    layout: Layout
+    point: Tensor
+
+    @property
+    def is_derived(self) -> bool:
+        return any(product.weight.value.is_derived for product in self.products)
+
+    @property
+    def is_centred(self) -> bool:
+        """A bias cannot follow the mean input of weights whose rounding hides their steps."""
+        is_quantised = any(product.weight.value.is_quantised for product in self.products)
+        return self.key.bias is not None and not is_quantised
+
+    def part_of(self, vector: Tensor) -> Tensor:
+        parts = {index: vector[self.layout.columns[index]] for index in self.key.tensors}
+        return self.key.joined(parts, self.layout)
+
+    def typical_weights(self, generator: torch.Generator) -> Tensor:
+        """Random ones, of the size that the rest of the model suggests."""
+        size = tensor_sizes(self.layout, self.point)[self.key.weight]
+        return torch.empty_like(self.gradient).normal_(generator=generator).mul_(size)
+
+    def inputs(self) -> Tensor:
+        """One a row; for a table, the indices."""
+        parts = [p.inputs() if p.form is Form.TABLE else self._rows(p) for p in self.products]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def _rows(self, product: Product) -> Tensor:
+        """As the trained tensor sees them: a weight that is twice as large doubles them."""
+        rows, used = product.inputs().to(self.layout.dtype).nan_to_num(0, 0, 0), product.weight.copy
+        if used is None or not product.weight.value.is_derived:
+            return rows
+        trained = self.point[self.layout.columns[self.key.weight]]
+        gain = (used.to(rows.dtype).square().mean() / trained.square().mean()).sqrt()
+        return rows * gain.where((gain > 0) & gain.isfinite(), 1.0)
+
+
+def matrices(credit: Credit, gradients: Gradients) -> Iterator[Matrix]:
+    """Each tensor with a gradient, once: with the first layer that it serves, or else alone."""
+    layout, products, left = credit.layout, _products(credit), set(gradients.values)
+    for key in [*products, *(MatrixKey(Form.FLAT, index) for index in sorted(left))]:
+        if left.issuperset(key.tensors):
+            left.difference_update(key.tensors)
+            is_stiff = any(index in gradients.stiffness for index in key.tensors)
+            stiffness = key.joined(gradients.stiffness, layout) if is_stiff else None
+            gradient = key.joined(gradients.values, layout)
+            yield Matrix(key, gradient, stiffness, products.get(key, []), layout, credit.point)
+
+
+def _products(credit: Credit) -> dict[MatrixKey, list[Product]]:
+    products: dict[MatrixKey, list[Product]] = {}
     for call in credit.layers.values():
-        for product in products_in(call):
-            for index in sorted(product.weight.value.direct):
-                if key := _key(index, product, kind_of(call.func), credit.trace.layout):
+        for product in family_of(call.func).products(*call.args, **call.kwargs):
+            weight = product.weight.value
+            for index in sorted(weight.direct) if weight.role is Role.WEIGHT else ():
+                if key := _key(index, product, credit.layout):
                     products.setdefault(key, []).append(product)
     return products
 
 
-def inputs(key: WeightKey, products: list[Product], trace: Trace) -> Tensor:
-    """One a row; for an embedding, the indices."""
-    parts = [p.inputs() if is_embedding(key) else _rows(key, p, trace) for p in products]
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
-
-
-def height(key: WeightKey, layout: Layout) -> int:
-    if isinstance(key, TensorKey):
-        return 1
-    weight = layout.params[key.tensors[0]]
-    return weight.shape[1:].numel() if key.kind == "transposed" else len(weight)
-
-
-def shape_of(key: WeightKey, layout: Layout) -> tuple[int, int]:
-    rows = height(key, layout)
-    return rows, sum(layout.sizes[index] for index in key.tensors) // rows
-
-
-def joined(key: WeightKey, flat: Mapping[int, Tensor], layout: Layout) -> Tensor:
-    """A group's tensors side by side, with zeros for one that is missing. It may be a view."""
-    rows, like = height(key, layout), next(iter(flat.values()))
-
-    def part(index: int) -> Tensor:
-        values = flat[index] if index in flat else like.new_zeros(layout.sizes[index])
-        return values.view(-1, rows).T if _is_transposed(key, index) else values.view(rows, -1)
-
-    parts = [part(index) for index in key.tensors]
-    return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts, 1)
-
-
-def split(key: WeightKey, matrix: Tensor, layout: Layout) -> Iterator[tuple[int, Tensor]]:
-    """The inverse of `joined`: each tensor's part, in its own orientation."""
-    widths = [layout.sizes[index] // len(matrix) for index in key.tensors]
-    for index, part in zip(key.tensors, matrix.split_with_sizes(widths, 1), strict=True):
-        yield index, part.T if _is_transposed(key, index) else part
-
-
-def is_embedding(key: WeightKey) -> bool:
-    return isinstance(key, LayerKey) and key.kind == "embedding"
-
-
-def _is_transposed(key: WeightKey, index: int) -> bool:
-    return isinstance(key, LayerKey) and key.kind == "transposed" and index == key.weight
-
-
-def _key(index: int, product: Product, kind: str, layout: Layout) -> LayerKey | None:
+def _key(index: int, product: Product, layout: Layout) -> MatrixKey | None:
     """If the tensor has an axis for the product's inputs, as its weight has."""
     weight, shape = product.weight.value, layout.params[index].shape
-    if kind == "embedding":
-        return LayerKey(kind, index, None) if shape[:1] == weight.shape[:1] else None
-    width = math.prod(weight.shape[:1] if product.is_transposed else weight.shape[1:])
-    is_transposed = product.is_transposed != weight.is_transposed
-    if not shape or (shape[:1] if is_transposed else shape[1:]).numel() != width:
+    if product.form is Form.TABLE:
+        return MatrixKey(Form.TABLE, index) if shape[:1] == weight.shape[:1] else None
+    width = math.prod(weight.shape[:1] if product.form is Form.COLUMNS else weight.shape[1:])
+    in_columns = (product.form is Form.COLUMNS) != weight.is_transposed
+    if not shape or (shape[:1] if in_columns else shape[1:]).numel() != width:
         return None
-    kind = "transposed" if is_transposed else kind if kind == "convolution" else "linear"
     biases = list(product.bias.value.sources - {index}) if product.bias else []
     has_bias = [layout.sizes[bias] for bias in biases] == [shape.numel() // width]
-    return LayerKey(kind, index, biases[0] if has_bias else None)
-
-
-def _rows(key: WeightKey, product: Product, trace: Trace) -> Tensor:
-    """As the trained tensor sees them: a weight that is twice as large doubles them."""
-    rows = product.inputs().to(trace.layout.dtype).nan_to_num(0, 0, 0)
-    used, trained = product.weight.copy, trace.values[key.tensors[0]]
-    if used is None or not product.weight.value.is_derived:
-        return rows
-    gain = (used.to(rows.dtype).square().mean() / trained.to(rows.dtype).square().mean()).sqrt()
-    return rows * gain.where((gain > 0) & gain.isfinite(), 1.0)
+    form = Form.COLUMNS if in_columns else Form.ROWS
+    return MatrixKey(form, index, biases[0] if has_bias else None)

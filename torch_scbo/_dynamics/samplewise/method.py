@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import random
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..._common.caller import warn
 from ..._common.host import all_to_host, full_precision
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
+from ..._evaluation.nesting import leaves
 from ..._evaluation.results import LossPerSample, Reader
 from ..._evaluation.samples.backward import NoDerivative
 from ..._evaluation.samples.credit import Credit
@@ -23,14 +24,15 @@ from ..._evaluation.samples.keys import LayerKey, PenaltyKey, TensorKey
 from ..._particles.layout import Layout
 from ..method import Method, Outcome, Start, Step
 from ..options import Options
-from . import gradients, matrices, saving, update
-from .credit_search import CreditSearch, Record
+from . import gradients, saving, stages, update
+from .credit_search import CreditSearch, TestRecord
 from .descent import Descent
 from .estimate import Estimate, estimate
-from .groups import grouped
+from .matrices import matrices
 from .perturbations import perturb
-from .scoring import NotFinite, Scoring
-from .spread import Spread
+from .scorer import NotFinite, Scorer
+from .spread import BlockSpread
+from .stages import MatrixState
 
 _ADAPTS = "its step and spread adapt, and lr scales the step"
 _LARGE_SHARE = 0.1  # of the weights
@@ -40,7 +42,7 @@ _LARGE_SHARE = 0.1  # of the weights
 class Samplewise(Method[Descent]):
     """Particles shift the outputs of layers, and each sample has a consensus of its own."""
 
-    _record: Record = dataclasses.field(default_factory=Record, init=False)
+    _record: TestRecord = dataclasses.field(default_factory=TestRecord, init=False)
     _underivable: set[object] = dataclasses.field(default_factory=set, init=False)
     _moved: bool = dataclasses.field(default=False, init=False)
     _has_warned: bool = dataclasses.field(default=False, init=False)
@@ -83,67 +85,78 @@ class Samplewise(Method[Descent]):
         self, state: Descent, evaluator: Evaluator, replay: Replay, step: Step
     ) -> tuple[Descent, Outcome]:
         fingerprint = self._fingerprint(step)
-        scoring = Scoring(evaluator, replay, self.layout, self.team, fingerprint, self._underivable)
+        scorer = Scorer(evaluator, replay, self.layout, self.team, fingerprint, self._underivable)
         while True:
             try:
-                return self._step(state, scoring, step)
+                return self._step(state, scorer, step)
             except NoDerivative as error:  # the next trace leaves such calls to weight space
                 if self._underivable.issuperset(error.args):
                     raise
                 self._underivable.update(error.args)
 
-    def _step(self, state: Descent, scoring: Scoring, step: Step) -> tuple[Descent, Outcome]:
-        state, proposals, found = self._proposed(state, scoring, step)
+    def _step(self, state: Descent, scorer: Scorer, step: Step) -> tuple[Descent, Outcome]:
+        state, proposals, found = self._proposed(state, scorer, step)
         state = update.step(state, proposals, self.layout, step)
         # The first spread is often too narrow for an error count, and that is no fault.
-        flat = not (state.solved or any(seen.responding for seen in found.evidence.values()))
-        self._note_tie(not found.evidence or (flat and step.number > 0), step.number)
+        flat = not (state.solved or any(seen.responding for seen in found.responses.values()))
+        self._note_tie(not found.responses or (flat and step.number > 0), step.number)
         seen = found.outcome
         values: dict[str, Any] = {"loss": step.sign * seen.loss, "losses": step.sign * seen.losses}
         return state, dataclasses.replace(seen, sign=step.sign, **values)
 
     def _proposed(
-        self, state: Descent, scoring: Scoring, step: Step
+        self, state: Descent, scorer: Scorer, step: Step
     ) -> tuple[Descent, list[update.Proposal], Estimate]:
         layout, team = self.layout, self.team
 
         # 1. Trace the closure, and test which of its layers can be credited by sample.
-        state, credit = self._credited(state, scoring, step)
-        self._warn_of_weight_space(credit, scoring.replay.traits.modules)
+        state, credit = self._credited(state, scorer, step)
+        self._warn_of_weight_space(credit, scorer.replay.traits.modules)
 
         # 2. Shift their outputs, and estimate the gradients there.
         chooser = random.Random(seeds.derive(self.seed, "blocks", step.number))
         generator = self._generator("noise", step, team.rank * team.splits_data)
         pairs = self.options.num_particles // 2
         shifted = perturb(credit, state.spreads, pairs, chooser, generator)
-        along = gradients.projections(shifted)
+        along = gradients.projections(credit, shifted)
         losses, plain, *rest = all_to_host(
-            [scoring.losses(shifted), credit.losses.traced, *along.values()]
+            [scorer.losses(credit, shifted), credit.losses.traced, *along.values()]
         )
         state = dataclasses.replace(state, unit=state.unit or self._unit(losses))
         unit, projections = state.unit or 1.0, dict(zip(along, rest, strict=True))
-        found = estimate(shifted, step.sign * losses, step.sign * plain, self.options.beta, unit)
+        found = estimate(
+            credit, shifted, step.sign * losses, step.sign * plain, self.options.beta, unit
+        )
 
         with full_precision(layout.device):
             # 3. Map them to the parameters, and average over the ranks.
             decays, old = [decay / unit for decay in step.decays], state.control_variates
             by_tensor, equations = gradients.of_parameters(
-                shifted, found.derivatives, projections, old, decays
+                credit, shifted, found.derivatives, projections, old, decays
             )
             generator = self._generator("fit", step)
-            layers = update.observed(state, grouped(credit, by_tensor), generator)
-            del by_tensor  # the layers hold copies
-            found = self._averaged(found, layers, equations.values())
+            pending, of_batch = [], [*map(torch.from_numpy, equations.values())]
+            for matrix in matrices(credit, by_tensor):
+                before = state.matrices.get(matrix.key) or MatrixState.first(matrix, generator)
+                statistics = stages.observe(matrix, before, generator)
+                pending.append((matrix, statistics, before))
+                of_batch += leaves([matrix.gradient, matrix.stiffness, statistics])
+            found = self._averaged(found, of_batch)
+            del by_tensor, of_batch  # the matrices hold copies
             new = {key: tuple(value.tolist()) for key, value in equations.items()}
             state = dataclasses.replace(state, control_variates={**old, **new})
             state = _adapted(state, credit, found, step)
 
             # 4. Precondition them. Each is freed as its move is made.
             proposals = []
-            while layers:
-                signal = layers[0].group.signal(found, state.spreads)
+            while pending:
+                matrix, statistics, before = pending.pop(0)
+                before = stages.measure(matrix, statistics, before, generator)
+                signal = found.signal(
+                    matrix.key.weight, credit, state.spreads, bool(matrix.products)
+                )
                 proposals.append(
-                    update.propose(layers.pop(0), signal, state.step_size, step, generator)
+                    update.propose(matrix, before, signal, state.step_size, step, generator)
                 )
         return state, proposals, found
 
@@ -168,24 +181,22 @@ class Samplewise(Method[Descent]):
     def load(self, saved: dict[str, Any]) -> Descent:
         same = {index: index for index in range(len(self.layout.params))}
         descent = saving.load(saved, functools.partial(self._placed, saved), self._place, same)
-        for key, layer in descent.layers.items():
-            if not layer.fits(matrices.shape_of(key, self.layout)):
+        for key, layer in descent.matrices.items():
+            if not layer.fits(key.shape(self.layout)):
                 raise ValueError(f"its gradients for tensors {key.tensors} have the wrong size")
         if not all(spread.size > 0 for spread in descent.spreads.values()):
             raise ValueError("a spread is not positive")
         return descent
 
-    def _credited(self, state: Descent, scoring: Scoring, now: Step) -> tuple[Descent, Credit]:
+    def _credited(self, state: Descent, scorer: Scorer, now: Step) -> tuple[Descent, Credit]:
         for _ in range(2):
             point, generator = (
                 update.iterate(state, self.layout, now),
                 self._generator("trial", now),
             )
             try:
-                trace, returned = scoring.trace(point)
-                search = CreditSearch(
-                    scoring, trace, returned, state.spreads, generator, self._record
-                )
+                trace = scorer.trace(point)
+                search = CreditSearch(scorer, trace, state.spreads, generator, self._record)
                 credit = search.run(state.exclusions)
             except NotFinite:
                 state = state.retreated()
@@ -197,11 +208,11 @@ class Samplewise(Method[Descent]):
             "a sample's loss is not finite, and so neither is the mean; the step was undone. Look "
             "for NaN or infinity in the batch and the parameters, or mask such losses with "
             "torch.where"
-        ) from scoring.replay.caught
+        ) from scorer.replay.caught
 
     def _warn_of_weight_space(self, credit: Credit, modules: Mapping[int, nn.Module]) -> None:
         # A closure may set weights on one step only, as when a quantiser ends its calibration.
-        moved_before, self._moved = self._moved, credit.trace.moves_weights
+        moved_before, self._moved = self._moved, credit.moves_weights
         is_large = credit.uncredited_size >= _LARGE_SHARE * self.layout.dim
         if self._has_warned or not is_large or (self._moved and not moved_before):
             return
@@ -229,16 +240,12 @@ class Samplewise(Method[Descent]):
     def _generator(self, purpose: str, now: Step, *more: int) -> torch.Generator:
         return seeds.generator(self.layout.device, self.seed, purpose, now.number, *more)
 
-    def _averaged(
-        self, found: Estimate, layers: Sequence[update.Layer], arrays: Iterable[np.ndarray]
-    ) -> Estimate:
-        """Over the ranks. The layers' tensors and the `arrays` are overwritten."""
+    def _averaged(self, found: Estimate, tensors: Sequence[Tensor]) -> Estimate:
+        """Over the ranks. The `tensors` are overwritten."""
         if self.team.size == 1:
             return found
-        numbers, tensors = found.numbers(), [t for layer in layers for t in layer.tensors]
-        self.team.average(
-            [*map(torch.from_numpy, [numbers, *arrays]), *tensors], self.layout.device
-        )
+        numbers = found.numbers()
+        self.team.average([torch.from_numpy(numbers), *tensors], self.layout.device)
         return found.with_numbers(numbers)
 
     def _place(self, tensor: Tensor) -> Tensor:
@@ -250,10 +257,10 @@ def _adapted(state: Descent, credit: Credit, found: Estimate, now: Step) -> Desc
     best, worst = min(found.best, state.best), max(found.worst, state.worst)
     solved = found.reached - best < 1e-6 * (worst - best)
     spreads = {key: spread for key, spread in state.spreads.items() if key not in credit.lost}
-    for key, seen in found.evidence.items():
+    for key, seen in found.responses.items():
         if not isinstance(key, PenaltyKey):
             step_size = state.step_size.at(now.number, state.step_size.warm_up)
-            spreads[key] = spreads.get(key, Spread(seen.size)).adapted(seen, solved, step_size)
+            spreads[key] = spreads.get(key, BlockSpread(seen.size)).adapted(seen, solved, step_size)
     return dataclasses.replace(
         state, spreads=spreads, exclusions=credit.exclusions, best=best, worst=worst, solved=solved
     )

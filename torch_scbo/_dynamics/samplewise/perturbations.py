@@ -25,7 +25,6 @@ _LEAST_COST = 0.08  # of a particle, in calls of the closure
 
 @dataclasses.dataclass(frozen=True)
 class Perturbations:
-    credit: Credit
     blocks: list[Block]
     scales: Mapping[Key, float]  # the typical size of what is shifted
     spreads: Mapping[Key, float]
@@ -35,7 +34,7 @@ class Perturbations:
     def count(self) -> int:
         return self.blocks[-1].particles.stop if self.blocks else 0
 
-    def batches(self, rank: int, ranks: int) -> Iterator[Shifted]:
+    def batches(self, credit: Credit, rank: int, ranks: int) -> Iterator[Shifted]:
         """A rank's share of the particles that shift outputs, then of those that shift weights."""
         outputs = {at: s for at, s in self.shifts.items() if not isinstance(at[0], TensorKey)}
         weights = {k.index: s for (k, _), s in self.shifts.items() if isinstance(k, TensorKey)}
@@ -45,9 +44,9 @@ class Perturbations:
             return span[len(span) * rank // ranks : len(span) * (rank + 1) // ranks]
 
         if span := share(range(border)):
-            yield Shifted(self.credit, span, outputs=outputs)
+            yield Shifted(credit, span, outputs=outputs)
         if span := share(range(border, self.count)):
-            yield Shifted(self.credit, span, weights=weights)
+            yield Shifted(credit, span, weights=weights)
 
 
 def perturb(
@@ -59,19 +58,19 @@ def perturb(
 ) -> Perturbations:
     scales = _scales(credit, old)
     shapes = {key: _shapes(credit, key) for key in scales}
-    sizes = {key: sum(math.prod(shared) for *_, shared in shapes[key]) for key in scales}
+    sizes = {key: sum(math.prod(shared) for _, shared in shapes[key]) for key in scales}
     claims = {key: _claim(credit, key, size) for key, size in sizes.items()}
     chosen = blocks.divide(pairs, claims, chooser) if claims else []
     spreads = {k: old[k].size if k in old else _first_spread(k, scales[k]) for k in scales}
     shifts = {}
     for block in chosen:
         key, column = block.key, chooser.randrange(block.directions)
-        for number, shape, shared in shapes[key]:
+        for number, (shape, shared) in enumerate(shapes[key]):
             shifts[key, number] = block.shift(
-                shape, shared, column, spreads[key], credit.trace.point, generator
+                shape, shared, column, spreads[key], credit.point, generator
             )
             column += math.prod(shared)
-    return Perturbations(credit, chosen, scales, spreads, shifts)
+    return Perturbations(chosen, scales, spreads, shifts)
 
 
 def spreads_for_tests(credit: Credit, old: Spreads) -> dict[LayerKey, float]:
@@ -82,44 +81,40 @@ def spreads_for_tests(credit: Credit, old: Spreads) -> dict[LayerKey, float]:
     }
 
 
-def _shapes(credit: Credit, key: Key) -> list[tuple[int, tuple[int, ...], tuple[int, ...]]]:
-    """For each call: its number, its shape, and that of one sample's part."""
+def _shapes(credit: Credit, key: Key) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
+    """For each call: its shape, and that of one sample's part."""
     if isinstance(key, LayerKey):
-        return [
-            (number, rows.shape, rows.one_sample())
-            for number, (*_, rows) in enumerate(credit.sites[key])
-        ]
-    shape = (credit.trace.layout.sizes[key.index],) if isinstance(key, TensorKey) else ()
-    return [(0, shape, shape)]
+        rows = [site.rows for site in credit.sites[key]]
+        return [(own.shape, own.one_sample()) for own in rows]
+    shape = (credit.layout.sizes[key.index],) if isinstance(key, TensorKey) else ()
+    return [(shape, shape)]
 
 
 def _claim(credit: Credit, key: Key, elements: int) -> Claim:
     if not isinstance(key, LayerKey):
         return Claim(elements, elements if isinstance(key, TensorKey) else 0)
     # The noise of outputs that share their weights, as a convolution's do, averages out.
-    weights = sum(credit.trace.layout.sizes[i] for i, keys in credit.servers.items() if key in keys)
-    rest = 1 - credit.sites[key][0].call.cost_so_far / credit.trace.cost
+    weights = sum(credit.layout.sizes[i] for i, keys in credit.servers.items() if key in keys)
+    rest = 1 - credit.sites[key][0].call.cost_so_far / credit.cost
     return Claim(elements, min(elements, weights), max(rest, _LEAST_COST))
 
 
 def _scales(credit: Credit, old: Spreads) -> dict[Key, float]:
     scales: dict[Key, float] = {key: _output_scale(credit, key, old) for key in credit.sites}
-    for number in range(len(credit.penalties)):
-        scales[PenaltyKey(number)] = credit.trace.penalty_values[number]
+    scales |= {PenaltyKey(number): value for number, value in enumerate(credit.penalty_values)}
     if credit.in_weight_space:
-        sizes = to_host(tensor_sizes(credit.trace.layout, credit.trace.point)).tolist()
+        sizes = to_host(tensor_sizes(credit.layout, credit.point)).tolist()
         scales |= {TensorKey(index): sizes[index] for index in credit.in_weight_space}
     return scales
 
 
 def _output_scale(credit: Credit, key: LayerKey, old: Spreads) -> float:
-    outputs = [site.output for site in credit.sites[key]]
-    moments = [credit.trace.moments[output] for output in outputs]
-    variance = statistics.fmean(variance for _, variance in moments)
-    square = statistics.fmean(mean * mean for mean, _ in moments)
+    sites = credit.sites[key]
+    variance = statistics.fmean(site.variance for site in sites)
+    square = statistics.fmean(site.mean * site.mean for site in sites)
     # Outputs that are all alike, as for one sample, have no standard deviation to go by.
     variance = max(variance, 1e-4 * square)
-    if key in old and (count := sum(math.prod(out.shape) for out in outputs)) < _ENOUGH_OUTPUTS:
+    if key in old and (count := sum(math.prod(s.rows.shape) for s in sites)) < _ENOUGH_OUTPUTS:
         variance += (1 - count / _ENOUGH_OUTPUTS) * (old[key].scale ** 2 - variance)
     return math.sqrt(variance)
 

@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._common.host import svd
+from .matrices import Matrix
 
 _DAMPING = 0.5  # in units of the inputs' mean variance, or of a row's mean usage
 _CORRELATED = 15.0  # the largest eigenvalue at which the damping is 1 more
@@ -31,10 +32,14 @@ class Diagonal:
 
     usage: Tensor
 
-    def statistics(self, indices: Tensor, count: int) -> list[Tensor]:
-        seen = torch.zeros_like(self.usage)
+    def statistics(self, matrix: Matrix, count: int, generator: torch.Generator) -> list[Tensor]:
+        indices, seen = matrix.inputs(), torch.zeros_like(self.usage)
         seen.index_add_(0, indices, seen.new_full((len(indices), 1), len(seen) / len(indices)))
         return [self.usage.lerp(seen, max(1 / (count + 1), _RATE))]
+
+    @classmethod
+    def of(cls, statistics: Sequence[Tensor], matrix: Matrix) -> "Diagonal":
+        return cls(*statistics)
 
     def inverse_diagonal(self) -> Tensor:
         return 1 / (self.usage + _DAMPING)
@@ -57,7 +62,7 @@ class Covariance:
     """
 
     input_mean: Tensor  # 0 unless they are centred, which needs a trained bias
-    reach: Tensor  # the largest recent distance from the mean
+    extent: Tensor  # the largest recent distance from the mean
     variance: Tensor
     scale: Tensor
     basis: Tensor
@@ -71,38 +76,36 @@ class Covariance:
         zero = like.new_zeros(width)
         return cls(zero, zero, zero, zero + 1, basis, basis[0] * 0)
 
-    def statistics(
-        self, inputs: Tensor, centre: bool, is_derived: bool, count: int, generator: torch.Generator
-    ) -> list[Tensor]:
+    def statistics(self, matrix: Matrix, count: int, generator: torch.Generator) -> list[Tensor]:
         """The running means after one more batch, which ranks may average."""
-        rate = max(1 / (count + 1), _RATE)
+        inputs, rate = matrix.inputs(), max(1 / (count + 1), _RATE)
         extremes = inputs.amin(0), inputs.amax(0)
         if len(inputs) > _ROWS:
             rows = torch.randint(
                 len(inputs), (_ROWS,), generator=generator, device=generator.device
             )
             inputs = inputs[rows.to(inputs.device)]
-        input_mean = self.input_mean.lerp(inputs.mean(0), rate * centre)
+        input_mean = self.input_mean.lerp(inputs.mean(0), rate * matrix.is_centred)
         gaps = inputs - input_mean
-        reach = torch.maximum(input_mean - extremes[0], extremes[1] - input_mean)
-        reach = reach.maximum(0.97 * self.reach)
+        extent = torch.maximum(input_mean - extremes[0], extremes[1] - input_mean)
+        extent = extent.maximum(0.97 * self.extent)
         variance = self.variance.lerp(gaps.square().mean(0), rate)
-        gaps *= _scale(input_mean, reach, variance, is_derived)
+        gaps *= _scale(input_mean, extent, variance, matrix.is_derived)
         sketch = (self.basis * self.eigenvalues).lerp(
             gaps.T @ (gaps @ self.basis) / len(gaps), rate
         )
-        return [input_mean, reach, variance, sketch]
+        return [input_mean, extent, variance, sketch]
 
     @classmethod
-    def of(cls, statistics: Sequence[Tensor], units: int, is_derived: bool) -> "Covariance":
-        input_mean, reach, variance, sketch = statistics
-        scale = _scale(input_mean, reach, variance, is_derived)
+    def of(cls, statistics: Sequence[Tensor], matrix: Matrix) -> "Covariance":
+        input_mean, extent, variance, sketch = statistics
+        scale = _scale(input_mean, extent, variance, matrix.is_derived)
         basis, eigenvalues, _ = svd(sketch)
         # Undoing the correlation adds more noise than speed where there is little of it, or where
         # many units share the pairs.
         damping = _DAMPING + _CORRELATED / eigenvalues[0].clamp(min=1)
-        damping += min(units, _MANY_UNITS) * _DAMPING_PER_UNIT
-        return cls(input_mean, reach, variance, scale, basis.contiguous(), eigenvalues, damping)
+        damping += min(len(matrix.gradient), _MANY_UNITS) * _DAMPING_PER_UNIT
+        return cls(input_mean, extent, variance, scale, basis.contiguous(), eigenvalues, damping)
 
     def inverse_diagonal(self) -> Tensor:
         """Roughly, and with an entry for the bias."""
@@ -152,16 +155,16 @@ class Covariance:
 Preconditioner = Diagonal | Covariance
 
 
-def _scale(input_mean: Tensor, reach: Tensor, variance: Tensor, is_derived: bool) -> Tensor:
+def _scale(input_mean: Tensor, extent: Tensor, variance: Tensor, is_derived: bool) -> Tensor:
     """Brings each input to the same range, and their mean variance to 1.
 
     Scaling by the variance instead would blow up inputs that are rarely on.
     """
-    varies = reach > 1e-5 * input_mean.abs()
+    varies = extent > 1e-5 * input_mean.abs()
     middle = (varies.sum(0, keepdim=True) - 1).clamp(min=0) // 2  # MPS may lack `nanmedian`
-    typical = reach.where(varies, torch.inf).sort().values[middle].nan_to_num(posinf=1.0)
+    typical = extent.where(varies, torch.inf).sort().values[middle].nan_to_num(posinf=1.0)
     unit = (
-        reach.where(varies, input_mean.abs())
+        extent.where(varies, input_mean.abs())
         + (_FLOOR_IF_DERIVED if is_derived else _FLOOR) * typical
     )
     spread = (variance / unit.square()).mean().sqrt()

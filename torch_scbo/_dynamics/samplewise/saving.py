@@ -4,17 +4,20 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..._evaluation.samples.credit import Exclusions
+from ..._evaluation.samples.families import Form
 from ..._evaluation.samples.keys import Key, LayerKey, TensorKey
 from .descent import Descent
-from .layer_state import LayerState, sketch
+from .matrices import MatrixKey
 from .preconditioners import Covariance, Diagonal
-from .spread import Spread
+from .spread import BlockSpread
+from .stages import MatrixState, sketch
 from .step_size import StepSize
 
-_SAVED_AS = {"preconditioner": "metric", "input_mean": "centre"}
+_SAVED_AS = {"preconditioner": "metric", "input_mean": "centre", "extent": "reach"}
 _SCALARS = ("best", "worst", "unit", "solved")
 
 
@@ -28,7 +31,7 @@ def save(descent: Descent) -> dict[str, Any]:
         "lead": descent.offset,
         "pace": _fields(descent.step_size),
         "spreads": table(descent.spreads, _fields),
-        "fits": table(descent.layers, _fields),
+        "fits": table(descent.matrices, _fields),
         "baselines": table(descent.control_variates, list),
         "findings": table(descent.exclusions.arrangements, int) + table(hidden, int),
         "reading": descent.exclusions.reading,
@@ -50,16 +53,18 @@ def load(
             names.get(k, k): place(v) if isinstance(v, Tensor) else v for k, v in fields.items()
         }
 
-    def layer(fields: dict[str, Any]) -> LayerState:
+    def matrix(fields: dict[str, Any]) -> MatrixState:
         kind = Diagonal if "usage" in fields["metric"] else Covariance
         sketches = {name: sketch(fields[name]) for name in ("last", "path")}  # whole in format 2
-        return LayerState(
-            **placed(fields | sketches | {"metric": kind(**placed(fields["metric"]))})
-        )
+        numbers = {
+            k: torch.tensor(v, dtype=torch.float64) for k, v in fields.items() if type(v) is float
+        }
+        metric = kind(**placed(fields["metric"]))
+        return MatrixState(**placed(fields | sketches | numbers | {"metric": metric}))
 
-    def table(name: str, build: Callable[[Any], Any]) -> dict[Any, Any]:
+    def table(name: str, build: Callable[[Any], Any], key: Any = _key) -> dict[Any, Any]:
         return {
-            _key(kind, indices.get(weight), indices.get(bias)): build(value)
+            key(kind, indices.get(weight), indices.get(bias)): build(value)
             for kind, weight, bias, value in saved[name]
             if all(index is None or index in indices for index in (weight, bias))
         }
@@ -69,8 +74,8 @@ def load(
         vector("consensus"),
         vector("lead"),
         StepSize(**saved["pace"]),
-        table("spreads", lambda fields: Spread(**fields)),
-        table("fits", layer),
+        table("spreads", lambda fields: BlockSpread(**fields)),
+        table("fits", matrix, _matrix_key),
         table("baselines", tuple),
         Exclusions(
             {key: first for key, first in findings.items() if isinstance(key, LayerKey)},
@@ -88,8 +93,14 @@ def _fields(value: Any) -> Any:
     return {_SAVED_AS.get(name, name): _fields(getattr(value, name)) for name in names}
 
 
-def _row(key: Key) -> tuple[Any, ...]:
+def _row(key: Key | MatrixKey) -> tuple[Any, ...]:
+    if isinstance(key, MatrixKey):
+        return key.form.value, key.weight, key.bias
     return ("weights", key.index, None) if isinstance(key, TensorKey) else dataclasses.astuple(key)
+
+
+def _matrix_key(form: str, weight: int, bias: int | None) -> MatrixKey:
+    return MatrixKey(Form.ROWS if form == "convolution" else Form(form), weight, bias)
 
 
 def _key(kind: str, weight: Any, bias: int | None) -> Key:

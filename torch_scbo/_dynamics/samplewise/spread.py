@@ -23,9 +23,12 @@ _ROOM = 1.5  # for an output, in linear ranges
 _SMALL = 4.0  # an output is small until so many times its size fill that room
 
 
-class Evidence(NamedTuple):
+class Response(NamedTuple):
+    """Of the losses, to one block's shifts."""
+
     size: float  # the spread that was used
     scale: float  # of the shifted tensor
+    coverage: float
     responding: float  # the share of samples whose loss changed
     bias: float
     change: float  # the sum of squared differences between the first particle and its opposite
@@ -46,20 +49,20 @@ class Evidence(NamedTuple):
         size: float,
         scale: float,
         precision: float,
-    ) -> "Evidence":
+    ) -> "Response":
         wide = losses[: 2 * block.pairs]
         responding = float((np.ptp(wide, axis=0) > 4 * precision * abs(unshifted)).mean())
         bias = float((wide.mean() - unshifted.mean()) / wide.std()) if responding else 0.0
         # Few pairs in many directions would fill the range with noise.
         linear_range = size * _linear_range(wide, unshifted, precision) * block.coverage**0.5
         if not block.has_narrow_pair:
-            return cls(size, scale, responding, bias, 0.0, 0.0, linear_range)
+            return cls(size, scale, block.coverage, responding, bias, 0.0, 0.0, linear_range)
         # In a simplex, the first particle's opposite is its reflection in the mean.
         far = abs(wide[1] - wide[0] if block.is_mirrored else 2 * (wide - wide[0]).mean(0))
         near = abs(losses[-2] - losses[-1]) / NARROW_RADIUS
         shortfall = (far - near).clip(min=0)
         squares = float(far @ far), float(shortfall @ shortfall)
-        return cls(size, scale, responding, bias, *squares, linear_range)
+        return cls(size, scale, block.coverage, responding, bias, *squares, linear_range)
 
 
 def _linear_range(losses: np.ndarray, unshifted: np.ndarray, precision: float) -> float:
@@ -73,7 +76,7 @@ def _linear_range(losses: np.ndarray, unshifted: np.ndarray, precision: float) -
 
 
 @dataclasses.dataclass(frozen=True)
-class Spread:
+class BlockSpread:
     size: float
     scale: float = 0.0  # of the shifted tensor, when last seen
     change: float = 0.0  # running sums of the evidence
@@ -85,7 +88,7 @@ class Spread:
         """How far a small output, such as a fresh head's, can grow before the loss would bend."""
         return max(0.0, _ROOM * self.linear_range - _SMALL * self.scale)
 
-    def adapted(self, seen: Evidence, solved: bool, step_size: float) -> "Spread":
+    def adapted(self, seen: Response, solved: bool, step_size: float) -> "BlockSpread":
         """`solved` says that nearly all samples have the best loss yet seen.
 
         Then a plateau is welcome. Widening would only make the weights grow to match, without end.
@@ -108,7 +111,7 @@ class Spread:
         if seen.scale:
             size = max(_LEAST * seen.scale, min(size, max(most * seen.scale, seen.size / 2)))
         linear_range = min(seen.linear_range, 2 * max(self.linear_range, seen.scale) or math.inf)
-        return Spread(min(size, 1e12), seen.scale, change, unpredicted, linear_range)
+        return BlockSpread(min(size, 1e12), seen.scale, change, unpredicted, linear_range)
 
 
-Spreads = Mapping[Key, Spread]
+Spreads = Mapping[Key, BlockSpread]

@@ -1,7 +1,7 @@
 """From gradients to the next weights: preconditioned descent with polynomial-decay averaging.
 
-    offset ← offset − rate · gradient · M⁻¹    for each group, with its preconditioner M
-    θ      ← θ + lr · a · offset               a is the averaging rate
+    offset ← offset + change             for each matrix, by the chain of stages in `propose`
+    θ      ← θ + lr · a · offset         a is the averaging rate
     offset ← (1 − a) · offset
 
 The iterate θ + lr · offset takes noisy steps, and the parameters θ are its running mean.
@@ -10,20 +10,20 @@ The iterate θ + lr · offset takes noisy steps, and the parameters θ are its r
 import dataclasses
 import math
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._common.host import all_to_host, has_values
-from ..._evaluation.samples.keys import WeightKey
 from ..._particles.layout import Layout
 from ..method import Step
-from . import layer_state, matrices
+from . import stages
 from .descent import Descent
-from .groups import Group, Signal
-from .layer_state import Agreement, LayerState
+from .estimate import Signal
+from .matrices import Matrix, MatrixKey
+from .stages import Agreement, MatrixState
 from .step_size import StepSize
 
 _CLIP = 2.0  # the longest move, in usual ones, as in Adafactor. A spike would set off further ones.
@@ -39,64 +39,51 @@ def projected(descent: Descent, change: Tensor, layout: Layout, now: Step) -> De
     return dataclasses.replace(descent, offset=descent.offset + _times_lr(change, layout, inverse))
 
 
-class Layer(NamedTuple):
-    """All that the update knows of a group."""
-
-    group: Group
-    state: LayerState
-    statistics: list[Tensor]
-
-    @property
-    def tensors(self) -> list[Tensor]:
-        """Those that depend on the batch."""
-        optional = [] if self.group.stiffness is None else [self.group.stiffness]
-        return [self.group.gradient, *optional, *self.statistics]
-
-
-def observed(descent: Descent, groups: Iterable[Group], generator: torch.Generator) -> list[Layer]:
-    layers = []
-    for group in groups:
-        state = descent.layers.get(group.key) or layer_state.first(group, generator)
-        layers.append(Layer(group, state, layer_state.statistics(state, group, generator)))
-    return layers
-
-
 class Proposal(NamedTuple):
-    """A layer's move. It refers neither to the trace nor to the gradient, as both are large."""
+    """A matrix's move. It refers neither to the trace nor to the gradient, as both are large."""
 
-    key: WeightKey
+    key: MatrixKey
     change: Tensor
-    move: layer_state.Move
+    state: MatrixState
+    products: Tensor
     signal: Signal
 
 
 def propose(
-    layer: Layer, signal: Signal, step_size: StepSize, now: Step, generator: torch.Generator
+    matrix: Matrix,
+    state: MatrixState,
+    signal: Signal,
+    step_size: StepSize,
+    now: Step,
+    generator: torch.Generator,
 ) -> Proposal:
-    group = layer.group
     # A layer on a plateau has nothing to lose, and needs neither warming up nor clipping.
-    warm_up = 1.0 if signal.is_on_plateau else step_size.warm_up
-    size = step_size.at(now.number, warm_up)
-    change, move = layer_state.move(
-        *layer_state.refreshed(layer.state, group, layer.statistics, generator),
-        group.gradient,
-        group.stiffness,
-        step_size=size,
-        headroom=signal.headroom / warm_up,  # using it up spoils nothing, even in a cold run
-        momentum=max(now.momenta[group.key.tensors[0]], step_size.momentum),
-        longest=math.inf if signal.is_on_plateau else _CLIP,
-    )
-    may_be_zero = group.inputs and not layer.state.norm and has_values(change)
-    if may_be_zero and not (group.gradient.any() or group.weights().any()):
+    warm_up, longest = (1.0, math.inf) if signal.is_on_plateau else (step_size.warm_up, _CLIP)
+    size, gradient = step_size.at(now.number, warm_up), matrix.gradient
+    # Using up headroom spoils nothing, even in a cold run.
+    headroom = signal.headroom * len(gradient) ** 0.5 / warm_up
+    length = (stages.size_of(matrix, state) + headroom) * size
+    momentum = max(now.momenta[matrix.key.weight], step_size.momentum)
+    share = None if matrix.stiffness is None else stages.shortening(matrix.stiffness, state)
+
+    gradient = state.preconditioner.whiten(gradient if share is None else gradient * share)
+    products, state = stages.compare(gradient, state)
+    state = stages.normalise(gradient, length, longest, state)
+    velocity, state = stages.accelerate(gradient, momentum, state)
+    change = state.preconditioner.unwhiten(velocity).mul_(-state.rate)
+    change = change if share is None else change.mul_(share)
+
+    if matrix.products and has_values(change) and not state.count and not state.norm:
         # Layers of zeros hide each other's gradients, until something breaks the symmetry.
-        change = size * layer_state.typical_weights(group, generator)
-    return Proposal(group.key, change, move, signal)
+        change = change if matrix.gradient.any() else size * matrix.typical_weights(generator)
+    state = dataclasses.replace(state, count=state.count + 1)
+    return Proposal(matrix.key, change, state, products, signal)
 
 
 def step(descent: Descent, proposals: Sequence[Proposal], layout: Layout, now: Step) -> Descent:
     offset = descent.offset.clone()
-    for key, change, _, _ in proposals:
-        for index, part in matrices.split(key, change, layout):
+    for proposal in proposals:
+        for index, part in proposal.key.parts(proposal.change):
             offset[layout.columns[index]].view(part.shape).add_(part)
     signals = [proposal.signal for proposal in proposals]
     is_fresh = any(signal.headroom for signal in signals)
@@ -104,19 +91,22 @@ def step(descent: Descent, proposals: Sequence[Proposal], layout: Layout, now: S
     consensus = descent.consensus.add(_times_lr(offset, layout, now), alpha=rate)
     offset *= 1 - rate
 
-    total, *numbers = all_to_host([consensus.sum(), *(p.move.numbers for p in proposals)])
+    total, *read = all_to_host(
+        [consensus.sum(), *(t for p in proposals for t in (p.products, p.state.rate))]
+    )
     if not math.isfinite(total):
         raise FloatingPointError(
             "the weights have diverged, so the step was undone; "
             "check that the loss is bounded below, and that its scale suits the dtype"
         )
-    states, agreements = dict(descent.layers), []
-    for proposal, read in zip(proposals, numbers, strict=True):
-        states[proposal.key], agreement = proposal.move.settled(read.tolist())
-        agreements.append(agreement)
-    step_size = _adapted(descent.step_size, agreements, signals, now)
+    numbers = [array.tolist() for array in read]
+    agreements = list(map(Agreement.of, numbers[::2], numbers[1::2]))
     return dataclasses.replace(
-        descent, consensus=consensus, offset=offset, step_size=step_size, layers=states
+        descent,
+        consensus=consensus,
+        offset=offset,
+        step_size=_adapted(descent.step_size, agreements, signals, now),
+        matrices={**descent.matrices, **{p.key: p.state for p in proposals}},
     )
 
 

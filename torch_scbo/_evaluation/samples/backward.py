@@ -5,7 +5,6 @@ Each call is run again under autograd, in full precision and with the random num
 
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,8 +12,9 @@ from torch import Tensor
 from ..._common.host import full_precision
 from ..chunk import written
 from ..nesting import leaves, replaced
-from ..substitutes import EAGER, RECURRENT, substituted
-from .roles import COPIES
+from ..substitutes import EAGER, substituted
+from .families import family_of
+from .functions import COPIES
 from .straight_through import surrogate
 from .tape import Call, Operand, Role, Value
 from .trace import Trace
@@ -32,26 +32,26 @@ def to_parameters(
     exposed: Collection[Value],
     measured: Mapping[Value, Tensor],
 ) -> dict[int, Tensor]:
-    """From the gradients `measured` at some outputs, back through `calls`.
+    """From the gradients `measured` at some outputs, back through `calls`, the last first.
 
     Whatever was measured at an `exposed` output holds its later uses already.
     """
     with _differentiating(trace):
         gradients = {output: _usable(gradient, trace) for output, gradient in measured.items()}
-        for call in reversed(calls):
+        for call in calls:
             _through(call, gradients, exposed, trace)
-        found = {p: gradients.pop(p) for p in trace.provenance.parameters if p in gradients}
+        found = {p: gradients.pop(p) for p in trace.parameters if p in gradients}
         derived = {w: gradient for w, gradient in gradients.items() if w.role is Role.WEIGHT}
-        starts = dict(zip(trace.provenance.parameters, trace.values, strict=True))
+        starts = dict(zip(trace.parameters, trace.values, strict=True))
         for p, gradient in _back_along(trace, Role.WEIGHT, starts, derived).items():
             _add(found, p, gradient)
-    return {index: found[p] for index, p in enumerate(trace.provenance.parameters) if p in found}
+    return {index: found[p] for index, p in enumerate(trace.parameters) if p in found}
 
 
 def to_terms(trace: Trace) -> dict[int, Tensor]:
     """The closure's derivative in each of the trace's terms that it depends on."""
-    coupled = {v for call in trace.tape[Role.SCALAR] for v in call.results if v.is_exposed}
-    for call in reversed(trace.tape[Role.SCALAR]):
+    coupled = {v for call in trace.calls[Role.SCALAR] for v in call.results if v.is_exposed}
+    for call in reversed(trace.calls[Role.SCALAR]):
         coupled.update(call.given(Role.SCALAR) if coupled.intersection(call.results) else ())
     with _differentiating(trace):
         starts = {term.value: term.result.to(trace.point.dtype) for term in trace.terms}
@@ -98,7 +98,7 @@ def _through(call: Call, gradients: Gradients, exposed: Collection[Value], trace
 def _back_along(trace: Trace, role: Role, starts: Gradients, ends: Gradients) -> Gradients:
     """From the gradients at `ends` to those at `starts`, through the calls of one role."""
     needed, calls = set(ends), list[Call]()
-    for call in reversed(trace.tape[role]):
+    for call in reversed(trace.calls[role]):
         if not needed.isdisjoint(call.results):
             needed.update(call.given(role))
             calls.append(call)
@@ -157,17 +157,9 @@ def _run(call: Call, tensor_for: Callable[[Operand], Tensor], trace: Trace) -> l
     target = written(call.func, args, kwargs)
     if target is not None:
         target = args[0] = args[0].clone()
-    if call.func in RECURRENT:
-        args = _as_if_training(args)
     trace.generators.resume(call.random_state)
-    result = substituted(call.func, args, kwargs)
+    result = substituted(call.func, family_of(call.func).differentiable(args), kwargs)
     return [_widened(part, trace) for part in leaves([result if target is None else target])]
-
-
-def _as_if_training(args: list[Any]) -> list[Any]:
-    """The same RNN in training mode, since cuDNN has no backward pass in any other."""
-    *given, dropout, is_training = args[: (end := 7 if isinstance(args[3], bool) else 8)]
-    return [*given, dropout * is_training, True, *args[end:]]
 
 
 def _gradients(pairs: list[tuple[Tensor, Tensor]], variables: Gradients) -> Gradients:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .roles import MODULES, PRODUCTS
+from .families import FAMILIES
 
 _OF_A_CALL = 10**6  # Python's part
 _OF_AN_ELEMENT = 20  # that is written to memory
@@ -19,7 +19,7 @@ def of_call(func: Any, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> f
     """An (m, k) by (k, n) product takes m k n, which is the root of its three sizes' product."""
     written = sum(result.numel() for result in results)
     sizes = sorted(tensor.numel() for tensor in inputs if tensor.ndim > 1)
-    is_product = len(sizes) > 1 and (func in MODULES or func in PRODUCTS)
+    is_product = len(sizes) > 1 and func in FAMILIES
     return _OF_AN_ELEMENT * written + is_product * math.sqrt(written * math.prod(sizes[-2:]))
 
 

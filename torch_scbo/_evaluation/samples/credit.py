@@ -1,16 +1,21 @@
-"""Which outputs the particles shift, which calls their gradients serve, and what is left over."""
+"""The plan of a step: the outputs that particles shift, and the weights that those serve."""
 
 import collections
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import torch
+from torch import Tensor
+
+from ..._particles.layout import Layout
+from . import backward
+from .functions import REORDERINGS
 from .keys import LayerKey
 from .losses import SampleLosses
-from .roles import REORDERINGS
 from .rows import Rows, first_fit
-from .tape import Call, Place, Role, Value
+from .tape import Call, Place, Role, StandIn, Value
 from .trace import PenaltyCall, Trace
 
 
@@ -33,62 +38,47 @@ class Site(NamedTuple):
     call: Call
     output: Value
     rows: Rows
+    mean: float
+    variance: float
 
 
 @dataclass(frozen=True)
 class Credit:
-    trace: Trace
+    layout: Layout
+    point: Tensor
     losses: SampleLosses
     exclusions: Exclusions
     sites: dict[LayerKey, list[Site]]
-    calls: list[Call]  # that the sites' gradients flow back through, in the tape's order
-    exposed: set[Value]  # outputs at which they stop
+    layers: dict[Place, Call]  # that the sites' gradients flow back through
+    servers: dict[int, set[LayerKey]]  # for each tensor, the sites whose gradients reach it
+    chain_rule: Callable[[Mapping[Value, Tensor]], dict[int, Tensor]]  # from sites to tensors
+    rowless: list[Call]  # the layers that are left to weight space
     in_weight_space: dict[int, str]  # with the line that sent each tensor there
-    rowless: list[Call] = field(default_factory=list)  # the layers that are left to weight space
+    penalties: list[PenaltyCall]
+    penalty_values: list[float]
+    statistics: Mapping[Place, StandIn]
+    called: tuple[object, ...]  # the closure's functions, in turn
+    cost: float
+    moves_weights: bool
 
     @property
     def samples(self) -> int:
         return len(self.losses.traced)
-
-    @property
-    def penalties(self) -> list[PenaltyCall]:
-        return [] if self.trace.opaque else self.trace.penalties
-
-    @functools.cached_property
-    def layers(self) -> dict[Place, Call]:
-        return {call.place: call for call in self.calls if call.sources}
 
     @functools.cached_property
     def targets(self) -> dict[Place, list[tuple[int, LayerKey, int]]]:
         """For each call that is shifted: which of its results, and their keys and numbers."""
         targets = collections.defaultdict(list)
         for key, sites in self.sites.items():
-            for number, (call, output, _) in enumerate(sites):
+            for number, (call, output, *_) in enumerate(sites):
                 targets[call.place].append((call.results.index(output), key, number))
         return dict(targets)
 
     @functools.cached_property
     def functions(self) -> set[Any]:
         """Those whose calls a particle's run may have to change."""
-        trace = self.trace
-        tables = self.layers, self.targets, self.losses.shares, trace.statistics
+        tables = self.layers, self.targets, self.losses.shares, self.statistics
         return {place.func for table in tables for place in table}
-
-    @functools.cached_property
-    def servers(self) -> dict[int, set[LayerKey]]:
-        """For each tensor that is credited by sample, the sites whose gradients reach it."""
-        reached = collections.defaultdict[Value, set[LayerKey]](set)
-        for key, sites in self.sites.items():
-            for site in sites:
-                reached[site.output].add(key)
-        servers = collections.defaultdict[int, set[LayerKey]](set)
-        for call in reversed(self.calls):
-            keys = set[LayerKey]().union(*(reached[output] for output in call.results))
-            for input in set(call.given(Role.OUTPUT)) - self.exposed:
-                reached[input] |= keys
-            for index in call.sources:
-                servers[index] |= keys
-        return dict(servers)
 
     @property
     def claims(self) -> set[object]:
@@ -99,11 +89,11 @@ class Credit:
     @property
     def outline(self) -> tuple[int, int]:
         """Changes if the closure calls other functions, or has another count of samples."""
-        return hash(tuple(self.trace.functions)), self.samples
+        return hash(self.called), self.samples
 
     @property
     def uncredited_size(self) -> int:
-        return sum(self.trace.layout.sizes[index] for index in self.uncredited)
+        return sum(self.layout.sizes[index] for index in self.uncredited)
 
     @property
     def uncredited(self) -> list[int]:
@@ -118,18 +108,30 @@ class Credit:
 
 
 def assign_credit(trace: Trace, losses: SampleLosses, exclusions: Exclusions) -> Credit:
-    """Goes back along the tape. What a call cannot take by sample, it leaves to its inputs."""
-    if trace.opaque:
-        everything = dict.fromkeys(range(len(trace.layout.params)), "")
-        return Credit(trace, losses, exclusions, {}, [], set(), everything)
-    others = {**dict.fromkeys(exclusions.hidden, ""), **trace.provenance.other_uses}
-    sites, calls, rowless, exposed = [], [], [], set[Value]()
+    """Goes back along the tape. What a call cannot take by sample, it leaves to its inputs.
+
+    Take `head(norm(layer(x)).relu())`, whose rows are the samples.
+
+    1. The loss reads the output of `head`, which is therefore exposed, and becomes a site.
+    2. No derivative crosses the ReLU, so the output of `norm` is a site too.
+    3. Only `norm` reads the output of `layer`. That is no site: the chain rule carries the
+       gradient on from `norm`, whose site serves both.
+
+    Had a test shown that the rows of `norm` mix, its weights would go to weight space, and the
+    output of `layer` would be exposed and tried next.
+    """
+    others = {**dict.fromkeys(exclusions.hidden, ""), **trace.other_uses}
+    sites, calls, rowless, exposed = [], list[Call](), [], set[Value]()
+    # Then weights act in a way that no shifted output would show.
+    is_opaque = trace.moves_weights or torch.autograd.grad in trace.functions
+    if is_opaque:
+        others = dict.fromkeys(range(len(trace.parameters)), "")
 
     def rows_of(output: Value, key: LayerKey | None) -> Rows | None:
         start = exclusions.arrangements.get(key, 0) if key else 0
         return first_fit(output.shape, len(losses.traced), start)
 
-    for call in reversed(trace.tape[Role.OUTPUT]):
+    for call in reversed([] if is_opaque else trace.calls[Role.OUTPUT]):
         inputs, is_read = call.given(Role.OUTPUT), any(out.is_read for out in call.results)
         # What nothing seems to read may be read by compiled code.
         is_open = trace.has_compiled_code or (bool(call.sources) and not is_read)
@@ -144,7 +146,11 @@ def assign_credit(trace: Trace, losses: SampleLosses, exclusions: Exclusions) ->
         # or whose rows it may put back in order, as after a packed sequence.
         stands_in = call.func in REORDERINGS or not all(rows_of(i, i.key) for i in inputs)
         key = key if call.sources else LayerKey("linear function", key.weight, key.bias)
-        found = [Site(call, output, rows) for output in outputs if (rows := rows_of(output, key))]
+        found = [
+            Site(call, output, rows, *trace.moments[output])
+            for output in outputs
+            if (rows := rows_of(output, key))
+        ]
         if (call.sources or stands_in) and len(found) == len(outputs):
             calls.append(call)
             sites += [(key, site) for site in found]
@@ -155,5 +161,38 @@ def assign_credit(trace: Trace, losses: SampleLosses, exclusions: Exclusions) ->
     by_key: dict[LayerKey, list[Site]] = {}
     for key, site in reversed(sites):
         by_key.setdefault(key, []).append(site)
-    others = dict(sorted(others.items()))
-    return Credit(trace, losses, exclusions, by_key, calls[::-1], exposed, others, rowless)
+    return Credit(
+        trace.layout,
+        trace.point,
+        losses,
+        exclusions,
+        by_key,
+        layers={call.place: call for call in reversed(calls) if call.sources},
+        servers=_servers(by_key, calls, exposed),
+        chain_rule=functools.partial(backward.to_parameters, trace, calls, exposed),
+        rowless=rowless,
+        in_weight_space=dict(sorted(others.items())),
+        penalties=[] if is_opaque else trace.penalties,
+        penalty_values=[] if is_opaque else trace.penalty_values,
+        statistics=trace.statistics,
+        called=trace.functions,
+        cost=trace.cost,
+        moves_weights=trace.moves_weights,
+    )
+
+
+def _servers(
+    sites: Mapping[LayerKey, list[Site]], calls: list[Call], exposed: set[Value]
+) -> dict[int, set[LayerKey]]:
+    reached = collections.defaultdict[Value, set[LayerKey]](set)
+    for key, own in sites.items():
+        for site in own:
+            reached[site.output].add(key)
+    servers = collections.defaultdict[int, set[LayerKey]](set)
+    for call in calls:
+        keys = set[LayerKey]().union(*(reached[output] for output in call.results))
+        for input in set(call.given(Role.OUTPUT)) - exposed:
+            reached[input] |= keys
+        for index in call.sources:
+            servers[index] |= keys
+    return dict(servers)

@@ -45,7 +45,7 @@ class IndependenceTest:
         order = np.random.default_rng(self.generator.initial_seed()).permutation(count)
         masks = [order < count // 2, *(self._masks() if thorough else ())]
         # Fixed batch statistics round in another way than the trace's did.
-        expected = self._unshifted() if self.credit.trace.statistics else self.credit.losses.traced
+        expected = self._unshifted() if self.credit.statistics else self.credit.losses.traced
         leaks = functools.partial(self._leaks, expected, self._rounding())
         return not any(leaks(self.credit.sites, mask, self._unread) for mask in masks)
 
@@ -109,7 +109,7 @@ class IndependenceTest:
 
     @functools.cached_property
     def _unread(self) -> list[int]:
-        everything = range(len(self.credit.trace.layout.params))
+        everything = range(len(self.credit.layout.params))
         return sorted(set(everything) - set(self.credit.in_weight_space))
 
     def _masks(self) -> Iterator[np.ndarray]:
@@ -129,15 +129,15 @@ class IndependenceTest:
 
         A call that leaves the closure's domain is tried again at a smaller `scale`.
         """
-        point = self.credit.trace.point
+        point = self.credit.point
         chosen = torch.from_numpy(mask).to(point)
         one, column = point.new_ones(1, 1), point.new_zeros((), dtype=torch.long)
         outputs: dict[tuple[Key, int], Shift] = {}
         for key in layers:
-            for number, (*_, rows) in enumerate(self.credit.sites[key]):
+            for number, site in enumerate(self.credit.sites[key]):
                 # Signs could cancel in a sum over the batch, and hide it.
-                noise = point.new_empty(rows.shape).normal_(generator=self.generator)
-                steps = noise.mul_(rows.along(chosen * (scale * self.spreads[key])))
+                noise = point.new_empty(site.rows.shape).normal_(generator=self.generator)
+                steps = noise.mul_(site.rows.along(chosen * (scale * self.spreads[key])))
                 outputs[key, number] = Shift(0, one, column, steps)
         self._spoil(spoilt, scale)
         try:
@@ -150,8 +150,8 @@ class IndependenceTest:
 
     def _spoil(self, indices: Collection[int], scale: float) -> None:
         """Leave wrong values in parameters that should not be read directly, in case they are."""
-        layout = self.credit.trace.layout
-        layout.write(self.credit.trace.point)
+        layout = self.credit.layout
+        layout.write(self.credit.point)
         for index in indices:
             p, size = layout.params[index], scale * self.sizes[index] / 2
             row = self.sizes.new_empty(p.shape[-1:]).normal_(generator=self.generator)

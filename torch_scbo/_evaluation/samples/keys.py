@@ -1,7 +1,6 @@
 """Names for the things that particles can shift, by the indices of their trained tensors."""
 
 from dataclasses import dataclass
-from typing import Any
 
 
 @dataclass(frozen=True)
@@ -35,10 +34,4 @@ class PenaltyKey:
     number: int  # among the closure's penalties
 
 
-WeightKey = LayerKey | TensorKey
-Key = WeightKey | PenaltyKey
-
-
-def kind_of(func: Any) -> str:
-    name = getattr(func, "__name__", "call")
-    return "convolution" if name in ("conv1d", "conv2d", "conv3d") else name
+Key = LayerKey | TensorKey | PenaltyKey

@@ -56,16 +56,12 @@ class SampleLosses:
         return losses.expand(len(self.traced))
 
 
-def _has_samples(trace: Trace, returned: Tensor) -> bool:
-    """Whether the closure's result is one number that is made of reductions."""
-    return returned.numel() == 1 and trace.result.role is Role.SCALAR
-
-
-def read(trace: Trace, returned: Tensor, reading: int) -> SampleLosses:
-    source, start = READINGS[reading]
-    if returned.ndim and (source == "one" or not _has_samples(trace, returned)):
+def read(trace: Trace, reading: int) -> SampleLosses:
+    returned, (source, start) = trace.returned, READINGS[reading]
+    is_reduced = returned.numel() == 1 and trace.result.role is Role.SCALAR
+    if returned.ndim and (source == "one" or not is_reduced):
         return SampleLosses(returned)
-    if not _has_samples(trace, returned):
+    if not is_reduced:
         raise ValueError(
             'method="samplewise" needs a loss for each sample, but the closure returned one '
             "number that is no mean or sum of such, as a median, a maximum or a Python number is "
@@ -89,7 +85,7 @@ def read(trace: Trace, returned: Tensor, reading: int) -> SampleLosses:
 
 def _count(trace: Trace, source: str, terms: list[int]) -> int:
     """The commonest length of the axis that the losses can have too, as ragged rows' cannot."""
-    shapes = [call.results[0].shape for call in trace.tape[Role.OUTPUT] if call.sources]
+    shapes = [call.results[0].shape for call in trace.calls[Role.OUTPUT] if call.sources]
     of_losses = [tuple(trace.terms[index].elements.shape) for index in terms]
     if source in ("losses", "one") or not shapes:
         shapes = of_losses

@@ -62,7 +62,7 @@ class Shifted:
 
     @property
     def layout(self) -> Layout:
-        return self.credit.trace.layout
+        return self.credit.layout
 
     @property
     def count(self) -> int:
@@ -85,7 +85,7 @@ class Shifted:
             for (key, _), shift in self.outputs.items()
             if isinstance(key, LayerKey)
         }
-        found = costs.borders(shared, self.span, len(self.credit.trace.functions)) if shared else ()
+        found = costs.borders(shared, self.span, len(self.credit.called)) if shared else ()
         return [first - self.span.start for first in found]
 
     def alone(self, index: int) -> FunctionMode:
@@ -98,7 +98,7 @@ class Shifted:
         return _ShiftedChunk(self, start, stop, envelope)
 
     def flat_values(self, index: int, particles: range) -> Tensor:
-        traced = self.credit.trace.point[self.layout.columns[index]]
+        traced = self.credit.point[self.layout.columns[index]]
         if (shift := self.weights.get(index)) is None:
             return traced
         return torch.addcmul(traced, shift.factors(particles), shift.steps)
@@ -122,7 +122,7 @@ class Shifter(FunctionMode):
         self.shifted, self.particles, self.batched = shifted, particles, chunk is not None
         # A strong reference would close a cycle, and hold the chunk's tensors until a collection.
         self._chunk = chunk and weakref.proxy(chunk)
-        self.credit, self.trace = shifted.credit, shifted.credit.trace
+        self.credit = shifted.credit
         self.pins: set[int] = set()  # the identities of the traced weights that it has handed in
         self._pinned, self._places = frozenset(pinned), Places(shifted.layout)
         self._penalties = iter(enumerate(self.credit.penalties))
@@ -139,7 +139,7 @@ class Shifter(FunctionMode):
         call = self.credit.layers.get(place)
         if call and self._pinned:
             args, kwargs = self._with_pins(call, args, kwargs)
-        run = func if self.shifted.weights else self.trace.statistics.get(place, func)
+        run = func if self.shifted.weights else self.credit.statistics.get(place, func)
         if call and call.output is not None and self._is_unshifted(args, kwargs):
             result = call.output.clone()
         else:

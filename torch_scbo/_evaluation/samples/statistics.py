@@ -1,47 +1,51 @@
 """Statistics of the batch that shifted particles take as given, so that their rows stay apart.
 
-BatchNorm's: the gradients through them are multiples of its bias's and its gain's, so if both are
-trained no stationary point moves. And a quantiser's range, which only sets the grid that follows.
+They are BatchNorm's, and a quantiser's range, which only sets the grid that follows.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..._particles.layout import Layout
-from ..nesting import leaves
+from .. import batching
 from ..rules.quantised import FUSED
-from .roles import functions
+from .families import family_of
+from .functions import named
+from .straight_through import ROUNDINGS
+from .tape import Made, Place, Role, StandIn
 
-StandIn = Callable[..., Any]  # takes the arguments of the call that it replaces
-_RANGES = functions("max min amax amin aminmax kthvalue quantile")
-
-
-def of_layer(func: Any, args: Sequence[Any], kwargs: Any, layout: Layout) -> StandIn | None:
-    """For a call that has just run, and that takes statistics and applies them."""
-    if func is FUSED:
-        state = [tensor.clone() for tensor in (torch.zeros_like(args[1]), *args[2:7])]
-        return lambda input, *rest: FUSED(input, *(t.clone() for t in state), *rest[6:])
-    if func is not F.batch_norm or not kwargs["training"]:
-        return None
-    if not all(id(kwargs[name]) in layout.index for name in ("weight", "bias")):
-        return None
-    input = args[0].detach().to(kwargs["weight"].dtype)
-    variance, mean = torch.var_mean(input, [0, *range(2, input.ndim)], correction=0)
-    fixed: dict[str, Any] = {"training": False}
-    return lambda input, *_, **rest: func(input, mean, variance, **rest | fixed)
+_RANGES = named("max min amax amin aminmax kthvalue quantile")
 
 
-def of_range(func: Any, result: Any) -> StandIn | None:
-    """For an extreme over all samples."""
-    if func not in _RANGES or any(part.numel() != 1 for part in leaves([result])):
-        return None
+class Statistics:
+    def __init__(self, layout: Layout) -> None:
+        self.held: dict[Place, StandIn] = {}
+        self._layout = layout
+        self._ranges: dict[Place, StandIn] = {}  # until a rounding shows their purpose
 
-    def copy(of: Any) -> Any:
-        return of.detach().clone() if isinstance(of, Tensor) else type(of)([*map(copy, of)])
+    def note(self, made: Made, role: Role) -> None:
+        if role not in (Role.ACTIVATION, Role.OUTPUT) or batching.level():
+            return
+        place, args = made.place, made.args
+        if stand_in := family_of(place.func).held(args, made.kwargs, self._layout):
+            self.held[place] = stand_in
+        elif place.func is FUSED:
+            state = [tensor.clone() for tensor in (torch.zeros_like(args[1]), *args[2:7])]
+            self.held[place] = lambda x, *rest: FUSED(x, *(t.clone() for t in state), *rest[6:])
+        elif place.func in _RANGES and all(part.numel() == 1 for part in made.results):
+            kept = _copy(made.result)
+            self._ranges[place] = lambda *args, **kwargs: _copy(kept)
+        elif place.func in ROUNDINGS:
+            self.held.update(self._ranges)
 
-    kept = copy(result)
-    return lambda *args, **kwargs: copy(kept)
+
+def state_among(func: Any, args: Sequence[Any]) -> Sequence[Any]:
+    """The arguments in which a call keeps its running statistics."""
+    return args[3:7] if func is FUSED else ()
+
+
+def _copy(of: Any) -> Any:
+    return of.detach().clone() if isinstance(of, Tensor) else type(of)([*map(_copy, of)])

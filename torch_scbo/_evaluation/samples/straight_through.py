@@ -11,25 +11,25 @@ import torch
 from torch import Tensor
 
 from ..._common import private
-from .roles import CASTS, MULTIPLES, RESHAPES, SUMS, functions
+from .functions import CASTS, MULTIPLES, RESHAPES, SUMS, named
 
-ROUNDINGS = functions("round floor ceil trunc fix") | {
+ROUNDINGS = named("round floor ceil trunc fix") | {
     private.quantise_per_tensor,
     private.quantise_per_channel,
 }
-SIGNS = functions("sign sgn")
-ABOVE = functions("gt ge greater greater_equal __gt__ __ge__")
-BELOW = functions("lt le less less_equal __lt__ __le__")
+SIGNS = named("sign sgn")
+ABOVE = named("gt ge greater greater_equal __gt__ __ge__")
+BELOW = named("lt le less less_equal __lt__ __le__")
 _LOGIC: dict[Any, Callable[..., Tensor]] = {
-    **dict.fromkeys(functions("__and__ logical_and"), torch.mul),
-    **dict.fromkeys(functions("__or__ logical_or"), lambda a, b: a + b - a * b),
-    **dict.fromkeys(functions("__invert__ logical_not"), lambda a: 1 - a),
+    **dict.fromkeys(named("__and__ logical_and"), torch.mul),
+    **dict.fromkeys(named("__or__ logical_or"), lambda a, b: a + b - a * b),
+    **dict.fromkeys(named("__invert__ logical_not"), lambda a: 1 - a),
 }
-_ARITHMETIC = SUMS | MULTIPLES | RESHAPES | functions("neg clamp clip")
-_FILLS = functions("masked_fill __setitem__")
+_ARITHMETIC = SUMS | MULTIPLES | RESHAPES | named("neg clamp clip")
+_FILLS = named("masked_fill __setitem__")
 STEPS = ROUNDINGS | SIGNS | ABOVE | BELOW
 # Those that hand a derivative on even where their result is a mask or an integer.
-CARRIERS = ABOVE | BELOW | _LOGIC.keys() | _ARITHMETIC | _FILLS | CASTS | functions("where")
+CARRIERS = ABOVE | BELOW | _LOGIC.keys() | _ARITHMETIC | _FILLS | CASTS | named("where")
 
 
 def surrogate(func: Any, args: list[Any], kwargs: dict[str, Any], has_masks: bool) -> Any:

@@ -3,7 +3,7 @@
 import collections
 import enum
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +13,8 @@ from torch import Tensor
 from ..._particles.layout import Layout
 from ..nesting import leaves
 from .keys import LayerKey
+
+StandIn = Callable[..., Any]  # takes the arguments of the call that it replaces
 
 
 class Role(enum.IntEnum):
@@ -75,6 +77,20 @@ class Places:
         kind = func, tuple(self._index[id(t)] for t in tensors if id(t) in self._index)
         self._counts[kind] += 1
         return Place(*kind, self._counts[kind] - 1)
+
+
+class Made(NamedTuple):
+    """A call that has just run."""
+
+    place: Place
+    args: Sequence[Any]
+    kwargs: dict[str, Any]
+    inputs: list[Tensor]  # as they were before it
+    given: list[Value]
+    random_state: list[Tensor]
+    result: Any
+    results: list[Tensor]  # the tensors in that, or else what it wrote
+    writes: bool
 
 
 @dataclass(eq=False)

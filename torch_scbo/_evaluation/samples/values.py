@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._particles.layout import Layout
-from .keys import LayerKey, kind_of
-from .roles import REARRANGEMENTS, SLICES, TRANSPOSES
+from .families import family_of
+from .functions import REARRANGEMENTS, SLICES, TRANSPOSES
+from .keys import LayerKey
 from .straight_through import CARRIERS, STEPS
 from .tape import ACTIVATION, Role, Value
 
@@ -24,7 +25,8 @@ def made(role: Role, func: Any, given: Sequence[Value], result: Tensor, layout: 
     elif role is Role.OUTPUT and weights:
         # A layer goes by the largest trained tensor behind each of its first two weights.
         first, *rest = (max(sorted(w.sources), key=layout.sizes.__getitem__) for w in weights)
-        value.key = LayerKey(kind_of(func), first, rest[0] if rest else None)
+        kind = family_of(func).name or getattr(func, "__name__", "call")
+        value.key = LayerKey(kind, first, rest[0] if rest else None)
         value.moments = _moments(result)
     elif role is Role.OUTPUT:
         value.key, value.moments = next((v.key, v.moments) for v in given if v.key)

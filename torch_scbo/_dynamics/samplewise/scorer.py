@@ -14,8 +14,9 @@ from ..._common.host import has_values, to_host
 from ..._evaluation import audit, loop
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
-from ..._evaluation.probe import Probe, watch
+from ..._evaluation.samples.credit import Credit
 from ..._evaluation.samples.trace import Trace
+from ..._evaluation.samples.tracer import traced
 from ..._particles.layout import Layout
 from ..._particles.team import Team, check_same
 from .perturbations import Perturbations
@@ -29,7 +30,7 @@ class NotFinite(Exception):
 
 
 @dataclasses.dataclass
-class Scoring:
+class Scorer:
     evaluator: Evaluator
     replay: Replay
     layout: Layout
@@ -37,72 +38,62 @@ class Scoring:
     fingerprint: float
     underivable: Collection[Any]
 
-    def trace(self, point: Tensor) -> tuple[Trace, Tensor]:
-        """How the closure uses the parameters at `point`, and what it returns."""
-        trace, returned = self.guarded(lambda: self._traced(point))
+    def trace(self, point: Tensor) -> Trace:
+        trace = self.guarded(lambda: self._traced(point))
         if not trace.is_finite:
             self.on_any_rank(False, is_finite=False)
-        return trace, returned
+        return trace
 
-    def _traced(self, point: Tensor) -> tuple[Trace, Tensor]:
+    def _traced(self, point: Tensor) -> Trace:
         """A closure that clamps the parameters in place is traced where that leaves them."""
-        trace, probe = self._watched(point)
+        trace = traced(self.replay, self.layout, point, self.underivable)
         if trace.moves_weights:
-            again = self._watched(self.layout.read())
-            if again[0].moves_weights:
-                trace.opaque = True
-            else:
-                trace, probe = again
+            again = traced(self.replay, self.layout, self.layout.read(), self.underivable)
+            trace = trace if again.moves_weights else again
         is_due = not self.replay.number or self.replay.is_audited
         if is_due and trace.is_finite and has_values(point):
-            self._compare_with_plain_model(probe, trace.point)
-        return trace, probe.loss
+            self._compare_with_plain_model(trace)
+        return trace
 
-    def _watched(self, point: Tensor) -> tuple[Trace, Probe]:
-        trace = Trace(self.layout, point, self.replay, self.underivable)
-        self.layout.write(point)
-        probe = watch(self.replay, self.layout, trace)
-        trace.has_compiled_code = self.replay.traits.has_compiled_code
-        trace.finish(probe.loss)
-        return trace, probe
-
-    def losses(self, shifted: Perturbations) -> Tensor:
+    def losses(self, credit: Credit, shifted: Perturbations) -> Tensor:
         """The (particle, sample) losses of the whole swarm."""
-        team, device, traced = self.team, self.layout.device, shifted.credit.losses.traced
+        team, device, unshifted = self.team, self.layout.device, credit.losses.traced
         if not team.splits_swarm:
-            found = team.together(lambda: self._scored(shifted, 0, 1), device)
-            return torch.cat([*found.values()]) if found else traced[None][:0]
+            found = team.together(lambda: self._scored(credit, shifted, 0, 1), device)
+            return torch.cat([*found.values()]) if found else unshifted[None][:0]
         # A last row for each rank shows whether they all have the same batch.
-        shape = shifted.count + team.size, len(traced)
+        shape = shifted.count + team.size, len(unshifted)
         table = torch.zeros(shape, dtype=torch.float64, device=device)
-        table[shifted.count + team.rank] = traced
-        score = functools.partial(self._scored, shifted, team.rank, team.size)
+        table[shifted.count + team.rank] = unshifted
+        score = functools.partial(self._scored, credit, shifted, team.rank, team.size)
         for span, losses in team.guarded(score, device, table.numel()).items():
             table[span.start : span.stop] = losses
         table, traces = team.add_up(table).split([shifted.count, team.size])
         check_same(traces.mean(1), self.replay.traits.eps)
         return table
 
-    def _scored(self, shifted: Perturbations, rank: int, ranks: int) -> dict[range, Tensor]:
-        trace, found = shifted.credit.trace, {}
+    def _scored(
+        self, credit: Credit, shifted: Perturbations, rank: int, ranks: int
+    ) -> dict[range, Tensor]:
+        found = {}
         # A closure may change its weights on one step only, and that should not end vectorising.
-        score = loop.losses if trace.moves_weights else self.evaluator.losses
-        for batch in shifted.batches(rank, ranks):
-            self.layout.write(trace.point)
-            losses = score(self.replay, batch).to(shifted.credit.losses.traced.device)
-            found[batch.span] = losses.expand(batch.count, shifted.credit.samples)
+        score = loop.losses if credit.moves_weights else self.evaluator.losses
+        for batch in shifted.batches(credit, rank, ranks):
+            self.layout.write(credit.point)
+            losses = score(self.replay, batch).to(credit.losses.traced.device)
+            found[batch.span] = losses.expand(batch.count, credit.samples)
         return found
 
-    def _compare_with_plain_model(self, watched: Probe, point: Tensor) -> None:
+    def _compare_with_plain_model(self, trace: Trace) -> None:
         """Every other call runs under a mode, and that can send torch down another path."""
 
         def plain() -> Tensor:
-            self.layout.write(point)
+            self.layout.write(trace.point)
             return self.replay.attempt()
 
         first = plain()
         tolerance = precision.tolerance(self.replay.traits.eps)
-        differ = audit.moved(to_host(watched.loss), to_host(first), tolerance)
+        differ = audit.moved(to_host(trace.returned), to_host(first), tolerance)
         if differ.mean() > _TIPPED and audit.repeats(plain(), first, self.replay):
             warn(
                 'SCBO trains on other losses than the plain model gives: method="samplewise" must '
