@@ -46,6 +46,10 @@ def test_released_checkpoints_open_whole(version, name):
     assert (saved["optimizer"]["format"], saved["scheduler"]["format"]) == (version, 1)
     again = run.optimizer.state_dict()
     swarm = saved["optimizer"]["swarm"]
+    if name == "samplewise" and version < 4:  # the run's age has replaced its brake and boost
+        old, new = swarm.pop("pace"), again["swarm"]["pace"]
+        assert (new["age"], new["coherence"]) == (5, old["coherence"])
+        assert new["most_progress"] == old["most_progress"] / 4
     assert_same(without_additions(again["swarm"], swarm), swarm)
     assert again["options"] == saved["optimizer"]["options"]
     run.train(1)
@@ -88,7 +92,7 @@ def test_a_checkpoint_is_not_changed_by_later_steps():
         (lambda: SCBO(mlp(3, 4).parameters(), 8).state_dict(), "num_particles 8"),
         (lambda: SCBO(mlp(3, 4).parameters(), 6, method="paper").state_dict(), "method 'paper'"),
         (lambda: SCBO([{"params": [p]} for p in mlp(3, 4).parameters()], 6).state_dict(), "group"),
-        (lambda: {**SCBO(mlp(3, 4).parameters(), 6).state_dict(), "format": 4}, "upgrade"),
+        (lambda: {**SCBO(mlp(3, 4).parameters(), 6).state_dict(), "format": 5}, "upgrade"),
         (lambda: {**SCBO(mlp(3, 4).parameters(), 6).state_dict(), "swarm": {}}, "damaged"),
         (lambda: torch.optim.Adam(mlp(3, 4).parameters()).state_dict(), "no format version"),
     ],

@@ -22,3 +22,19 @@ def weighted_sum(swarm: Swarm, weights: Tensor) -> Tensor:
     if swarm.bounds is not None:
         return (weights @ swarm.points()).squeeze(-2)
     return swarm.origin * weights.sum(-1) + swarm.scale * (weights @ swarm.offsets).squeeze(-2)
+
+
+def pulls(losses: Tensor, beta: Tensor, unit: Tensor) -> Tensor:
+    """−N softmax(−β · loss / unit) · unit / β over the N particles in the first dimension.
+
+    That is, up to a constant, which shifts of mean 0 cancel. As β falls to 0 it becomes the losses
+    themselves, and expm1 keeps it exact there. Times the shifts, its mean is −consensus / β.
+    """
+    drops = ((losses - losses.amin(0)) / unit).mul_(-beta).expm1_()
+    return drops * (-unit / beta / (1 + drops.mean(0)))
+
+
+def with_failures_worst(losses: Tensor, unshifted: Tensor | float = 0.0) -> Tensor:
+    """A loss that is not finite counts as its column's worst, so that the consensus keeps away."""
+    is_finite = losses.isfinite()
+    return losses.where(is_finite, losses.where(is_finite, unshifted).amax(0).clamp(min=unshifted))

@@ -122,8 +122,8 @@ class Method(abc.ABC, Generic[S]):
     def load(self, saved: dict[str, Any]) -> S:
         """The inverse of `save`."""
 
-    def upgraded(self, saved: dict[str, Any]) -> dict[str, Any]:
-        """What `save` gives, from what it gave under checkpoint format 1."""
+    def upgraded(self, saved: dict[str, Any], format: int, steps: int) -> dict[str, Any]:
+        """What `save` gives, from what it gave after so many `steps` in an old `format`."""
         return saved
 
     def _fingerprint(self, step: Step) -> float:

@@ -17,7 +17,7 @@ from .._particles.layout import Groups, Layout
 from .._particles.team import Team
 from .run import Run
 
-FORMAT = 3
+FORMAT = 4
 
 
 def save(run: Run, groups: Groups) -> dict[str, Any]:
@@ -93,7 +93,7 @@ def _restorer(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], N
     seed, steps = (checks.integer(name, saved[name], at_least=0) for name in ("seed", "steps"))
     mu = checks.number("mu", saved["mu"])
     method = kind(options, layout, bounds_of(limits, layout), run.team, seed)
-    state = method.load(method.upgraded(saved["swarm"]) if saved["format"] == 1 else saved["swarm"])
+    state = method.load(method.upgraded(saved["swarm"], saved["format"], steps))
     size, largest, audited = saved["chunks"]
     size = None if size is None else checks.integer("the chunk size", size)
     plan = Plan(run.evaluator.plan.loop_reason, size, int(largest), list(audited))

@@ -291,7 +291,11 @@ def test_a_whitened_gradient_gives_the_damped_least_squares_move(has_bias):
     inputs = 3 + torch.randn(40, 5, dtype=torch.float64) @ torch.randn(5, 5, dtype=torch.float64)
     preconditioner = Covariance.start(5, inputs, generator)
     matrix = mock.Mock(
-        inputs=lambda: inputs, is_centred=has_bias, is_derived=False, gradient=[0, 0]
+        inputs=lambda: inputs,
+        is_centred=has_bias,
+        is_derived=False,
+        has_moving_inputs=False,
+        gradient=[0, 0],
     )
     for count in range(300):
         preconditioner = Covariance.of(preconditioner.statistics(matrix, count, generator), matrix)

@@ -590,8 +590,8 @@ def test_the_whole_gradients_of_format_2_open_as_sketches():
 
 def test_a_spike_of_the_gradient_moves_the_weights_at_most_twice_as_far():
     def move(size):
-        state = stages.MatrixState(*[None] * 6, torch.tensor(4.0), None, count=1000)
-        return size * stages.normalise(torch.full((1, 4), size), 0.1, 2.0, state).rate
+        stride = stages.Stride(0.1, longest=2.0, age=1000)
+        return size * stride.rate(torch.tensor(size**2), torch.tensor(1.0), 1000)[0]
 
     torch.testing.assert_close(move(100.0), 2 * move(1.0))
 

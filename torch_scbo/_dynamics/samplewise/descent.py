@@ -1,12 +1,13 @@
 """What the samplewise method remembers."""
 
-import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from ..._common.host import differences, has_values
 from ..._evaluation.samples.credit import Exclusions
 from ..._evaluation.samples.keys import Key
 from .matrices import MatrixKey
@@ -14,27 +15,48 @@ from .spread import Spreads
 from .stages import MatrixState
 from .step_size import StepSize
 
+_HOLD = 20  # steps for which a weight counts as held, after something else has set it
 
-@dataclasses.dataclass(frozen=True)
+
+@dataclass(frozen=True)
 class Descent:
     consensus: Tensor  # (d,), a mean of recent iterates
-    offset: Tensor  # (d,), from there to the newest iterate, at lr = 1
-    step_size: StepSize = dataclasses.field(default_factory=StepSize)
-    spreads: Spreads = dataclasses.field(default_factory=dict)
-    matrices: Mapping[MatrixKey, MatrixState] = dataclasses.field(default_factory=dict)
-    control_variates: Mapping[Key, tuple[float, ...]] = dataclasses.field(default_factory=dict)
-    exclusions: Exclusions = dataclasses.field(default_factory=Exclusions)
+    offset: Tensor  # (d,), from there to the newest iterate
+    held: Tensor | None = None  # (d,), the steps for which each weight still counts as held
+    lrs: Sequence[float] = ()  # of the last step; all 1 if empty
+    step_size: StepSize = field(default_factory=StepSize)
+    spreads: Spreads = field(default_factory=dict)
+    matrices: Mapping[MatrixKey, MatrixState] = field(default_factory=dict)
+    control_variates: Mapping[Key, tuple[float, ...]] = field(default_factory=dict)
+    exclusions: Exclusions = field(default_factory=Exclusions)
     best: float = math.inf  # of any sample's loss so far
-    worst: float = -math.inf
+    worst: float = -math.inf  # of the last step whose losses differed
     unit: float = 0.0  # of loss, in which gradients are held so that their squares fit the dtype
     solved: bool = False  # whether nearly every sample of the last batch had the best loss
 
     def moved_to(self, point: Tensor) -> "Descent":
-        """A weight that was set from outside, as by pruning or clamping, starts from rest."""
-        kept = (point - self.consensus).eq_(0)  # as numbers, which multiply faster than booleans
-        return dataclasses.replace(self, consensus=point, offset=kept.mul_(self.offset))
+        """A clamp or another projection undoes a part of the last move, and so of the offset.
+
+        After any larger change, as by pruning, the weights that were set start from rest.
+        """
+        if not (has_values(point) and differences(point, self.consensus)):
+            return replace(self, consensus=point)
+        change = point - self.consensus
+        behind, square = self.offset * change.sign().abs(), change @ change
+        undone = change * ((behind @ change).clamp(max=0) / square)
+        is_projection = (square > 0) & (square <= behind @ behind)
+        offset = self.offset - undone.where(is_projection, behind)
+        return replace(self._holding(change), consensus=point, offset=offset)
+
+    def projected(self, change: Tensor) -> "Descent":
+        """After the closure itself has changed the iterate."""
+        return replace(self._holding(change), offset=self.offset + change)
 
     def retreated(self) -> "Descent":
         """Back at the consensus, and slower, after the iterate has left the loss's domain."""
         offset, step_size = torch.zeros_like(self.offset), self.step_size.slowed()
-        return dataclasses.replace(self, offset=offset, step_size=step_size)
+        return replace(self, offset=offset, step_size=step_size)
+
+    def _holding(self, change: Tensor) -> "Descent":
+        held = change.sign().abs_().mul_(_HOLD)
+        return replace(self, held=held if self.held is None else held.maximum(self.held))

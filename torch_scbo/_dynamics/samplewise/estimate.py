@@ -17,15 +17,12 @@ from ..method import Outcome
 from .perturbations import Perturbations
 from .spread import Response, Spreads
 
-_FEWEST_RESPONDING = 0.1
 _NEARLY_ALL = 0.97
 
 
 class Signal(NamedTuple):
     """What the pairs have shown of a tensor."""
 
-    noise: float  # roughly, its gradient's mean square over the true one's
-    coverage: float  # the share of an output's directions that they spanned
     is_on_plateau: bool
     headroom: float
 
@@ -43,8 +40,6 @@ class Estimate:
         keys = self.responses.keys() & credit.servers.get(index, {TensorKey(index)})
         own = [key for key in credit.sites if key.weight == index and has_products][-1:]
         return Signal(
-            max((_noise(key, self.responses[key]) for key in keys), default=1.0),
-            min((self.responses[key].coverage for key in keys), default=0.0),
             any(self.responses[key].is_on_plateau for key in keys),
             sum(spreads[key].headroom for key in own if key in spreads),
         )
@@ -93,12 +88,6 @@ def estimate(
         float(unshifted.max()),
         float(np.sort(unshifted)[int(_NEARLY_ALL * len(unshifted))]),
     )
-
-
-def _noise(key: Key, seen: Response) -> float:
-    if isinstance(key, LayerKey):
-        return max(_FEWEST_RESPONDING, seen.responding) ** -2
-    return 1 / seen.coverage
 
 
 def _finite(losses: np.ndarray, unshifted: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ That is a layer's weight with its bias as the last column, or else a lone tensor
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -53,6 +53,7 @@ class Matrix:
     key: MatrixKey
     gradient: Tensor
     stiffness: Tensor | None
+    has_moving_inputs: bool  # which depend on trained tensors
     products: list[Product]  # that it is in, however their weight is derived from it
     layout: Layout
     point: Tensor
@@ -91,30 +92,36 @@ class Matrix:
         return rows * gain.where((gain > 0) & gain.isfinite(), 1.0)
 
 
-def matrices(credit: Credit, gradients: Gradients) -> Iterator[Matrix]:
-    """Each tensor with a gradient, once: with the first layer that it serves, or else alone."""
-    layout, products, left = credit.layout, _products(credit), set(gradients.values)
+def matrices(credit: Credit, gradients: Gradients, lrs: Sequence[float]) -> Iterator[Matrix]:
+    """Each tensor that is to move, once: with the first layer that it serves, or else alone."""
+    layout, products = credit.layout, _products(credit, lrs)
+    left = {index for index in gradients.values if lrs[index]}
+    inner = (c for c in credit.layers.values() if c.given(Role.ACTIVATION) or c.given(Role.OUTPUT))
+    deep = {index for call in inner for index in call.sources}
     for key in [*products, *(MatrixKey(Form.FLAT, index) for index in sorted(left))]:
         if left.issuperset(key.tensors):
             left.difference_update(key.tensors)
             is_stiff = any(index in gradients.stiffness for index in key.tensors)
             stiffness = key.joined(gradients.stiffness, layout) if is_stiff else None
             gradient = key.joined(gradients.values, layout)
-            yield Matrix(key, gradient, stiffness, products.get(key, []), layout, credit.point)
+            moving = key.weight in deep
+            yield Matrix(
+                key, gradient, stiffness, moving, products.get(key, []), layout, credit.point
+            )
 
 
-def _products(credit: Credit) -> dict[MatrixKey, list[Product]]:
+def _products(credit: Credit, lrs: Sequence[float]) -> dict[MatrixKey, list[Product]]:
     products: dict[MatrixKey, list[Product]] = {}
     for call in credit.layers.values():
         for product in family_of(call.func).products(*call.args, **call.kwargs):
             weight = product.weight.value
             for index in sorted(weight.direct) if weight.role is Role.WEIGHT else ():
-                if key := _key(index, product, credit.layout):
+                if key := _key(index, product, credit.layout, lrs):
                     products.setdefault(key, []).append(product)
     return products
 
 
-def _key(index: int, product: Product, layout: Layout) -> MatrixKey | None:
+def _key(index: int, product: Product, layout: Layout, lrs: Sequence[float]) -> MatrixKey | None:
     """If the tensor has an axis for the product's inputs, as its weight has."""
     weight, shape = product.weight.value, layout.params[index].shape
     if product.form is Form.TABLE:
@@ -124,6 +131,7 @@ def _key(index: int, product: Product, layout: Layout) -> MatrixKey | None:
     if not shape or (shape[:1] if in_columns else shape[1:]).numel() != width:
         return None
     biases = list(product.bias.value.sources - {index}) if product.bias else []
-    has_bias = [layout.sizes[bias] for bias in biases] == [shape.numel() // width]
+    moves = [layout.sizes[bias] for bias in biases if lrs[bias]]
+    has_bias = len(biases) == 1 and moves == [shape.numel() // width]
     form = Form.COLUMNS if in_columns else Form.ROWS
     return MatrixKey(form, index, biases[0] if has_bias else None)

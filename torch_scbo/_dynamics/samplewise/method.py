@@ -76,14 +76,14 @@ class Samplewise(Method[Descent]):
     def successor(self, old: Descent, old_layout: Layout) -> Descent:
         """Layers that stay keep their spread and their preconditioner."""
         point = self.layout.read()
-        kept = saving.load(
-            saving.save(old), lambda name: point, self._place, self.layout.kept_from(old_layout)
-        )
-        return dataclasses.replace(kept, offset=torch.zeros_like(point))
+        saved = saving.save(old)
+        saved.update(consensus=point, lead=torch.zeros_like(point), held=None, lrs=[])
+        return saving.load(saved, saved.__getitem__, self._place, self.layout.kept_from(old_layout))
 
     def step(
         self, state: Descent, evaluator: Evaluator, replay: Replay, step: Step
     ) -> tuple[Descent, Outcome]:
+        state = update.at_rates(state, self.layout, step.lrs)
         fingerprint = self._fingerprint(step)
         scorer = Scorer(evaluator, replay, self.layout, self.team, fingerprint, self._underivable)
         while True:
@@ -96,7 +96,7 @@ class Samplewise(Method[Descent]):
 
     def _step(self, state: Descent, scorer: Scorer, step: Step) -> tuple[Descent, Outcome]:
         state, proposals, found = self._proposed(state, scorer, step)
-        state = update.step(state, proposals, self.layout, step)
+        state, _ = update.step(state, proposals, self.layout)
         # The first spread is often too narrow for an error count, and that is no fault.
         flat = not (state.solved or any(seen.responding for seen in found.responses.values()))
         self._note_tie(not found.responses or (flat and step.number > 0), step.number)
@@ -136,7 +136,7 @@ class Samplewise(Method[Descent]):
             )
             generator = self._generator("fit", step)
             pending, of_batch = [], [*map(torch.from_numpy, equations.values())]
-            for matrix in matrices(credit, by_tensor):
+            for matrix in matrices(credit, by_tensor, step.lrs):
                 before = state.matrices.get(matrix.key) or MatrixState.first(matrix, generator)
                 statistics = stages.observe(matrix, before, generator)
                 pending.append((matrix, statistics, before))
@@ -155,9 +155,7 @@ class Samplewise(Method[Descent]):
                 signal = found.signal(
                     matrix.key.weight, credit, state.spreads, bool(matrix.products)
                 )
-                proposals.append(
-                    update.propose(matrix, before, signal, state.step_size, step, generator)
-                )
+                proposals.append(update.propose(matrix, before, signal, state, step, generator))
         return state, proposals, found
 
     def tell(self, state: Descent, losses: Any, step: Step) -> NoReturn:
@@ -188,10 +186,13 @@ class Samplewise(Method[Descent]):
             raise ValueError("a spread is not positive")
         return descent
 
+    def upgraded(self, saved: dict[str, Any], format: int, steps: int) -> dict[str, Any]:
+        return saving.upgraded(saved, steps) if format < 4 else saved
+
     def _credited(self, state: Descent, scorer: Scorer, now: Step) -> tuple[Descent, Credit]:
         for _ in range(2):
             point, generator = (
-                update.iterate(state, self.layout, now),
+                state.consensus + state.offset,
                 self._generator("trial", now),
             )
             try:
@@ -202,7 +203,7 @@ class Samplewise(Method[Descent]):
                 state = state.retreated()
                 continue
             if trace.point is not point:
-                state = update.projected(state, trace.point - point, self.layout, now)
+                state = state.projected(trace.point - point)
             return state, credit
         raise FloatingPointError(
             "a sample's loss is not finite, and so neither is the mean; the step was undone. Look "
@@ -259,7 +260,7 @@ def _adapted(state: Descent, credit: Credit, found: Estimate, now: Step) -> Desc
     spreads = {key: spread for key, spread in state.spreads.items() if key not in credit.lost}
     for key, seen in found.responses.items():
         if not isinstance(key, PenaltyKey):
-            step_size = state.step_size.at(now.number, state.step_size.warm_up)
+            step_size = state.step_size.full * state.step_size.warm_up
             spreads[key] = spreads.get(key, BlockSpread(seen.size)).adapted(seen, solved, step_size)
     return dataclasses.replace(
         state, spreads=spreads, exclusions=credit.exclusions, best=best, worst=worst, solved=solved

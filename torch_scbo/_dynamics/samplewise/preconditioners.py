@@ -19,8 +19,11 @@ _DAMPING = 0.5  # in units of the inputs' mean variance, or of a row's mean usag
 _CORRELATED = 15.0  # the largest eigenvalue at which the damping is 1 more
 _DAMPING_PER_UNIT, _MANY_UNITS = 0.04, 256
 # Added to each input's range, in typical ones. A derived weight's gradient does not shrink with its
-# input, since a norm or a scale ties it to the others.
-_FLOOR, _FLOOR_IF_DERIVED = 0.03, 1.0
+# input, since a norm or a scale ties it to the others. And a unit that is nearly off may come on.
+_FLOOR, _FLOOR_IF_LOOSE = 0.03, 1.0
+# Inputs from a trained layer move with it, by this share of their mean. Deep in a fresh net they
+# hardly vary otherwise, and weights that were scaled to that would blow its steps up.
+_DRIFT = 0.3
 _RANK = 64  # beyond so many directions, the damping outweighs the covariance
 _RATE = 0.1  # of the running means
 _ROWS = 1024  # of a batch, at most, that the statistics are taken from
@@ -88,9 +91,10 @@ class Covariance:
         input_mean = self.input_mean.lerp(inputs.mean(0), rate * matrix.is_centred)
         gaps = inputs - input_mean
         extent = torch.maximum(input_mean - extremes[0], extremes[1] - input_mean)
-        extent = extent.maximum(0.97 * self.extent)
-        variance = self.variance.lerp(gaps.square().mean(0), rate)
-        gaps *= _scale(input_mean, extent, variance, matrix.is_derived)
+        drift = input_mean.abs() * (_DRIFT * matrix.has_moving_inputs)
+        extent = extent.maximum(0.97 * self.extent).maximum(drift)
+        variance = self.variance.lerp(gaps.square().mean(0) + drift.square(), rate)
+        gaps *= _scale(input_mean, extent, variance, matrix)
         sketch = (self.basis * self.eigenvalues).lerp(
             gaps.T @ (gaps @ self.basis) / len(gaps), rate
         )
@@ -99,7 +103,7 @@ class Covariance:
     @classmethod
     def of(cls, statistics: Sequence[Tensor], matrix: Matrix) -> "Covariance":
         input_mean, extent, variance, sketch = statistics
-        scale = _scale(input_mean, extent, variance, matrix.is_derived)
+        scale = _scale(input_mean, extent, variance, matrix)
         basis, eigenvalues, _ = svd(sketch)
         # Undoing the correlation adds more noise than speed where there is little of it, or where
         # many units share the pairs.
@@ -155,7 +159,7 @@ class Covariance:
 Preconditioner = Diagonal | Covariance
 
 
-def _scale(input_mean: Tensor, extent: Tensor, variance: Tensor, is_derived: bool) -> Tensor:
+def _scale(input_mean: Tensor, extent: Tensor, variance: Tensor, matrix: Matrix) -> Tensor:
     """Brings each input to the same range, and their mean variance to 1.
 
     Scaling by the variance instead would blow up inputs that are rarely on.
@@ -165,7 +169,7 @@ def _scale(input_mean: Tensor, extent: Tensor, variance: Tensor, is_derived: boo
     typical = extent.where(varies, torch.inf).sort().values[middle].nan_to_num(posinf=1.0)
     unit = (
         extent.where(varies, input_mean.abs())
-        + (_FLOOR_IF_DERIVED if is_derived else _FLOOR) * typical
+        + (_FLOOR_IF_LOOSE if matrix.is_derived or matrix.has_moving_inputs else _FLOOR) * typical
     )
     spread = (variance / unit.square()).mean().sqrt()
     return 1 / (unit * spread.where(varies.any() & (spread > 0), 1.0))

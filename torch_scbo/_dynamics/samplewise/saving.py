@@ -29,6 +29,8 @@ def save(descent: Descent) -> dict[str, Any]:
     return {
         "consensus": descent.consensus,
         "lead": descent.offset,
+        "held": descent.held,
+        "lrs": list(descent.lrs),
         "pace": _fields(descent.step_size),
         "spreads": table(descent.spreads, _fields),
         "fits": table(descent.matrices, _fields),
@@ -55,12 +57,7 @@ def load(
 
     def matrix(fields: dict[str, Any]) -> MatrixState:
         kind = Diagonal if "usage" in fields["metric"] else Covariance
-        sketches = {name: sketch(fields[name]) for name in ("last", "path")}  # whole in format 2
-        numbers = {
-            k: torch.tensor(v, dtype=torch.float64) for k, v in fields.items() if type(v) is float
-        }
-        metric = kind(**placed(fields["metric"]))
-        return MatrixState(**placed(fields | sketches | numbers | {"metric": metric}))
+        return MatrixState(**placed(fields | {"metric": kind(**placed(fields["metric"]))}))
 
     def table(name: str, build: Callable[[Any], Any], key: Any = _key) -> dict[Any, Any]:
         return {
@@ -73,17 +70,37 @@ def load(
     return Descent(
         vector("consensus"),
         vector("lead"),
+        None if saved["held"] is None else vector("held"),
+        saved["lrs"],
         StepSize(**saved["pace"]),
         table("spreads", lambda fields: BlockSpread(**fields)),
-        table("fits", matrix, _matrix_key),
+        table("fits", matrix, lambda form, *tensors: MatrixKey(Form(form), *tensors)),
         table("baselines", tuple),
         Exclusions(
             {key: first for key, first in findings.items() if isinstance(key, LayerKey)},
             frozenset(key.index for key in findings if isinstance(key, TensorKey)),
-            saved.get("reading", 0),  # which format 2 lacks
+            saved["reading"],
         ),
         *(saved[name] for name in _SCALARS),
     )
+
+
+def upgraded(saved: dict[str, Any], steps: int) -> dict[str, Any]:
+    """From format 2 or 3. Their offset is that at lr = 1, and their brake and boost are gone."""
+
+    def matrix(form: str, weight: int, bias: int | None, fields: dict[str, Any]) -> list[Any]:
+        fields = {"held_square": 0.0} | fields
+        numbers = {
+            k: torch.tensor(v, dtype=torch.float64) for k, v in fields.items() if type(v) is float
+        }
+        sketches = {name: sketch(fields[name]) for name in ("last", "path")}  # whole in format 2
+        return [form.replace("convolution", "linear"), weight, bias, fields | numbers | sketches]
+
+    # Progress counted a quarter as much towards the warm-up.
+    pace = {name: saved["pace"][name] / 4 for name in ("progress", "most_progress")}
+    pace |= {"age": float(steps), "coherence": saved["pace"]["coherence"]}
+    added: dict[str, Any] = {"held": None, "lrs": [], "reading": 0}
+    return added | saved | {"pace": pace, "fits": [matrix(*row) for row in saved["fits"]]}
 
 
 def _fields(value: Any) -> Any:
@@ -97,10 +114,6 @@ def _row(key: Key | MatrixKey) -> tuple[Any, ...]:
     if isinstance(key, MatrixKey):
         return key.form.value, key.weight, key.bias
     return ("weights", key.index, None) if isinstance(key, TensorKey) else dataclasses.astuple(key)
-
-
-def _matrix_key(form: str, weight: int, bias: int | None) -> MatrixKey:
-    return MatrixKey(Form.ROWS if form == "convolution" else Form(form), weight, bias)
 
 
 def _key(kind: str, weight: Any, bias: int | None) -> Key:

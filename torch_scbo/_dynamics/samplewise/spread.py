@@ -28,7 +28,6 @@ class Response(NamedTuple):
 
     size: float  # the spread that was used
     scale: float  # of the shifted tensor
-    coverage: float
     responding: float  # the share of samples whose loss changed
     bias: float
     change: float  # the sum of squared differences between the first particle and its opposite
@@ -56,13 +55,13 @@ class Response(NamedTuple):
         # Few pairs in many directions would fill the range with noise.
         linear_range = size * _linear_range(wide, unshifted, precision) * block.coverage**0.5
         if not block.has_narrow_pair:
-            return cls(size, scale, block.coverage, responding, bias, 0.0, 0.0, linear_range)
+            return cls(size, scale, responding, bias, 0.0, 0.0, linear_range)
         # In a simplex, the first particle's opposite is its reflection in the mean.
         far = abs(wide[1] - wide[0] if block.is_mirrored else 2 * (wide - wide[0]).mean(0))
         near = abs(losses[-2] - losses[-1]) / NARROW_RADIUS
         shortfall = (far - near).clip(min=0)
         squares = float(far @ far), float(shortfall @ shortfall)
-        return cls(size, scale, block.coverage, responding, bias, *squares, linear_range)
+        return cls(size, scale, responding, bias, *squares, linear_range)
 
 
 def _linear_range(losses: np.ndarray, unshifted: np.ndarray, precision: float) -> float:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._evaluation.samples.families import Form
@@ -37,6 +38,7 @@ class MatrixState:
     largest: Tensor  # norm so far
     guess: Tensor  # a fading stand-in for the norm of weights that start near 0
     mean_square: Tensor  # of the gradients
+    held_square: Tensor  # the same for the held weights
     rate: Tensor  # the last move over the last gradient
     velocity: Tensor | None = None  # whitened, while there is momentum
     count: int = 0  # of its moves
@@ -49,7 +51,7 @@ class MatrixState:
             width = like.shape[1] - (key.bias is not None)
             preconditioner = Covariance.start(width, like, generator)
         zeros, zero = torch.zeros_like(sketch(like)), like.new_zeros(())
-        return cls(preconditioner, zeros, zeros, zero, zero, zero, zero, zero)
+        return cls(preconditioner, zeros, zeros, zero, zero, zero, zero, zero, zero)
 
     @property
     def is_due(self) -> bool:
@@ -60,6 +62,19 @@ class MatrixState:
         sketched = sketch(torch.empty(shape, device="meta")).shape
         has_room = self.velocity is None or self.velocity.shape == shape
         return has_room and self.last.shape == self.path.shape == sketched
+
+
+class Stride(NamedTuple):
+    length: Tensor  # of a usual move
+    longest: float  # in usual ones
+    age: float  # of the run, beyond which no gradient counts
+
+    def rate(self, square: Tensor, mean_square: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """For a gradient of this `square`. Also gives the next `mean_square`."""
+        mean_square = mean_square.lerp(square, max(1 / (min(count, self.age) + 1), _RATE))
+        # Over thousands of ties the mean square fades, and the rate must not overflow.
+        usual = mean_square.maximum(square / self.longest**2).clamp(min=_LEAST_SQUARE)
+        return self.length * usual.rsqrt() * mean_square.sign(), mean_square
 
 
 def observe(matrix: Matrix, state: MatrixState, generator: torch.Generator) -> list[Tensor]:
@@ -84,23 +99,43 @@ def measure(
     return replace(state, preconditioner=metric, norm=norm, largest=largest, guess=guess)
 
 
-def shortening(stiffness: Tensor, state: MatrixState) -> Tensor:
-    """The root of the share of a step that lands on a penalty's minimum, if all would overshoot.
+def freedom(stiffness: Tensor | None, held: Tensor | None, state: MatrixState) -> Tensor | None:
+    """A factor for each weight, on both sides of M⁻¹, which therefore moves no stationary point.
 
-    `stiffness` is the penalty's curvature. This only rescales M, and so moves no stationary point.
+    Where a full step would overshoot the minimum of a penalty of this `stiffness`, it shortens the
+    step to land there. It is 0 for the `held` weights, or else the others would make up for moves
+    that are then undone.
     """
+    free = None if held is None else 1 - held
+    if stiffness is None:
+        return free
     rates = state.preconditioner.inverse_diagonal()[..., : stiffness.shape[1]] * state.rate
-    return (1 + stiffness.clamp(min=0) * rates).rsqrt_()
+    shortening = (1 + stiffness.clamp(min=0) * rates).rsqrt_()
+    return shortening if free is None else shortening.mul_(free)
 
 
-def compare(gradient: Tensor, state: MatrixState) -> tuple[Tensor, MatrixState]:
+def slow_down(whitened: Tensor, lrs: Sequence[float], state: MatrixState) -> Tensor:
+    """Scales the move of the slower of a weight and its bias. The other makes up for that.
+
+    Scaling after M⁻¹ would leave the other with moves that suit only the full one.
+    """
+    if len(set(lrs)) == 1:
+        return whitened
+    of_bias = F.pad(torch.zeros_like(whitened[:1, 1:]), (0, 1), value=1)
+    if lrs[0] < lrs[1]:
+        return whitened * of_bias.clamp(min=lrs[0] / lrs[1])
+    axis = F.normalize(state.preconditioner.whiten(of_bias))
+    return whitened.addmm(whitened @ axis.T, axis, alpha=lrs[1] / lrs[0] - 1)
+
+
+def compare(whole: Tensor, free: Tensor, state: MatrixState) -> tuple[Tensor, MatrixState]:
     """The products that an `Agreement` is made of."""
-    now = sketch(gradient)
+    now = sketch(whole)
     vectors = [t.view(-1) for t in (now, state.last, state.path)]
     products = [vectors[0].dot(v) for v in vectors] + [v.dot(v) for v in vectors[1:]]
-    return torch.stack(products), replace(
-        state, last=now, path=state.path.lerp(now, 1 - _PATH_MEMORY)
-    )
+    products.append(products[0] if free is whole else sketch(free).square().sum())
+    path = state.path.lerp(now, 1 - _PATH_MEMORY)
+    return torch.stack(products), replace(state, last=now, path=path)
 
 
 def size_of(matrix: Matrix, state: MatrixState) -> Tensor:
@@ -109,19 +144,29 @@ def size_of(matrix: Matrix, state: MatrixState) -> Tensor:
     return state.norm.maximum(guess).maximum(state.largest / matrix.gradient.numel() ** 2)
 
 
-def normalise(gradient: Tensor, length: Tensor, longest: float, state: MatrixState) -> MatrixState:
-    """A usual gradient moves by `length`, and none by over `longest` times that."""
-    share, square = max(1 / (state.count + 1), _RATE), gradient.view(-1) @ gradient.view(-1)
-    mean_square = square * share + (1 - share) * state.mean_square
-    # Over thousands of ties the mean square fades, and the rate must not overflow.
-    usual = mean_square.maximum(square / longest**2).clamp(min=_LEAST_SQUARE)
-    return replace(state, mean_square=mean_square, rate=length * usual.rsqrt() * mean_square.sign())
+def normalise(gradient: Tensor, stride: Stride, state: MatrixState) -> MatrixState:
+    square = gradient.view(-1) @ gradient.view(-1)
+    rate, mean_square = stride.rate(square, state.mean_square, state.count)
+    return replace(state, mean_square=mean_square, rate=rate)
 
 
 def accelerate(gradient: Tensor, momentum: float, state: MatrixState) -> tuple[Tensor, MatrixState]:
     if momentum and state.velocity is not None:
         gradient = gradient.lerp(state.velocity, momentum)
     return gradient, replace(state, velocity=gradient if momentum else None)
+
+
+def push_held(
+    gradient: Tensor, held: Tensor, stride: Stride, state: MatrixState
+) -> tuple[Tensor, MatrixState]:
+    """Held weights follow the plain gradient, since only that suits every projection.
+
+    With the others preconditioned, this is Bertsekas's two-metric projection.
+    """
+    gradient = gradient * held
+    square = state.preconditioner.norm(gradient).square()
+    rate, held_square = stride.rate(square, state.held_square, state.count)
+    return gradient.mul_(-rate * held.mean().sqrt()), replace(state, held_square=held_square)
 
 
 def sketch(matrix: Tensor) -> Tensor:
@@ -131,15 +176,3 @@ def sketch(matrix: Tensor) -> Tensor:
     strides = itertools.count(math.ceil(matrix.numel() / _SKETCH))
     stride = next(stride for stride in strides if math.gcd(stride, matrix.shape[-1]) == 1)
     return matrix.flatten()[::stride] * stride**0.5
-
-
-class Agreement(NamedTuple):
-    with_path: float  # the gradient's cosine with the path
-    with_last: float  # its product with the last gradient, in units of the loss
-    power: float  # what that would be if they were equal
-
-    @classmethod
-    def of(cls, products: Sequence[float], rate: float) -> "Agreement":
-        square, with_last, with_path, last_square, path_square = products
-        cosine = with_path / (math.sqrt(square * path_square) or math.inf)
-        return cls(cosine, rate * with_last, rate * (square + last_square) / 2)

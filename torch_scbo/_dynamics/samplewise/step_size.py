@@ -1,41 +1,63 @@
 """The step size, as a share of the weights' norm. It is one number for the whole model.
 
-It decays as 1 / √t, after a warm-up that an evolution path drives, as in CMA-ES.
+It decays as 1 / √age, after a warm-up that an evolution path drives, as in CMA-ES.
 """
 
 import dataclasses
 import math
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
 
-_NOMINAL = 0.3  # over √(step + _DELAY)
-_DELAY = 10
-_LONGEST = 0.12
+_NOMINAL, _DELAY = 0.5, 20  # the step is _NOMINAL / √(age + _DELAY)
 _COLD = 0.03  # the share of that which a run starts with, and a trained net keeps
-_WARMING = 0.25
-_OSCILLATING, _STEADY = -0.5, 0.8  # cosines between successive gradients
-_BRAKING, _BOOSTING = 0.1, 0.3
+_WARMING = 1.0
+_STEADY = 0.6  # a mean cosine with the path that noise does not reach
 _MOMENTUM, _COHERENT = 0.9, 0.25
 _LEAST_MOMENTUM = 0.05  # that is worth a copy of the weights
-_AVERAGING = 8  # the weights are a mean of the iterates, in which step t counts as t^8
+_AVERAGING = 8  # the weights are a mean of the iterates, in which one of age t counts as t^8
+
+
+class Agreement(NamedTuple):
+    """Of one matrix's gradient with its earlier ones."""
+
+    with_path: float  # a cosine
+    of_free: float  # its part that the held weights do not explain
+    with_last: float  # the product with the last gradient, in units of the loss
+    power: float  # what that would be if they were equal
+
+    @classmethod
+    def of(cls, products: Sequence[float], rate: float, lr: float) -> "Agreement":
+        square, with_last, with_path, last_square, path_square, free_square = products
+        cosine = with_path / (math.sqrt(square * path_square) or math.inf)
+        # Under a small lr, steady progress is the schedule's doing.
+        cosine = min(cosine, cosine * min(1.0, lr))
+        of_free = cosine * min(1.0, free_square / (square or math.inf))
+        return cls(cosine, of_free, rate * with_last, rate * (square + last_square) / 2)
 
 
 @dataclasses.dataclass(frozen=True)
 class StepSize:
+    age: float = 0.0  # in steps, less those that were forgotten
     progress: float = 0.0  # the sum of the cosines between each gradient and the evolution path
     most_progress: float = 0.0
-    brake: float = 1.0
-    boost: float = 1.0
+    steadiness: float = 0.0  # a running mean of those cosines
     coherence: float = 0.0  # a running mean of the squared cosine between successive gradients
 
     @property
     def warm_up(self) -> float:
         return _COLD * math.exp(min(_WARMING * self.most_progress, -math.log(_COLD)))
 
-    def averaging_rate(self, number: int, is_fresh: bool) -> float:
+    @property
+    def full(self) -> float:
+        return _NOMINAL / math.sqrt(self.age + _DELAY)
+
+    def averaging_rate(self, is_fresh: bool) -> float:
         """A cold run may have started from a trained net, which counts as many iterates.
 
         Not so if a layer `is_fresh`, with room to grow.
         """
-        return (_AVERAGING + 1) / (number + (_AVERAGING + 1) / (1.0 if is_fresh else self.warm_up))
+        return (_AVERAGING + 1) / (self.age + (_AVERAGING + 1) / (1 if is_fresh else self.warm_up))
 
     @property
     def momentum(self) -> float:
@@ -43,26 +65,26 @@ class StepSize:
         momentum = _MOMENTUM * min(1.0, self.coherence / _COHERENT)
         return momentum if momentum > _LEAST_MOMENTUM else 0.0
 
-    def at(self, number: int, warm_up: float) -> float:
-        nominal = _NOMINAL / math.sqrt(number + _DELAY) * warm_up * self.brake
-        return min(nominal * self.boost, _LONGEST)
+    def adapted(self, agreements: Sequence[Agreement]) -> "StepSize":
+        """Gradients that keep pointing one way show that the optimum is far, as when data shift.
 
-    def adapted(self, with_path: float, with_last: float, trust: float, number: int) -> "StepSize":
-        """From the gradient's cosines with the path and with the last gradient.
-
-        Under a small lr, steady progress is the schedule's doing, and `trust` discounts it.
+        Then the run grows younger: it takes longer steps, and averages fewer.
         """
-        progress = self.progress + min(with_path, trust * with_path)
-        brake = self.brake * math.exp(_BRAKING * (with_last - _OSCILLATING))
-        steady = with_last - _STEADY
-        boost = self.boost * math.exp(_BOOSTING * min(steady, trust * steady))
+        if not agreements:
+            return self
+        mean = Agreement(*map(statistics.fmean, zip(*agreements, strict=True)))
+        progress, with_last = (
+            self.progress + mean.with_path,
+            mean.with_last / (mean.power or math.inf),
+        )
+        steadiness = self.steadiness + 0.1 * (mean.of_free - self.steadiness)
         return StepSize(
+            self.age * math.exp(min(0.0, _STEADY - steadiness)) + 1,
             progress,
             max(progress, self.most_progress),
-            min(max(brake, 1e-12), 1.0),
-            min(max(boost, 1.0), math.sqrt(1 + number / _DELAY) / _COLD),
+            steadiness,
             self.coherence + 0.02 * (with_last**2 - self.coherence),
         )
 
     def slowed(self) -> "StepSize":
-        return dataclasses.replace(self, brake=self.brake / 4, boost=1.0)
+        return dataclasses.replace(self, age=min(4 * (self.age + _DELAY), 1e12))

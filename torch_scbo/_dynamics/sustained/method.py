@@ -87,8 +87,8 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             "is_guess": state.is_guess,
         }
 
-    def upgraded(self, saved: dict[str, Any]) -> dict[str, Any]:
-        if "offsets" in saved:
+    def upgraded(self, saved: dict[str, Any], format: int, steps: int) -> dict[str, Any]:
+        if format > 1 or "offsets" in saved:
             return saved
         spread = saved["spread"]
         return saved | {

@@ -90,7 +90,8 @@ class _Tracer(FunctionMode):
         """Reads all that the host needs at once."""
         outputs = [value for call in self._recorder.calls[Role.OUTPUT] for value in call.results]
         moments = {value: value.moments for value in outputs if value.moments is not None}
-        changes = [*self._changes, *map(differences, self._values, self._layout.params)]
+        compare = _beyond_rounding if self._changes else differences  # which is faster
+        changes = [*self._changes, *map(compare, self._values, self._layout.params)]
         flags = [returned.isfinite().all(), torch.stack(changes).any()]
         is_finite, has_moved, *rest = all_to_host(
             [*flags, *moments.values(), *(call.value for call in self._penalties)]
@@ -142,4 +143,10 @@ def _change(made: Made, target: Tensor) -> Tensor:
     tensors = leaves([*made.args, *made.kwargs.values()])
     old = next(old for old, now in zip(made.inputs, tensors, strict=True) if now is target)
     is_unknown = old is target or old.shape != target.shape
-    return target.new_ones(()) if is_unknown else differences(old, target)
+    return target.new_ones(()) if is_unknown else _beyond_rounding(old, target)
+
+
+def _beyond_rounding(old: Tensor, new: Tensor) -> Tensor:
+    """Above 0 if they differ by more than a second normalisation would leave."""
+    rounding = 4 * torch.finfo(old.dtype).eps * old.abs().max() if old.numel() else 0
+    return old.clone().sub_(new).abs_().gt_(rounding).sum()
