@@ -599,3 +599,20 @@ def test_a_spike_of_the_gradient_moves_the_weights_at_most_twice_as_far():
 def test_an_absurd_number_of_particles_is_refused_at_once():
     with pytest.raises(ValueError, match="num_particles must be at most"):
         Samplewise(mlp(3, 1).parameters(), 10**9)
+
+
+@pytest.mark.filterwarnings("ignore:SCBO cannot credit")
+@pytest.mark.parametrize("period", [5, pytest.param(11, marks=pytest.mark.slow)])
+def test_every_step_resumes_bit_for_bit_while_rows_sometimes_mix(period):
+    def step(model, optimizer, number):
+        order = torch.arange(16).roll(number % period == period - 1)
+        optimizer.step(lambda: (model[2]((h := model[:2](X)) + h[order]) - X[:, :1]).square())
+
+    model = mlp(3, 4, 1)
+    optimizer = Samplewise(model.parameters(), 8)
+    for number in range(3 * period):
+        twin = copy.deepcopy(model)
+        resumed = Samplewise(twin.parameters(), 8)
+        resumed.load_state_dict(optimizer.state_dict())
+        step(model, optimizer, number), step(twin, resumed, number)
+        assert_same(resumed.state_dict()["swarm"], optimizer.state_dict()["swarm"])

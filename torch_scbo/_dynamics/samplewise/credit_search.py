@@ -19,11 +19,11 @@ _STEPS_BETWEEN_RETRIES = 4
 _STEPS_BETWEEN_TESTS = 7  # a prime, so that a closure with a period cannot dodge them
 
 
-@dataclasses.dataclass
-class TestRecord:
-    """What this process's independence tests have shown."""
+@dataclasses.dataclass(frozen=True)
+class Trust:
+    """What earlier independence tests have shown."""
 
-    passed: set[object] = dataclasses.field(default_factory=set)  # claims and outlines
+    passed: frozenset[int] = frozenset()  # claims and outlines
     has_failed: bool = False
 
     def is_due(self, credit: Credit, number: int) -> bool:
@@ -38,7 +38,7 @@ class CreditSearch:
     trace: Trace
     spreads: Spreads
     generator: torch.Generator
-    record: TestRecord
+    trust: Trust
     _findings: Findings = dataclasses.field(default_factory=Findings, init=False)
 
     def run(self, old: Exclusions) -> Credit:
@@ -93,13 +93,14 @@ class CreditSearch:
         return IndependenceTest(credit, replay, spreads, sizes, self.generator, self._findings)
 
     def _tried(self, credit: Credit) -> Exclusions:
-        record = self.record
-        if not record.is_due(credit, self.scorer.replay.number):
+        trust = self.trust
+        if not trust.is_due(credit, self.scorer.replay.number):
             return credit.exclusions
-        if not (test := self._test(credit)).passes(thorough=not credit.claims <= record.passed):
-            record.has_failed = True
+        if not (test := self._test(credit)).passes(thorough=not credit.claims <= trust.passed):
+            self.trust = Trust(trust.passed, has_failed=True)
             return test.exclusions()
-        record.passed.update([*credit.claims, credit.outline] if credit.samples > 1 else ())
+        if credit.samples > 1:
+            self.trust = Trust(trust.passed | credit.claims | {credit.outline}, trust.has_failed)
         return credit.exclusions
 
     def _of_any_rank(self, mine: Exclusions, credit: Credit) -> Exclusions:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._common.host import differences, has_values
 from ..._evaluation.samples.credit import Exclusions
 from ..._evaluation.samples.keys import Key
+from .credit_search import Trust
 from .matrices import MatrixKey
 from .spread import Spreads
 from .stages import MatrixState
@@ -29,6 +30,8 @@ class Descent:
     matrices: Mapping[MatrixKey, MatrixState] = field(default_factory=dict)
     control_variates: Mapping[Key, tuple[float, ...]] = field(default_factory=dict)
     exclusions: Exclusions = field(default_factory=Exclusions)
+    trust: Trust = field(default_factory=Trust)
+    underivable: frozenset[str] = frozenset()  # functions, whose weights go to weight space
     best: float = math.inf  # of any sample's loss so far
     worst: float = -math.inf  # of the last step whose losses differed
     unit: float = 0.0  # of loss, in which gradients are held so that their squares fit the dtype

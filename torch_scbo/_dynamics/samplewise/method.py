@@ -25,7 +25,7 @@ from ..._particles.layout import Layout
 from ..method import Method, Outcome, Start, Step
 from ..options import Options
 from . import gradients, saving, stages, update
-from .credit_search import CreditSearch, TestRecord
+from .credit_search import CreditSearch
 from .descent import Descent
 from .estimate import Estimate, estimate
 from .matrices import matrices
@@ -42,8 +42,6 @@ _LARGE_SHARE = 0.1  # of the weights
 class Samplewise(Method[Descent]):
     """Particles shift the outputs of layers, and each sample has a consensus of its own."""
 
-    _record: TestRecord = dataclasses.field(default_factory=TestRecord, init=False)
-    _underivable: set[object] = dataclasses.field(default_factory=set, init=False)
     _moved: bool = dataclasses.field(default=False, init=False)
     _has_warned: bool = dataclasses.field(default=False, init=False)
 
@@ -78,6 +76,7 @@ class Samplewise(Method[Descent]):
         point = self.layout.read()
         saved = saving.save(old)
         saved.update(consensus=point, lead=torch.zeros_like(point), held=None, lrs=[])
+        saved.update(trust=[[], old.trust.has_failed])  # its claims name the old indices
         return saving.load(saved, saved.__getitem__, self._place, self.layout.kept_from(old_layout))
 
     def step(
@@ -85,14 +84,16 @@ class Samplewise(Method[Descent]):
     ) -> tuple[Descent, Outcome]:
         state = update.at_rates(state, self.layout, step.lrs)
         fingerprint = self._fingerprint(step)
-        scorer = Scorer(evaluator, replay, self.layout, self.team, fingerprint, self._underivable)
         while True:
+            scorer = Scorer(
+                evaluator, replay, self.layout, self.team, fingerprint, state.underivable
+            )
             try:
                 return self._step(state, scorer, step)
             except NoDerivative as error:  # the next trace leaves such calls to weight space
-                if self._underivable.issuperset(error.args):
+                if state.underivable.issuperset(error.args):
                     raise
-                self._underivable.update(error.args)
+                state = dataclasses.replace(state, underivable=state.underivable | {*error.args})
 
     def _step(self, state: Descent, scorer: Scorer, step: Step) -> tuple[Descent, Outcome]:
         state, proposals, found = self._proposed(state, scorer, step)
@@ -197,14 +198,14 @@ class Samplewise(Method[Descent]):
             )
             try:
                 trace = scorer.trace(point)
-                search = CreditSearch(scorer, trace, state.spreads, generator, self._record)
+                search = CreditSearch(scorer, trace, state.spreads, generator, state.trust)
                 credit = search.run(state.exclusions)
             except NotFinite:
                 state = state.retreated()
                 continue
             if trace.point is not point:
                 state = state.projected(trace.point - point)
-            return state, credit
+            return dataclasses.replace(state, trust=search.trust), credit
         raise FloatingPointError(
             "a sample's loss is not finite, and so neither is the mean; the step was undone. Look "
             "for NaN or infinity in the batch and the parameters, or mask such losses with "

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._evaluation.samples.credit import Exclusions
 from ..._evaluation.samples.families import Form
 from ..._evaluation.samples.keys import Key, LayerKey, TensorKey
+from .credit_search import Trust
 from .descent import Descent
 from .matrices import MatrixKey
 from .preconditioners import Covariance, Diagonal
@@ -37,6 +38,8 @@ def save(descent: Descent) -> dict[str, Any]:
         "baselines": table(descent.control_variates, list),
         "findings": table(descent.exclusions.arrangements, int) + table(hidden, int),
         "reading": descent.exclusions.reading,
+        "trust": [sorted(descent.trust.passed), descent.trust.has_failed],
+        "underivable": sorted(descent.underivable),
         **{name: getattr(descent, name) for name in _SCALARS},
     }
 
@@ -81,6 +84,8 @@ def load(
             frozenset(key.index for key in findings if isinstance(key, TensorKey)),
             saved["reading"],
         ),
+        Trust(frozenset(saved["trust"][0]), saved["trust"][1]),
+        frozenset(saved["underivable"]),
         *(saved[name] for name in _SCALARS),
     )
 
@@ -99,7 +104,7 @@ def upgraded(saved: dict[str, Any], steps: int) -> dict[str, Any]:
     # Progress counted a quarter as much towards the warm-up.
     pace = {name: saved["pace"][name] / 4 for name in ("progress", "most_progress")}
     pace |= {"age": float(steps), "coherence": saved["pace"]["coherence"]}
-    added: dict[str, Any] = {"held": None, "lrs": [], "reading": 0}
+    added = {"held": None, "lrs": [], "reading": 0, "trust": [[], False], "underivable": []}
     return added | saved | {"pace": pace, "fits": [matrix(*row) for row in saved["fits"]]}
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -36,7 +36,7 @@ class Scorer:
     layout: Layout
     team: Team
     fingerprint: float
-    underivable: Collection[Any]
+    underivable: Collection[str]
 
     def trace(self, point: Tensor) -> Trace:
         trace = self.guarded(lambda: self._traced(point))

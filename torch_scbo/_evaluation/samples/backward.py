@@ -14,7 +14,7 @@ from ..chunk import written
 from ..nesting import leaves, replaced
 from ..substitutes import EAGER, substituted
 from .families import family_of
-from .functions import COPIES
+from .functions import COPIES, name_of
 from .straight_through import surrogate
 from .tape import Call, Operand, Role, Value
 from .trace import Trace
@@ -23,7 +23,7 @@ Gradients = dict[Value, Tensor]
 
 
 class NoDerivative(Exception):
-    """Torch cannot differentiate the functions in `args`."""
+    """Torch cannot differentiate the functions that `args` name."""
 
 
 def to_parameters(
@@ -205,4 +205,4 @@ def _blaming(calls: Sequence[Call]) -> Iterator[None]:
     except torch.OutOfMemoryError:
         raise
     except (RuntimeError, TypeError) as error:
-        raise NoDerivative(*(call.func for call in calls)) from error
+        raise NoDerivative(*(name_of(call.func) for call in calls)) from error

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import zlib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from ..._particles.layout import Layout
 from . import backward
-from .functions import REORDERINGS
+from .functions import REORDERINGS, name_of
 from .keys import LayerKey
 from .losses import SampleLosses
 from .rows import Rows, first_fit
@@ -80,16 +81,16 @@ class Credit:
         tables = self.layers, self.targets, self.losses.shares, self.statistics
         return {place.func for table in tables for place in table}
 
-    @property
-    def claims(self) -> set[object]:
+    @functools.cached_property
+    def claims(self) -> set[int]:
         """What an independence test confirms."""
         rows = {(key, site.rows.arrangement) for key, sites in self.sites.items() for site in sites}
-        return {(*claim, self.exclusions.reading) for claim in rows}
+        return {_digest(*claim, self.exclusions.reading) for claim in rows}
 
-    @property
-    def outline(self) -> tuple[int, int]:
+    @functools.cached_property
+    def outline(self) -> int:
         """Changes if the closure calls other functions, or has another count of samples."""
-        return hash(self.called), self.samples
+        return _digest(self.samples, *map(name_of, self.called))
 
     @property
     def uncredited_size(self) -> int:
@@ -196,3 +197,8 @@ def _servers(
         for index in call.sources:
             servers[index] |= keys
     return dict(servers)
+
+
+def _digest(*parts: object) -> int:
+    """The same in every process, as `hash` is not."""
+    return zlib.crc32(repr(parts).encode())

@@ -14,6 +14,10 @@ def named(names: str) -> frozenset[Any]:
     return frozenset(func for func in found if callable(func))
 
 
+def name_of(func: Any) -> str:
+    return getattr(func, "__qualname__", "call")
+
+
 SUMS = named("add sub subtract __rsub__")
 MULTIPLES = named("mul multiply")
 QUOTIENTS = named("div divide true_divide")

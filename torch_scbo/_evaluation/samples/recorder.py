@@ -1,7 +1,6 @@
 """Gives each call's results a role, and tapes the calls that the chain rule will need."""
 
 from collections.abc import Collection
-from typing import Any
 
 from torch import Tensor, nn
 from torch.autograd import forward_ad
@@ -12,6 +11,7 @@ from .. import batching
 from ..nesting import replaced
 from . import roles, values
 from .families import family_of
+from .functions import name_of
 from .provenance import Provenance, is_plain
 from .reductions import Term
 from .tape import UNTAPED, Call, Made, Operand, Role, Value
@@ -25,7 +25,7 @@ class Recorder:
         layout: Layout,
         weights: list[Tensor],
         provenance: Provenance,
-        underivable: Collection[Any],
+        underivable: Collection[str],
     ) -> None:
         self.calls: dict[Role, list[Call]] = {Role.WEIGHT: [], Role.OUTPUT: [], Role.SCALAR: []}
         self.terms: list[Term] = []
@@ -90,8 +90,8 @@ class Recorder:
         # A tangent meets the weight too, and a shifted output does not show that.
         is_usual = is_usual and all(forward_ad.unpack_dual(t).tangent is None for t in made.inputs)
         is_blocked = role is Role.OUTPUT and any(value.blocked - value.direct for value in given)
-        can_repeat = is_usual and not (is_blocked or batching.level() or func in self._underivable)
-        return role if can_repeat else Role.ACTIVATION
+        is_derivable = not (is_blocked or batching.level() or name_of(func) in self._underivable)
+        return role if is_usual and is_derivable else Role.ACTIVATION
 
     def _kept(self, tensor: Tensor) -> Tensor:
         if (index := self._layout.index.get(id(tensor))) is not None:

@@ -28,7 +28,7 @@ _BLIND = {*METADATA, Tensor.__bool__, Tensor.__len__, Tensor.stride, Tensor.is_c
 _BLIND.remove(Tensor.data_ptr)
 
 
-def traced(replay: Replay, layout: Layout, point: Tensor, underivable: Collection[Any]) -> Trace:
+def traced(replay: Replay, layout: Layout, point: Tensor, underivable: Collection[str]) -> Trace:
     layout.write(point)
     tracer = _Tracer(replay, layout, point, underivable)
     return tracer.finish(watch(replay, layout, tracer).loss)
@@ -36,7 +36,7 @@ def traced(replay: Replay, layout: Layout, point: Tensor, underivable: Collectio
 
 class _Tracer(FunctionMode):
     def __init__(
-        self, replay: Replay, layout: Layout, point: Tensor, underivable: Collection[Any]
+        self, replay: Replay, layout: Layout, point: Tensor, underivable: Collection[str]
     ) -> None:
         super().__init__()
         self._replay, self._layout, self._point = replay, layout, point
