@@ -616,3 +616,11 @@ def test_every_step_resumes_bit_for_bit_while_rows_sometimes_mix(period):
         resumed.load_state_dict(optimizer.state_dict())
         step(model, optimizer, number), step(twin, resumed, number)
         assert_same(resumed.state_dict()["swarm"], optimizer.state_dict()["swarm"])
+
+
+def test_one_huge_loss_does_not_make_all_others_look_solved():
+    model = mlp(3, 1)
+    optimizer = Samplewise(model.parameters(), 8)
+    for size in (1e9, 1, 1):
+        optimizer.step(lambda size=size: size * errors(model)())
+    assert not optimizer._run.state.solved

@@ -33,7 +33,7 @@ class Estimate:
     responses: dict[Key, Response]
     outcome: Outcome
     best: float
-    worst: float  # of the unshifted losses
+    worst: float
     reached: float  # the loss that nearly all samples are at or below
 
     def signal(self, index: int, credit: Credit, spreads: Spreads, has_products: bool) -> Signal:
@@ -85,7 +85,7 @@ def estimate(
         responses,
         Outcome(loss, losses.mean(1), weights / weights.sum(), least_beta),
         float(losses.min()),
-        float(unshifted.max()),
+        float(losses.max()),
         float(np.sort(unshifted)[int(_NEARLY_ALL * len(unshifted))]),
     )
 

@@ -256,7 +256,10 @@ class Samplewise(Method[Descent]):
 
 def _adapted(state: Descent, credit: Credit, found: Estimate, now: Step) -> Descent:
     """With the new spreads and exclusions."""
-    best, worst = min(found.best, state.best), max(found.worst, state.worst)
+    best, worst = (
+        min(found.best, state.best),
+        found.worst if found.worst > found.best else state.worst,
+    )
     solved = found.reached - best < 1e-6 * (worst - best)
     spreads = {key: spread for key, spread in state.spreads.items() if key not in credit.lost}
     for key, seen in found.responses.items():
