@@ -280,6 +280,23 @@ def test_a_quantiser_may_take_its_range_from_the_batch():
     assert accuracies(model, cross_entropy, 100)[-1] > 0.92
 
 
+LOGGED = {
+    "unrelated": lambda out, top: out.round(),
+    "scaled by it": lambda out, top: (out / top).round().mean(),
+}
+
+
+@pytest.mark.parametrize("name", LOGGED)
+def test_a_rounding_on_the_side_leaves_a_maximum_in_the_objective(name):
+    def loss(model):
+        out = model(ROWS)
+        LOGGED[name](out, top := out.max())
+        return digest(out) + 2 * top
+
+    with pytest.warns(UserWarning, match="cannot credit"):
+        assert_true_gradients(mlp(4, 2), loss, count=60)
+
+
 def codebook(w):
     levels = torch.tensor([-1.0, 0, 1]).double()
     return levels[(4 * w[..., None] - levels).abs().argmin(-1)] * w.abs().mean()

@@ -20,7 +20,7 @@ from .provenance import Provenance, is_plain
 from .recorder import Recorder, copy
 from .reductions import REDUCTIONS, elements_of
 from .statistics import Statistics, state_among
-from .tape import DATA, FIXED, Made, Places, Role, Value
+from .tape import DATA, FIXED, Made, Place, Places, Role, StandIn, Value
 from .trace import PenaltyCall, Trace, with_the_rest
 
 # They read no values, or only to choose a branch. A pointer may go to a kernel, which does.
@@ -47,6 +47,7 @@ class _Tracer(FunctionMode):
         self._penalties: list[PenaltyCall] = []
         self._functions: list[Any] = []
         self._changes: list[Tensor] = []  # above 0 for each write that changed a parameter
+        self._held: dict[Place, StandIn] = {}
         self._cost, self._result = 0.0, DATA
 
     def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -73,6 +74,7 @@ class _Tracer(FunctionMode):
             self._cost += costs.of_call(func, inputs, results)
             if elements is not None and is_plain(elements):
                 self._recorder.note_term(made, elements)
+                self._statistics.note(made, Role.SCALAR)
             elif isinstance(target, Tensor) and is_plain(target) and self._is_parameter(target):
                 self._changes.append(_change(made, target))
             else:
@@ -80,6 +82,7 @@ class _Tracer(FunctionMode):
         return result
 
     def returning(self, result: Any) -> Any:
+        self._held = self._statistics.held(result)
         if isinstance(result, Tensor):
             with unobserved():
                 self._result = self._provenance.of(result)
@@ -108,7 +111,7 @@ class _Tracer(FunctionMode):
             self._result,
             self._penalties,
             self._provenance.other_uses,
-            self._statistics.held,
+            self._held,
             tuple(self._functions),
             self._cost,
             moments={value: read.tolist() for value, read in zip(moments, rest, strict=False)},
