@@ -399,6 +399,7 @@ def test_members_without_a_meaning_are_refused(use):
         (lambda losses, rng: losses.median(), 'reduction="none"'),
         (lambda losses, rng: losses.mean().item(), 'reduction="none"'),
         (lambda losses, rng: losses.mean() + losses.max(), 'reduction="none"'),
+        (lambda losses, rng: losses.norm(math.inf), 'reduction="none"'),
         (lambda losses, rng: 1.0, 'reduction="none"'),
         (lambda losses, rng: losses[:0], "no losses"),
         (lambda losses, rng: (losses, 1), "returned a tuple"),

@@ -54,6 +54,11 @@ SCALARS = {
     "a ratio": lambda m: (m(ROWS) * TARGETS).sum() / m(ROWS).square().sum(),
     "stacked": lambda m: torch.stack([digest(m(ROWS)).mean(), m(ROWS).exp().sum()]).log().mean(),
     "accumulated": accumulated,
+    "mean and deviation": lambda m: (rows := digest(m(ROWS)).sum(1)).mean() + 2 * rows.std(),
+    "variance": lambda m: torch.var(m(ROWS) - TARGETS, correction=0),
+    "norm": lambda m: (m(ROWS) - TARGETS).norm() / TARGETS.norm(),
+    "3-norm": lambda m: torch.linalg.vector_norm(m(ROWS) - TARGETS, 3),
+    "logsumexp": lambda m: (5 * digest(m(ROWS))).mean(1).logsumexp(0),
     "penalties": lambda m: (
         digest(m(ROWS)).mean().sqrt()
         + 0.3 * m[0].bias.square().sum()

@@ -1,10 +1,11 @@
 """Each sample's loss, from a closure that may return one number for all of them.
 
-That number L is a function of reductions r = factor · Σ elements. To first order it is the mean of
+That number L is a function of reductions r, and each of those of a sum s. To first order it is
+the mean of
 
-    ℓₙ = L + Σ ∂L/∂r · (B · factor · Σ sample n's elements − r)
+    ℓₙ = L + Σ ∂L/∂s · (B · sample n's part of s − s)
 
-with the r as traced. A particle's call holds them so, and there L moves by penalties alone.
+with the s as traced. A particle's call holds the r so, and there L moves by penalties alone.
 """
 
 import collections
@@ -74,11 +75,11 @@ def read(trace: Trace, reading: int) -> SampleLosses:
     for index, derivative in derivatives.items():
         term = trace.terms[index]
         if rows := first_fit(tuple(term.elements.shape), samples, start):
-            derivative, factor, result = (
-                part.sum().to(returned) for part in (derivative, term.factor, term.result)
+            derivative, factor, total = (
+                part.sum().to(returned) for part in (derivative, term.factor, term.elements)
             )
             shares[term.place] = Share(term, rows, derivative * factor * samples)
-            counted = counted + derivative * result
+            counted = counted + derivative * factor * total
     shell = SampleLosses(returned.new_zeros(samples), shares, counted, is_scalar=True)
     return dataclasses.replace(shell, traced=shell.of(returned, {}))
 

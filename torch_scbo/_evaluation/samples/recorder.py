@@ -74,7 +74,7 @@ class Recorder:
         result = made.results[0]
         value = Value(Role.SCALAR, tuple(result.shape), result.dtype, result.device)
         self._provenance.note(result, value)
-        self.terms.append(Term.of(made.place, value, copy(result), elements.detach()))
+        self.terms.append(Term.of(made, value, elements.detach()))
 
     def _role(self, made: Made) -> Role:
         func, given, results = made.place.func, made.given, made.results

@@ -1,15 +1,17 @@
 """The samples' losses, as they stand just before a mean or a sum makes one number of them."""
 
 import inspect
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .functions import named
 from .rows import Rows
-from .tape import Place, Value
+from .tape import Made, Place, Role, Value
 
 LOSSES = frozenset(
     func
@@ -20,31 +22,49 @@ LOSSES = frozenset(
 )
 _MEANS = {torch.mean, Tensor.mean, torch.nanmean, Tensor.nanmean}
 _SKIP_NAN = {torch.nansum, Tensor.nansum, torch.nanmean, Tensor.nanmean}
-REDUCTIONS = LOSSES | _MEANS | _SKIP_NAN | {torch.sum, Tensor.sum}
+_SUMS = LOSSES | _MEANS | _SKIP_NAN | {torch.sum, Tensor.sum}
+_SCATTERS = {**dict.fromkeys(named("var"), 1.0), **dict.fromkeys(named("std"), 0.5)}  # of a sum
+_NORMS = named("norm") | {torch.linalg.norm, torch.linalg.vector_norm}
+_SOFT_MAXIMA = named("logsumexp")
 
 
 class Term(NamedTuple):
-    """A reduction, whose `result` is `factor` times the sum of its `elements`."""
+    """A reduction, as a function of a sum. Near the traced call it moves by `factor` times that."""
 
     place: Place
     value: Value
     result: Tensor
-    elements: Tensor
+    summands: Callable[[Tensor], Tensor]  # from `elements_of` the call
+    elements: Tensor  # the traced summands
     factor: Tensor
+    is_trained: bool  # whether it depends on the parameters
 
     @classmethod
-    def of(cls, place: Place, value: Value, result: Tensor, elements: Tensor) -> "Term":
+    def of(cls, made: Made, value: Value, raw: Tensor) -> "Term":
         """Class weights and ignored targets change a mean's divisor, so it is read off."""
-        total, is_sum = elements.sum(), place.func not in _MEANS | LOSSES
-        usual = 1.0 if is_sum else 1 / max(1, elements.numel())
-        cancels = total.abs() <= 1e-3 * elements.abs().sum()
-        return cls(
-            place, value, result, elements, (result.sum() / total).masked_fill(cancels, usual)
-        )
+        func, result = made.place.func, made.results[0].detach().clone()
+        summands, power = _as_sum(made, raw)
+        elements = summands(raw)
+        total = elements.sum()
+        usual = 1 / max(1, raw.numel()) if func in _MEANS | LOSSES else 1.0
+        factor = 1 / total if func in _SOFT_MAXIMA else power * result.sum() / total
+        factor = factor.masked_fill(total.abs() <= 1e-3 * elements.abs().sum(), usual)
+        return cls(made.place, value, result, summands, elements, factor, _is_trained(made))
+
+
+def is_term(made: Made) -> bool:
+    """Whether a call makes one number of the samples."""
+    func = made.place.func
+    if not made.results or made.results[0].numel() != 1:
+        return False
+    if func in _SUMS:
+        return _is_trained(made) or any(value.role is Role.DATA for value in made.given)
+    is_known = func in _SCATTERS or func in _SOFT_MAXIMA or (func in _NORMS and _order(made))
+    return bool(is_known) and _is_trained(made)
 
 
 def elements_of(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
-    """What one of the `REDUCTIONS` adds up."""
+    """What a term reduces."""
     if func in LOSSES:
         plain = {name: v for name, v in kwargs.items() if name not in ("size_average", "reduce")}
         elements = func(*args, **plain | {"reduction": "none"})
@@ -60,3 +80,31 @@ def by_sample(elements: Tensor, rows: Rows) -> Tensor:
     """The sum of each sample's elements."""
     parts = elements.reshape(rows.shape).movedim(rows.axis, 0)
     return parts if parts.ndim == 1 else parts.flatten(1).sum(1)
+
+
+def _as_sum(made: Made, raw: Tensor) -> tuple[Callable[[Tensor], Tensor], float]:
+    """Its summands, and the power of their sum. A centre may stay put, as its derivative is 0."""
+    func = made.place.func
+    if func in _SUMS:
+        return (lambda raw: raw), 1.0
+    if func in _NORMS:
+        order = _order(made)
+        return (lambda raw: raw.abs() ** order), 1 / order
+    if func in _SCATTERS:
+        mean = raw.mean()
+        return (lambda raw: (raw - mean).abs().square()), _SCATTERS[func]
+    largest = raw.max()
+    return (lambda raw: (raw - largest).exp()), 1.0
+
+
+def _order(made: Made) -> float:
+    """A norm's p, or 0 for one that is no power of a sum."""
+    order = made.args[1] if len(made.args) > 1 else made.kwargs.get("p", made.kwargs.get("ord"))
+    if order is None or order == "fro":
+        return 2.0
+    of_a_matrix = made.place.func is torch.linalg.norm and made.inputs[0].ndim > 1
+    return 0 if of_a_matrix or isinstance(order, str) or not 0 < order < math.inf else order
+
+
+def _is_trained(made: Made) -> bool:
+    return any(value.role in (Role.OUTPUT, Role.ACTIVATION) for value in made.given)

@@ -167,7 +167,7 @@ class Shifter(FunctionMode):
         )
         if elements.shape != term.elements.shape:  # a shift has steered the closure another way
             return place.func(*args, **kwargs)
-        self._elements[place] = elements
+        self._elements[place] = term.summands(elements)
         return term.result.clone()
 
     def _with_pins(self, call: Call, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

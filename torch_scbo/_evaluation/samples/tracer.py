@@ -18,7 +18,7 @@ from ..probe import watch
 from . import costs, roles
 from .provenance import Provenance, is_plain
 from .recorder import Recorder, copy
-from .reductions import REDUCTIONS, elements_of
+from .reductions import elements_of, is_term
 from .statistics import Statistics, state_among
 from .tape import DATA, FIXED, Made, Place, Places, Role, StandIn, Value
 from .trace import PenaltyCall, Trace, with_the_rest
@@ -68,7 +68,9 @@ class _Tracer(FunctionMode):
         result = func(*args, **kwargs)
         results = list(leaves([result if target is None else target]))
         made = Made(place, args, kwargs, inputs, given, state, result, results, target is not None)
-        elements = elements_of(func, args, kwargs) if _is_term(made) else None
+        elements = (
+            elements_of(func, args, kwargs) if is_term(made) and not batching.level() else None
+        )
         with unobserved():
             self._functions.append(func)
             self._cost += costs.of_call(func, inputs, results)
@@ -133,13 +135,6 @@ class _Tracer(FunctionMode):
             total = penalty_sum([self._values[i] for i in trained], penalty)
         self._penalties.append(PenaltyCall(penalty, trained, total))
         return with_the_rest(total.clone(), tensors, penalty, self._layout)
-
-
-def _is_term(made: Made) -> bool:
-    if made.place.func not in REDUCTIONS or not made.results or batching.level():
-        return False
-    of_samples = any(v.role in (Role.OUTPUT, Role.ACTIVATION, Role.DATA) for v in made.given)
-    return of_samples and made.results[0].numel() == 1
 
 
 def _change(made: Made, target: Tensor) -> Tensor:
