@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._common import seeds
 from .._common.host import full_precision, has_values, to_device
+from .._dynamics import consensus
 from .._dynamics.covariance import whiten
 from .evidence import NARROW
 
@@ -48,9 +49,7 @@ class Shifts:
     def gradient(self, scores: Tensor, spread: float, sharpness: float) -> Tensor:
         """From the pairs' (particle, unit) `scores`."""
         if has_values(scores) and not scores.sum().isfinite():
-            # A failure counts as its unit's worst, so that the consensus keeps away.
-            finite = scores.nan_to_num(0, 0, 0)
-            scores = finite.where(scores.isfinite(), finite.amax(0).clamp(min=0))
+            scores = consensus.with_failures_worst(scores, scores.new_zeros(()))
         pulls = _sharpened(scores, sharpness) if sharpness else scores
         with full_precision(scores.device):
             along = (self.directions / (len(scores) * spread)).T @ pulls
@@ -70,9 +69,8 @@ def _stratified_radii(count: int, offset: float) -> np.ndarray:
 
 
 def _sharpened(scores: Tensor, sharpness: float) -> Tensor:
-    """−N softmax(−β ℓ) / β, up to a constant. Only a unit that is flat somewhere has a sharp β."""
+    """Only a unit that is flat somewhere has a sharp β."""
     least, most = scores.aminmax(dim=0)
     beta = torch.where((scores == 0).any(0), sharpness, _MILDEST)
     width = (most - least).clamp_(min=torch.finfo(scores.dtype).tiny)
-    drops = ((scores - least) / width).mul_(-beta).expm1_()
-    return drops * (-width / beta / (1 + drops.mean(0)))
+    return consensus.pulls(scores, beta, width)

@@ -1,4 +1,4 @@
-"""The weights of the consensus, and the weighted sum."""
+"""The weights of the consensus, and the weighted sum. For a gradient, the same as `pulls`."""
 
 import math
 
@@ -24,7 +24,7 @@ def weighted_sum(swarm: Swarm, weights: Tensor) -> Tensor:
     return swarm.origin * weights.sum(-1) + swarm.scale * (weights @ swarm.offsets).squeeze(-2)
 
 
-def pulls(losses: Tensor, beta: Tensor, unit: Tensor) -> Tensor:
+def pulls(losses: Tensor, beta: Tensor | float, unit: Tensor | float = 1.0) -> Tensor:
     """−N softmax(−β · loss / unit) · unit / β over the N particles in the first dimension.
 
     That is, up to a constant, which shifts of mean 0 cancel. As β falls to 0 it becomes the losses
@@ -34,7 +34,7 @@ def pulls(losses: Tensor, beta: Tensor, unit: Tensor) -> Tensor:
     return drops * (-unit / beta / (1 + drops.mean(0)))
 
 
-def with_failures_worst(losses: Tensor, unshifted: Tensor | float = 0.0) -> Tensor:
+def with_failures_worst(losses: Tensor, unshifted: Tensor) -> Tensor:
     """A loss that is not finite counts as its column's worst, so that the consensus keeps away."""
     is_finite = losses.isfinite()
     return losses.where(is_finite, losses.where(is_finite, unshifted).amax(0).clamp(min=unshifted))

@@ -18,7 +18,8 @@ def losses(replay: Replay, particles: Particles) -> Tensor:
     found = [replay.attempt(particles.alone(index)) for index in range(particles.count)]
     if replay.caught is not None:
         found = [watched * math.nan if loss.isnan().all() else loss for loss in found]
-    elif replay.traits.repeats and not audit.repeats(watched, found[0], replay):
+    # The noise of a loss for each sample is judged by its independence test.
+    elif replay.traits.repeats and not (watched.ndim or audit.repeats(watched, found[0], replay)):
         _check_repeats(replay, particles, found[0])
     dtype = torch.float64 if any(loss.dtype == torch.float64 for loss in found) else None
     if dtype is not None and len({loss.device for loss in found}) > 1:

@@ -54,10 +54,10 @@ def clamped(model):
 @pytest.mark.parametrize(
     ("extra", "usual"),
     [
-        (lambda model: 0, 3),
-        (clamped, 3),
-        (lambda model: sum(lp_penalty(p, mu=0.1) for p in model.parameters()), 3),
-        (lambda model: sum(p.square().sum() for p in model.parameters()), 4),
+        (lambda model: 0, 4),
+        (clamped, 4),
+        (lambda model: sum(lp_penalty(p, mu=0.1) for p in model.parameters()), 4),
+        (lambda model: sum(p.square().sum() for p in model.parameters()), 5),
     ],
     ids=["plain", "clamped", "lp_penalty", "weight space"],
 )

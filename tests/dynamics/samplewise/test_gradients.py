@@ -16,6 +16,7 @@ from torch.nn.utils import parametrizations
 from tests.helpers import mlp, torchscript
 from torch_scbo import SCBO, smoothing
 from torch_scbo._dynamics.samplewise.preconditioners import Covariance
+from torch_scbo._evaluation.samples.causes import Cause
 from torch_scbo._smoothing.losses import Penalty
 from torch_scbo.functional import density_kernel, lp_penalty
 
@@ -175,6 +176,11 @@ MIXED = {
     "torch.func": (lambda: mlp(4, 3), lambda m: digest(torch.vmap(m)(ROWS))),
     "a derivative in the loss": (lambda: mlp(4, 3, 1), physics),
 }
+CAUSES = {
+    "a sample at a time": Cause.RAGGED_ROWS,
+    "torch.func": Cause.TRANSFORM,
+    "a derivative in the loss": Cause.DIFFERENTIATED,
+}
 
 
 @pytest.mark.filterwarnings("ignore:SCBO loops")
@@ -183,7 +189,8 @@ def test_rows_that_mix_are_trained_in_weight_space_with_one_warning(name):
     make, loss = MIXED[name]
     with pytest.warns(UserWarning, match="cannot credit") as caught:
         assert_true_gradients(make().double(), loss, steps=2, count=100)
-    assert sum("cannot credit" in str(w.message) for w in caught) == 1
+    (message,) = (str(w.message) for w in caught if "cannot credit" in str(w.message))
+    assert message.endswith(CAUSES.get(name, Cause.MIXED_ROWS).value)
 
 
 @pytest.mark.parametrize(("before", "mixed"), [(3, 1), (8, 7)])

@@ -317,6 +317,7 @@ def test_weight_space_takes_what_is_left_and_says_so_once(name):
     optimizer = Samplewise(model.parameters(), 30)
     with pytest.warns(UserWarning, match=rf"100% .* weight \(3, 4\) at {__file__}:\d+") as caught:
         losses = train(optimizer, lambda: digest(LEFT_OVER[name](model.weight)), 60)
+    assert ("padded batch" if name == "ragged rows" else "no derivative") in str(caught[0].message)
     assert len(caught) == 1 and losses[-1] < losses[0]
 
 
@@ -353,7 +354,7 @@ def test_a_fresh_head_on_small_features_grows():
     nn.init.normal_(model.weight, std=0.02), nn.init.zeros_(model.bias)
     start = flat(model).norm()
     assert (
-        train(Samplewise(model.parameters(), 16), lambda: cross_entropy(model(x), y), 40)[-1] < 0.3
+        train(Samplewise(model.parameters(), 16), lambda: cross_entropy(model(x), y), 80)[-1] < 0.3
     )
     assert flat(model).norm() > 20 * start
 

@@ -246,9 +246,9 @@ def test_lr_scales_each_group_s_move():
         torch.manual_seed(0)
         model = mlp(3, 4, 1)
         start = flat(model)
-        groups = [{"params": [model[0].weight], "lr": lr}, {"params": [*model.parameters()][1:]}]
+        groups = [{"params": model[0].parameters(), "lr": lr}, {"params": model[2].parameters()}]
         Samplewise(groups).step(errors(model))
-        return (flat(model) - start).tensor_split([12])
+        return (flat(model) - start).tensor_split([16])
 
     (full, rest), (half, same_rest) = moves(1.0), moves(0.5)
     torch.testing.assert_close([half, same_rest], [full / 2, rest])

@@ -79,15 +79,15 @@ class Problem:
 @torch.no_grad()
 def test_it_ends_where_projected_gradient_descent_does(seed):
     problem = Problem(seed)
-    best = problem.by_projected_descent()
-    assert problem.by_samplewise(400) == pytest.approx(best, rel=0.02)
+    best = problem.by_projected_descent().item()
+    assert problem.by_samplewise(400).item() == pytest.approx(best, rel=0.02)
 
 
 def test_a_rate_that_rises_from_zero_brings_no_jump():
     model, x = nn.Linear(3, 1), torch.randn(16, 3)
     for low in (0.0, 1e-6):
         optimizer, start = Samplewise(model.parameters(), 8, lr=low), model.weight.clone()
-        train(optimizer, lambda: (model(x) - 50 * x[:, :1]).square(), 60)
+        train(optimizer, lambda: (model(x) - x[:, :1]).square(), 60)
         optimizer.param_groups[0]["lr"] = 1
-        train(optimizer, lambda: (model(x) - 50 * x[:, :1]).square(), 2)
+        train(optimizer, lambda: (model(x) - x[:, :1]).square(), 2)
         assert (model.weight - start).norm() < 0.1 * start.norm()

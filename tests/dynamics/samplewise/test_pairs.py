@@ -39,4 +39,4 @@ def test_ties_show_nothing_even_where_their_mean_is_rounded():
     optimizer = SCBO(model.parameters(), method="samplewise", seed=0)
     optimizer.step(lambda: levels + (model(x).sum(1) > 1e6))
     (spread,) = optimizer._run.state.spreads.values()
-    assert spread.change == spread.linear_range == 0
+    assert spread.change == 0

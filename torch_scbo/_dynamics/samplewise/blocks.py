@@ -22,6 +22,7 @@ from ..._common import seeds
 from ..._common.host import to_device
 from ..._evaluation.samples.keys import Key, PenaltyKey, TensorKey
 from ..._evaluation.samples.shifts import Shift
+from .. import consensus
 from ..scales import NARROW_RADIUS
 
 _FEW = 8  # pairs, which even one element can use if the loss jumps
@@ -37,7 +38,7 @@ class Claim(NamedTuple):
 
 
 class Weighing(NamedTuple):
-    weights: np.ndarray  # (particle, sample)
+    weights: np.ndarray  # of each particle, over all samples
     derivatives: np.ndarray  # (sample, column of D): the weighted mean shift over −β · spread
     beta: float
 
@@ -64,11 +65,6 @@ class Block:
         return self.pairs if self.is_mirrored else 2 * self.pairs - 1
 
     @property
-    def coverage(self) -> float:
-        """The share of a sample's directions that the particles span."""
-        return min(1.0, self.directions / self.elements)
-
-    @property
     def particles(self) -> slice:
         return slice(self.first, self.first + 2 * (self.pairs + self.has_narrow_pair))
 
@@ -91,11 +87,10 @@ class Block:
         """For (particle, sample) losses. One β for all keeps the objective their mean."""
         losses = losses[: 2 * self.pairs]
         beta = beta or _MILDNESS / (losses.std(0).max() or math.inf) or 1.0
-        # Only the weights' differences move the consensus, and expm1 keeps them exact.
-        surplus = np.expm1(-beta * (losses - losses.min(0)))
-        total = surplus.sum(0) + len(losses)
-        sums = _hartley(surplus[::2] - surplus[1::2]) if self.is_mirrored else _hartley(surplus)[1:]
-        return Weighing((surplus + 1) / total, (sums / (-total * beta)).T.copy(), beta)
+        table = torch.from_numpy(losses)
+        pulls = consensus.pulls(table, beta).numpy() / len(losses)
+        sums = _hartley(pulls[::2] - pulls[1::2]) if self.is_mirrored else _hartley(pulls)[1:]
+        return Weighing((table * -beta).softmax(0).mean(1).numpy(), sums.T.copy(), beta)
 
 
 def gradient(shift: Shift, derivatives: Tensor, axis: int, spread: float) -> Tensor:

@@ -6,17 +6,29 @@ import functools
 import torch
 
 from ..._common.host import has_values
-from ..._evaluation.samples import losses
+from ..._evaluation.samples import jumps, losses
 from ..._evaluation.samples.credit import Credit, Exclusions, assign_credit
 from ..._evaluation.samples.independence import Findings, IndependenceTest
 from ..._evaluation.samples.trace import Trace
 from ..scales import tensor_sizes
+from .advice import Advisor
 from .perturbations import spreads_for_tests
 from .scorer import Scorer
 from .spread import Spreads
 
 _STEPS_BETWEEN_RETRIES = 4
 _STEPS_BETWEEN_TESTS = 7  # a prime, so that a closure with a period cannot dodge them
+_NOISY = (
+    'the closure gives other losses on each call, so method="samplewise" cannot tell what a shift '
+    "did. Fetch the batch outside it, and reset any state or generator of your own at its start; "
+    "the global generators are replayed for you. For noise that cannot be replayed, put its step "
+    "in a BlackBox under Adam, or use the default method on a small model"
+)
+_BRANCH = (
+    "SCBO sees that the closure branches on a mean or a sum over the samples. If the loss jumps "
+    'there, method="samplewise" ignores the jump: use a hinge such as relu(mean - limit) instead. '
+    "If the branch only logs or checks, move it out of the closure."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +51,7 @@ class CreditSearch:
     spreads: Spreads
     generator: torch.Generator
     trust: Trust
+    advisor: Advisor
     _findings: Findings = dataclasses.field(default_factory=Findings, init=False)
 
     def run(self, old: Exclusions) -> Credit:
@@ -96,12 +109,20 @@ class CreditSearch:
         trust = self.trust
         if not trust.is_due(credit, self.scorer.replay.number):
             return credit.exclusions
-        if not (test := self._test(credit)).passes(thorough=not credit.claims <= trust.passed):
-            self.trust = Trust(trust.passed, has_failed=True)
-            return test.exclusions()
-        if credit.samples > 1:
+        if credit.outline not in trust.passed and jumps.check(self.trace):
+            self.advisor.say("branch", _BRANCH)
+        test = self._test(credit)
+        passes = test.passes(thorough=not credit.claims <= trust.passed)
+        if passes and credit.samples > 1:
             self.trust = Trust(trust.passed | credit.claims | {credit.outline}, trust.has_failed)
-        return credit.exclusions
+        elif not passes:
+            self.trust = Trust(trust.passed, has_failed=True)
+        exclusions = credit.exclusions if passes else test.exclusions()
+        if test.is_noisy():
+            if not self.scorer.replay.number:
+                raise RuntimeError(_NOISY)
+            self.advisor.say("noise", f"SCBO may train poorly: {_NOISY}")
+        return exclusions
 
     def _of_any_rank(self, mine: Exclusions, credit: Credit) -> Exclusions:
         layout = self.trace.layout

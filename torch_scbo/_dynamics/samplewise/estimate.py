@@ -6,25 +6,18 @@ strategies.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ..._evaluation.samples.credit import Credit
 from ..._evaluation.samples.keys import Key, LayerKey, TensorKey
+from .. import consensus
 from ..method import Outcome
 from .perturbations import Perturbations
-from .spread import Response, Spreads
+from .spread import Response
 
 _NEARLY_ALL = 0.97
-
-
-class Signal(NamedTuple):
-    """What the pairs have shown of a tensor."""
-
-    is_on_plateau: bool
-    headroom: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,13 +29,9 @@ class Estimate:
     worst: float
     reached: float  # the loss that nearly all samples are at or below
 
-    def signal(self, index: int, credit: Credit, spreads: Spreads, has_products: bool) -> Signal:
+    def is_on_plateau(self, index: int, credit: Credit) -> bool:
         keys = self.responses.keys() & credit.servers.get(index, {TensorKey(index)})
-        own = [key for key in credit.sites if key.weight == index and has_products][-1:]
-        return Signal(
-            any(self.responses[key].is_on_plateau for key in keys),
-            sum(spreads[key].headroom for key in own if key in spreads),
-        )
+        return any(self.responses[key].is_on_plateau for key in keys)
 
     def numbers(self) -> np.ndarray:
         """Those on which ranks must agree."""
@@ -68,7 +57,9 @@ def estimate(
 ) -> Estimate:
     """From the (particle, sample) `losses`, and the `unshifted` ones, in units of `unit`."""
     precision = max(torch.finfo(t.dtype).eps for t in (credit.losses.traced, credit.point))
-    losses = _finite(losses, unshifted) if shifted.blocks else unshifted[None]
+    if not np.isfinite(losses).all():
+        losses = consensus.with_failures_worst(*map(torch.from_numpy, (losses, unshifted))).numpy()
+    losses = losses if shifted.blocks else unshifted[None]
     weights, betas = np.full(len(losses), 0.0 if shifted.blocks else 1.0), []
     derivatives, responses = {}, {}
     for block in shifted.blocks:
@@ -77,7 +68,7 @@ def estimate(
         responses[key] = Response.of(block, own, unshifted, size, scale, precision)
         found = block.weigh(own if isinstance(key, LayerKey) else own.mean(1, keepdims=True), beta)
         derivatives[key] = found.derivatives / unit
-        weights[block.particles][: len(found.weights)] = found.weights.mean(1)
+        weights[block.particles][: len(found.weights)] = found.weights
         betas.append(found.beta)
     loss, least_beta = float(unshifted.mean()), min(betas, default=0.0)
     return Estimate(
@@ -88,11 +79,3 @@ def estimate(
         float(losses.max()),
         float(np.sort(unshifted)[int(_NEARLY_ALL * len(unshifted))]),
     )
-
-
-def _finite(losses: np.ndarray, unshifted: np.ndarray) -> np.ndarray:
-    """A loss that is not finite counts as its sample's worst, so the consensus keeps away."""
-    finite = np.isfinite(losses)
-    if finite.all():
-        return losses
-    return np.where(finite, losses, np.where(finite, losses, unshifted).max(0).clip(unshifted))

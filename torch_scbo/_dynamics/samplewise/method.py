@@ -4,15 +4,14 @@ import dataclasses
 import functools
 import math
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..._common import checks, seeds
-from ..._common.caller import warn
 from ..._common.host import all_to_host, full_precision
 from ..._evaluation.closure import Replay
 from ..._evaluation.evaluator import Evaluator
@@ -25,6 +24,7 @@ from ..._particles.layout import Layout
 from ..method import Method, Outcome, Start, Step
 from ..options import Options
 from . import gradients, saving, stages, update
+from .advice import Advisor
 from .credit_search import CreditSearch
 from .descent import Descent
 from .estimate import Estimate, estimate
@@ -35,15 +35,13 @@ from .spread import BlockSpread
 from .stages import MatrixState
 
 _ADAPTS = "its step and spread adapt, and lr scales the step"
-_LARGE_SHARE = 0.1  # of the weights
 
 
 @dataclasses.dataclass
 class Samplewise(Method[Descent]):
     """Particles shift the outputs of layers, and each sample has a consensus of its own."""
 
-    _moved: bool = dataclasses.field(default=False, init=False)
-    _has_warned: bool = dataclasses.field(default=False, init=False)
+    _advisor: Advisor = dataclasses.field(default_factory=Advisor, init=False)
 
     @classmethod
     def check(cls, options: Options) -> None:
@@ -97,11 +95,12 @@ class Samplewise(Method[Descent]):
 
     def _step(self, state: Descent, scorer: Scorer, step: Step) -> tuple[Descent, Outcome]:
         state, proposals, found = self._proposed(state, scorer, step)
-        state, _ = update.step(state, proposals, self.layout)
+        state, norm = update.step(state, proposals, self.layout)
         # The first spread is often too narrow for an error count, and that is no fault.
         flat = not (state.solved or any(seen.responding for seen in found.responses.values()))
         self._note_tie(not found.responses or (flat and step.number > 0), step.number)
         seen = found.outcome
+        self._advisor.note_step(found, norm, max(step.lrs))
         values: dict[str, Any] = {"loss": step.sign * seen.loss, "losses": step.sign * seen.losses}
         return state, dataclasses.replace(seen, sign=step.sign, **values)
 
@@ -112,7 +111,7 @@ class Samplewise(Method[Descent]):
 
         # 1. Trace the closure, and test which of its layers can be credited by sample.
         state, credit = self._credited(state, scorer, step)
-        self._warn_of_weight_space(credit, scorer.replay.traits.modules)
+        self._advisor.note_credit(credit, scorer.replay.traits.modules)
 
         # 2. Shift their outputs, and estimate the gradients there.
         chooser = random.Random(seeds.derive(self.seed, "blocks", step.number))
@@ -153,10 +152,8 @@ class Samplewise(Method[Descent]):
             while pending:
                 matrix, statistics, before = pending.pop(0)
                 before = stages.measure(matrix, statistics, before, generator)
-                signal = found.signal(
-                    matrix.key.weight, credit, state.spreads, bool(matrix.products)
-                )
-                proposals.append(update.propose(matrix, before, signal, state, step, generator))
+                is_flat = found.is_on_plateau(matrix.key.weight, credit)
+                proposals.append(update.propose(matrix, before, is_flat, state, step, generator))
         return state, proposals, found
 
     def tell(self, state: Descent, losses: Any, step: Step) -> NoReturn:
@@ -198,7 +195,9 @@ class Samplewise(Method[Descent]):
             )
             try:
                 trace = scorer.trace(point)
-                search = CreditSearch(scorer, trace, state.spreads, generator, state.trust)
+                search = CreditSearch(
+                    scorer, trace, state.spreads, generator, state.trust, self._advisor
+                )
                 credit = search.run(state.exclusions)
             except NotFinite:
                 state = state.retreated()
@@ -211,27 +210,6 @@ class Samplewise(Method[Descent]):
             "for NaN or infinity in the batch and the parameters, or mask such losses with "
             "torch.where"
         ) from scorer.replay.caught
-
-    def _warn_of_weight_space(self, credit: Credit, modules: Mapping[int, nn.Module]) -> None:
-        # A closure may set weights on one step only, as when a quantiser ends its calibration.
-        moved_before, self._moved = self._moved, credit.moves_weights
-        is_large = credit.uncredited_size >= _LARGE_SHARE * self.layout.dim
-        if self._has_warned or not is_large or (self._moved and not moved_before):
-            return
-        largest = sorted(credit.uncredited, key=lambda index: -self.layout.sizes[index])[:3]
-        names = ", ".join(
-            f"{_name(self.layout.params[index], index, modules)}{credit.in_weight_space[index]}"
-            for index in largest
-        )
-        warn(
-            f"SCBO cannot credit {credit.uncredited_size / self.layout.dim:.0%} of the weights by "
-            f"sample, such as {names}. It trains them in weight space, which is right but much "
-            "slower. Either the rows of their layer's output do not each decide one loss, as with "
-            "ragged or sorted rows, a contrastive loss or batch statistics; then pad the rows, and "
-            "keep the batch's order. Or their use has no derivative, or the closure differentiates "
-            "the model or changes weights in place; then try the default method."
-        )
-        self._has_warned = True
 
     def _unit(self, losses: np.ndarray) -> float:
         """The power of two above all `losses`, by which dividing is exact; or 0."""
@@ -269,11 +247,6 @@ def _adapted(state: Descent, credit: Credit, found: Estimate, now: Step) -> Desc
     return dataclasses.replace(
         state, spreads=spreads, exclusions=credit.exclusions, best=best, worst=worst, solved=solved
     )
-
-
-def _name(parameter: Tensor, index: int, modules: Mapping[int, nn.Module]) -> str:
-    names = (name for m in modules.values() for name, p in m.named_parameters() if p is parameter)
-    return f"{max(names, key=len, default=f'parameter {index}')} {tuple(parameter.shape)}"
 
 
 def _refuse(what: str, cure: str) -> NoReturn:

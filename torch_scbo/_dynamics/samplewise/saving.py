@@ -91,7 +91,7 @@ def load(
 
 
 def upgraded(saved: dict[str, Any], steps: int) -> dict[str, Any]:
-    """From format 2 or 3. Their offset is that at lr = 1, and their brake and boost are gone."""
+    """From format 2 or 3, whose offset is that at lr = 1, and which had three more rules."""
 
     def matrix(form: str, weight: int, bias: int | None, fields: dict[str, Any]) -> list[Any]:
         fields = {"held_square": 0.0} | fields
@@ -104,8 +104,13 @@ def upgraded(saved: dict[str, Any], steps: int) -> dict[str, Any]:
     # Progress counted a quarter as much towards the warm-up.
     pace = {name: saved["pace"][name] / 4 for name in ("progress", "most_progress")}
     pace |= {"age": float(steps), "coherence": saved["pace"]["coherence"]}
+    spreads = [
+        [*key, {name: value for name, value in fields.items() if name != "linear_range"}]
+        for *key, fields in saved["spreads"]
+    ]
     added = {"held": None, "lrs": [], "reading": 0, "trust": [[], False], "underivable": []}
-    return added | saved | {"pace": pace, "fits": [matrix(*row) for row in saved["fits"]]}
+    fits = [matrix(*row) for row in saved["fits"]]
+    return added | saved | {"pace": pace, "spreads": spreads, "fits": fits}
 
 
 def _fields(value: Any) -> Any:

@@ -19,8 +19,6 @@ _JUMPY = 0.25  # the share of the loss's changes that a small shift may fail to 
 _BIAS = 0.03  # how far shifting may raise the mean loss, in the losses' standard deviations
 _BIAS_PER_STEP = 1.5  # on top: long steps blur the loss anyway, and need to see further
 _MEMORY = 0.7
-_ROOM = 1.5  # for an output, in linear ranges
-_SMALL = 4.0  # an output is small until so many times its size fill that room
 
 
 class Response(NamedTuple):
@@ -32,7 +30,6 @@ class Response(NamedTuple):
     bias: float
     change: float  # the sum of squared differences between the first particle and its opposite
     unpredicted: float  # the part of that which the narrow pair's differences fall short of
-    linear_range: float  # the spread at which the losses would stop being linear in the shift
 
     @property
     def is_on_plateau(self) -> bool:
@@ -52,26 +49,14 @@ class Response(NamedTuple):
         wide = losses[: 2 * block.pairs]
         responding = float((np.ptp(wide, axis=0) > 4 * precision * abs(unshifted)).mean())
         bias = float((wide.mean() - unshifted.mean()) / wide.std()) if responding else 0.0
-        # Few pairs in many directions would fill the range with noise.
-        linear_range = size * _linear_range(wide, unshifted, precision) * block.coverage**0.5
         if not block.has_narrow_pair:
-            return cls(size, scale, responding, bias, 0.0, 0.0, linear_range)
+            return cls(size, scale, responding, bias, 0.0, 0.0)
         # In a simplex, the first particle's opposite is its reflection in the mean.
         far = abs(wide[1] - wide[0] if block.is_mirrored else 2 * (wide - wide[0]).mean(0))
         near = abs(losses[-2] - losses[-1]) / NARROW_RADIUS
         shortfall = (far - near).clip(min=0)
         squares = float(far @ far), float(shortfall @ shortfall)
-        return cls(size, scale, responding, bias, *squares, linear_range)
-
-
-def _linear_range(losses: np.ndarray, unshifted: np.ndarray, precision: float) -> float:
-    """In spreads. Kinks may lie unseen, so it ends where the losses would have changed wholly."""
-    changes = losses - unshifted  # first, so that ties leave no rounding
-    even = changes.mean(0)
-    first, second, level = (
-        float(np.sqrt(np.square(part).mean())) for part in (changes - even, even, unshifted)
-    )
-    return min(first / (second + precision * level), level / first) if first and level else 0.0
+        return cls(size, scale, responding, bias, *squares)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,12 +65,6 @@ class BlockSpread:
     scale: float = 0.0  # of the shifted tensor, when last seen
     change: float = 0.0  # running sums of the evidence
     unpredicted: float = 0.0
-    linear_range: float = 0.0
-
-    @property
-    def headroom(self) -> float:
-        """How far a small output, such as a fresh head's, can grow before the loss would bend."""
-        return max(0.0, _ROOM * self.linear_range - _SMALL * self.scale)
 
     def adapted(self, seen: Response, solved: bool, step_size: float) -> "BlockSpread":
         """`solved` says that nearly all samples have the best loss yet seen.
@@ -109,8 +88,7 @@ class BlockSpread:
         most = _MOST if seen.responding > 0.5 else _MOST_ON_A_PLATEAU
         if seen.scale:
             size = max(_LEAST * seen.scale, min(size, max(most * seen.scale, seen.size / 2)))
-        linear_range = min(seen.linear_range, 2 * max(self.linear_range, seen.scale) or math.inf)
-        return BlockSpread(min(size, 1e12), seen.scale, change, unpredicted, linear_range)
+        return BlockSpread(min(size, 1e12), seen.scale, change, unpredicted)
 
 
 Spreads = Mapping[Key, BlockSpread]

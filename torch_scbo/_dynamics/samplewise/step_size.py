@@ -52,12 +52,10 @@ class StepSize:
     def full(self) -> float:
         return _NOMINAL / math.sqrt(self.age + _DELAY)
 
-    def averaging_rate(self, is_fresh: bool) -> float:
-        """A cold run may have started from a trained net, which counts as many iterates.
-
-        Not so if a layer `is_fresh`, with room to grow.
-        """
-        return (_AVERAGING + 1) / (self.age + (_AVERAGING + 1) / (1 if is_fresh else self.warm_up))
+    @property
+    def averaging_rate(self) -> float:
+        """A cold run may have started from a trained net, which counts as many iterates."""
+        return (_AVERAGING + 1) / (self.age + (_AVERAGING + 1) / self.warm_up)
 
     @property
     def momentum(self) -> float:

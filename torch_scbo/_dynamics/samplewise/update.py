@@ -20,7 +20,6 @@ from ..._particles.layout import Layout
 from ..method import Step
 from . import stages
 from .descent import Descent
-from .estimate import Signal
 from .matrices import Matrix, MatrixKey
 from .stages import MatrixState, Stride
 from .step_size import Agreement
@@ -45,25 +44,22 @@ class Proposal(NamedTuple):
     change: Tensor
     state: MatrixState
     products: Tensor
-    signal: Signal
 
 
 def propose(
     matrix: Matrix,
     state: MatrixState,
-    signal: Signal,
+    is_on_plateau: bool,
     descent: Descent,
     now: Step,
     generator: torch.Generator,
 ) -> Proposal:
     pace, metric, index = descent.step_size, state.preconditioner, matrix.key.weight
     # A layer on a plateau has nothing to lose, and needs neither warming up nor clipping.
-    warm_up, longest = (1.0, math.inf) if signal.is_on_plateau else (pace.warm_up, _CLIP)
+    warm_up, longest = (1.0, math.inf) if is_on_plateau else (pace.warm_up, _CLIP)
     lrs = [now.lrs[i] for i in matrix.key.tensors]
     size = max(lrs) * pace.full * warm_up
-    # Using up headroom spoils nothing, even in a cold run.
-    headroom = signal.headroom * len(matrix.gradient) ** 0.5 / warm_up
-    stride = Stride(size * (stages.size_of(matrix, state) + headroom), longest, pace.age)
+    stride = Stride(size * stages.size_of(matrix, state), longest, pace.age)
     held = None if descent.held is None else matrix.part_of(descent.held).sign_()
 
     freedom = stages.freedom(matrix.stiffness, held, state)
@@ -84,29 +80,30 @@ def propose(
         # Layers of zeros hide each other's gradients, until something breaks the symmetry.
         change = size * matrix.typical_weights(generator)
     state = dataclasses.replace(state, count=state.count + 1)
-    return Proposal(matrix.key, change, state, products, signal)
+    return Proposal(matrix.key, change, state, products)
 
 
 def step(descent: Descent, proposals: Sequence[Proposal], layout: Layout) -> tuple[Descent, float]:
-    """Also gives the norm of the new parameters."""
+    """Also gives the norm that the parameters had."""
     offset = descent.offset.clone()
     for proposal in proposals:
         for index, part in proposal.key.parts(proposal.change):
             offset[layout.columns[index]].view(part.shape).add_(part)
-    rate = descent.step_size.averaging_rate(any(p.signal.headroom for p in proposals))
+    rate = descent.step_size.averaging_rate
     consensus = descent.consensus.add(offset, alpha=rate)
     offset *= 1 - rate
     held = None if descent.held is None else (descent.held - 1).clamp_(min=0)
 
     any_held = offset[:0] if held is None else held.max()
-    square, is_held, *read = all_to_host(
+    total, square, is_held, *read = all_to_host(
         [
-            consensus @ consensus,
+            consensus.sum(),
+            descent.consensus @ descent.consensus,
             any_held,
             *(t for p in proposals for t in (p.products, p.state.rate)),
         ]
     )
-    if not math.isfinite(square):
+    if not math.isfinite(total):
         raise FloatingPointError(
             "the weights have diverged, so the step was undone; "
             "check that the loss is bounded below, and that its scale suits the dtype"

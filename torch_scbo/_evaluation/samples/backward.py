@@ -95,21 +95,34 @@ def _through(call: Call, gradients: Gradients, exposed: Collection[Value], trace
             _add(gradients, value, gradient)
 
 
-def _back_along(trace: Trace, role: Role, starts: Gradients, ends: Gradients) -> Gradients:
-    """From the gradients at `ends` to those at `starts`, through the calls of one role."""
-    needed, calls = set(ends), list[Call]()
+def replayed(trace: Trace, role: Role, starts: Gradients, ends: Collection[Value]) -> Gradients:
+    """All values from `starts` to `ends`, made again by the calls of one role."""
+    calls, tensors = leading_to(trace, role, ends), dict(starts)
+    makers = {out: call for call in calls for out in call.results}
+    for call in calls:
+        with _blaming([call]):
+            results = _remade(call, tensors, makers, trace, role)
+        tensors.update(zip(call.results, results, strict=True))
+    return tensors
+
+
+def leading_to(trace: Trace, role: Role, ends: Collection[Value]) -> list[Call]:
+    needed, calls = set(ends), []
     for call in reversed(trace.calls[role]):
         if not needed.isdisjoint(call.results):
             needed.update(call.given(role))
             calls.append(call)
+    return calls[::-1]
+
+
+def _back_along(trace: Trace, role: Role, starts: Gradients, ends: Gradients) -> Gradients:
+    """From the gradients at `ends` to those at `starts`."""
+    calls = leading_to(trace, role, ends)
+    needed = {*ends, *(value for call in calls for value in call.given(role))}
     variables = {
         v: _usable(t, trace).detach().requires_grad_() for v, t in starts.items() if v in needed
     }
-    tensors, makers = dict(variables), {out: call for call in calls for out in call.results}
-    for call in reversed(calls):
-        with _blaming([call]):
-            results = _remade(call, tensors, makers, trace, role)
-        tensors.update(zip(call.results, results, strict=True))
+    tensors = replayed(trace, role, variables, ends)
     with _blaming(calls):
         return _gradients([(tensors[end], gradient) for end, gradient in ends.items()], variables)
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._particles.layout import Layout
 from . import backward
+from .causes import Cause, Use
 from .functions import REORDERINGS, name_of
 from .keys import LayerKey
 from .losses import SampleLosses
@@ -54,7 +55,7 @@ class Credit:
     servers: dict[int, set[LayerKey]]  # for each tensor, the sites whose gradients reach it
     chain_rule: Callable[[Mapping[Value, Tensor]], dict[int, Tensor]]  # from sites to tensors
     rowless: list[Call]  # the layers that are left to weight space
-    in_weight_space: dict[int, str]  # with the line that sent each tensor there
+    in_weight_space: dict[int, Use]
     penalties: list[PenaltyCall]
     penalty_values: list[float]
     statistics: Mapping[Place, StandIn]
@@ -121,12 +122,13 @@ def assign_credit(trace: Trace, losses: SampleLosses, exclusions: Exclusions) ->
     Had a test shown that the rows of `norm` mix, its weights would go to weight space, and the
     output of `layer` would be exposed and tried next.
     """
-    others = {**dict.fromkeys(exclusions.hidden, ""), **trace.other_uses}
+    others = {**dict.fromkeys(exclusions.hidden, Use(Cause.HIDDEN)), **trace.other_uses}
     sites, calls, rowless, exposed = [], list[Call](), [], set[Value]()
     # Then weights act in a way that no shifted output would show.
     is_opaque = trace.moves_weights or torch.autograd.grad in trace.functions
     if is_opaque:
-        others = dict.fromkeys(range(len(trace.parameters)), "")
+        cause = Cause.REWRITTEN if trace.moves_weights else Cause.DIFFERENTIATED
+        others = dict.fromkeys(range(len(trace.parameters)), Use(cause))
 
     def rows_of(output: Value, key: LayerKey | None) -> Rows | None:
         start = exclusions.arrangements.get(key, 0) if key else 0
@@ -157,7 +159,8 @@ def assign_credit(trace: Trace, losses: SampleLosses, exclusions: Exclusions) ->
             sites += [(key, site) for site in found]
             continue
         exposed.update(inputs, call.results)
-        others = dict.fromkeys(call.sources, call.line) | others
+        cause = Cause.MIXED_ROWS if key in exclusions.arrangements else Cause.RAGGED_ROWS
+        others |= dict.fromkeys(call.sources, Use(cause, call.line))
         rowless += [call] if call.sources else []
     by_key: dict[LayerKey, list[Site]] = {}
     for key, site in reversed(sites):

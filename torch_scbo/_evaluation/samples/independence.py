@@ -17,6 +17,8 @@ from .keys import Key, LayerKey
 from .shifts import Shift, Shifted, Shifter
 
 _ROUNDING = 16  # in units of the losses' precision
+_BEYOND_NOISE = 8
+_LOUD = 0.05  # of what a test's shifts do, which is about what the narrowest spread does
 
 
 @dataclasses.dataclass
@@ -24,7 +26,9 @@ class Findings:
     """Of one step's earlier tests."""
 
     mixes: dict[object, bool] = dataclasses.field(default_factory=dict)  # a layer's rows
-    is_exact: bool = False  # whether the closure has repeated a faint change bit for bit
+    # Differences between two equal calls, once one was repeated.
+    largest_noise: float | None = None
+    usual_noise: float = 0.0  # which a tenth of the losses exceed
 
 
 @dataclasses.dataclass
@@ -46,21 +50,14 @@ class IndependenceTest:
         masks = [order < count // 2, *(self._masks() if thorough else ())]
         # Fixed batch statistics round in another way than the trace's did.
         expected = self._unshifted() if self.credit.statistics else self.credit.losses.traced
-        leaks = functools.partial(self._leaks, expected, self._rounding())
+        leaks = functools.partial(self._leaks, expected)
         return not any(leaks(self.credit.sites, mask, self._unread) for mask in masks)
 
     def exclusions(self) -> Exclusions:
         """The credit's exclusions, and what testing each layer and tensor on its own adds."""
         expected = self._unshifted()
-        first, again = all_to_host([expected, self._unshifted()])
-        if moved(again, first, self._noise).any():
-            raise RuntimeError(
-                'the closure gives other losses on each call, so method="samplewise" cannot tell '
-                "what a shift did. Fetch the batch outside it, and reset any state or generator of "
-                "your own at its start; the global generators are replayed for you"
-            )
-        tolerance = self._noise if moved(again, first, 0).any() else self._rounding()
-        leaks = functools.partial(self._leaks, expected, tolerance)
+        self._note_noise(*all_to_host([expected, self._unshifted()]))
+        leaks = functools.partial(self._leaks, expected)
         old, nobody = self.credit.exclusions, np.zeros(self.credit.samples, bool)
         arrangements, hidden = dict(old.arrangements), old.hidden
         if leaks((), nobody, self._unread):
@@ -73,36 +70,47 @@ class IndependenceTest:
                 arrangements[key] = 1 + min(site.rows.arrangement for site in sites)
         return Exclusions(arrangements, hidden, old.reading)
 
-    @property
-    def _noise(self) -> float:
-        return precision.noise(self.replay.traits.eps)
+    def is_noisy(self) -> bool:
+        """Whether the noise seen so far is more than rounding, and would drown the shifts."""
+        if not self.findings.usual_noise:
+            return False
+        everybody = np.ones(self.credit.samples, bool)
+        shifted = self._losses(self.credit.sites, everybody, self.credit.in_weight_space)
+        losses, traced = all_to_host([shifted, self.credit.losses.traced])
+        least = max(_LOUD * _finite(losses - traced).mean(), self._faint * abs(traced).mean())
+        return bool(self.findings.usual_noise > least)
 
-    def _rounding(self) -> float:
-        return _ROUNDING * max(
-            torch.finfo(t.dtype).eps for t in (self.credit.losses.traced, self.sizes)
-        )
+    @property
+    def _faint(self) -> float:
+        return precision.noise(self.replay.traits.eps)
 
     def _leaks(
         self,
         expected: Tensor,
-        tolerance: float,
         layers: Collection[LayerKey],
         mask: np.ndarray,
         spoilt: Collection[int],
     ) -> bool:
         draws = self.generator.get_state()
         losses, unshifted = all_to_host([self._losses(layers, mask, spoilt), expected])
-        others = np.where(mask, unshifted, losses)
-        if not moved(others, unshifted, tolerance).any():
+
+        def exceeds(tolerance: float) -> bool:
+            is_noise = abs(losses - unshifted) <= _BEYOND_NOISE * (self.findings.largest_noise or 0)
+            return bool((moved(losses, unshifted, tolerance) & ~mask & ~is_noise).any())
+
+        eps = max(torch.finfo(t.dtype).eps for t in (expected, self.sizes))
+        if not exceeds(_ROUNDING * eps):
             return False
-        if self.findings.is_exact or moved(others, unshifted, self._noise).any():
-            return True
-        # So faint a change is a weak coupling if it repeats, and otherwise the closure's noise.
-        self.generator.set_state(draws)
-        repeats = not moved(to_host(self._losses(layers, mask, spoilt)), losses, 0).any()
-        # The traced losses were taken only once, and may have held the noise themselves.
-        self.findings.is_exact = repeats and expected is not self.credit.losses.traced
-        return repeats
+        if self.findings.largest_noise is None or not exceeds(self._faint):
+            # It is a coupling if it repeats, and otherwise the closure's noise.
+            self.generator.set_state(draws)
+            self._note_noise(losses, to_host(self._losses(layers, mask, spoilt)))
+        return exceeds(_ROUNDING * eps)
+
+    def _note_noise(self, first: np.ndarray, again: np.ndarray) -> None:
+        findings, noise = self.findings, _finite(first - again)
+        findings.largest_noise = max(findings.largest_noise or 0, noise.max())
+        findings.usual_noise = max(findings.usual_noise, np.quantile(noise, 0.9))
 
     def _unshifted(self) -> Tensor:
         return self._losses((), np.zeros(self.credit.samples, bool), ())
@@ -156,3 +164,7 @@ class IndependenceTest:
             p, size = layout.params[index], scale * self.sizes[index] / 2
             row = self.sizes.new_empty(p.shape[-1:]).normal_(generator=self.generator)
             p.data.mul_(1 - scale / 4).add_(row * size)
+
+
+def _finite(changes: np.ndarray) -> np.ndarray:
+    return abs(np.nan_to_num(changes, posinf=0, neginf=0))

@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from ..._common.caller import line
 from ..._common.private import has_storage
 from ..._particles.layout import Layout
+from .. import batching
+from .causes import Cause, Use
 from .tape import ACTIVATION, DATA, FIXED, Role, Value
 
 
@@ -30,7 +32,7 @@ class Provenance:
             Value(Role.WEIGHT, tuple(p.shape), p.dtype, p.device, frozenset([i]), frozenset([i]))
             for i, p in enumerate(layout.params)
         ]
-        self.other_uses: dict[int, str] = {}  # of the trained tensors, with the line of the first
+        self.other_uses: dict[int, Use] = {}  # the first of each trained tensor
         self._index, self._modules = layout.index, modules
         self._known: dict[int, tuple[weakref.ref[Tensor], Value]] = {}
         self._views = weakref.WeakKeyDictionary[Any, list[_View]]()
@@ -40,9 +42,7 @@ class Provenance:
     def of(self, tensor: Tensor) -> Value:
         if (index := self._index.get(id(tensor))) is not None:
             return self.parameters[index]
-        reference, value = self._known.get(id(tensor), (None, None))
-        value = value if reference and reference() is tensor else None
-        if value and value.is_taped:
+        if (value := self.noted(tensor)) and value.is_taped:
             return value
         if not (views := self._views_of(tensor)):
             is_fixed = value is None and (
@@ -55,6 +55,10 @@ class Provenance:
         for view in views:
             self.escape(view.value)
         return ACTIVATION
+
+    def noted(self, tensor: Tensor) -> Value | None:
+        reference, value = self._known.get(id(tensor), (None, None))
+        return value if reference and reference() is tensor else None
 
     def note(self, tensor: Tensor, value: Value) -> None:
         if id(tensor) not in self._index:  # as a cast that has nothing to do hands it back
@@ -74,7 +78,8 @@ class Provenance:
         if value.role is Role.OUTPUT:
             value.is_read = value.is_exposed = True
         for index in value.sources - self.other_uses.keys():
-            self.other_uses[index] = line()
+            cause = Cause.TRANSFORM if batching.level() else Cause.NO_DERIVATIVE
+            self.other_uses[index] = Use(cause, line())
 
     @functools.cached_property
     def _buffers(self) -> set[int]:

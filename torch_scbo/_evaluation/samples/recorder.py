@@ -29,6 +29,7 @@ class Recorder:
     ) -> None:
         self.calls: dict[Role, list[Call]] = {Role.WEIGHT: [], Role.OUTPUT: [], Role.SCALAR: []}
         self.terms: list[Term] = []
+        self.branches: list[Value] = []
         self._layout, self._weights = layout, weights
         self._provenance, self._underivable = provenance, underivable
 
@@ -75,6 +76,10 @@ class Recorder:
         value = Value(Role.SCALAR, tuple(result.shape), result.dtype, result.device)
         self._provenance.note(result, value)
         self.terms.append(Term.of(made, value, elements.detach()))
+
+    def note_branch(self, condition: Tensor) -> None:
+        if (value := self._provenance.noted(condition)) and value.role is Role.SCALAR:
+            self.branches.append(value)
 
     def _role(self, made: Made) -> Role:
         func, given, results = made.place.func, made.given, made.results

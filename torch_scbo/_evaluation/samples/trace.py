@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._common.generators import Generators
 from ..._particles.layout import Layout
 from ..._smoothing.losses import Penalty, penalty_sum
+from .causes import Use
 from .reductions import Term
 from .tape import Call, Place, Role, StandIn, Value
 
@@ -31,8 +32,9 @@ class Trace:
     calls: Mapping[Role, list[Call]]
     terms: list[Term]
     result: Value
+    branches: list[Value]  # scalars that Python has branched on
     penalties: list[PenaltyCall]
-    other_uses: Mapping[int, str]  # of the trained tensors, with the line of the first
+    other_uses: Mapping[int, Use]  # of the trained tensors, outside layers and penalties
     statistics: Mapping[Place, StandIn]
     functions: tuple[object, ...]  # of every call
     cost: float

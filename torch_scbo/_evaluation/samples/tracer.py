@@ -52,6 +52,8 @@ class _Tracer(FunctionMode):
 
     def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if func in _BLIND:
+            if func is Tensor.__bool__:
+                self._recorder.note_branch(args[0])
             return func(*args, **kwargs)
         inputs = list(leaves([*args, *kwargs.values()]))
         place, target, state = self._places.next(func, inputs), written(func, args, kwargs), []
@@ -111,6 +113,7 @@ class _Tracer(FunctionMode):
             self._recorder.calls,
             self._recorder.terms,
             self._result,
+            self._recorder.branches,
             self._penalties,
             self._provenance.other_uses,
             self._held,
