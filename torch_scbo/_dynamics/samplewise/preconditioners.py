@@ -19,10 +19,10 @@ _DAMPING = 0.5  # in units of the inputs' mean variance, or of a row's mean usag
 _CORRELATED = 15.0  # the largest eigenvalue at which the damping is 1 more
 _DAMPING_PER_UNIT, _MANY_UNITS = 0.04, 256
 # Added to each input's range, in typical ones. A derived weight's gradient does not shrink with its
-# input, since a norm or a scale ties it to the others. And a unit that is nearly off may come on.
-_FLOOR, _FLOOR_IF_LOOSE = 0.03, 1.0
-# Inputs from a trained layer move with it, by this share of their mean. Deep in a fresh net they
-# hardly vary otherwise, and weights that were scaled to that would blow its steps up.
+# input, since a norm or a scale ties it to the others.
+_FLOOR, _FLOOR_IF_DERIVED = 0.03, 1.0
+# Inputs from a trained layer move with it, by this share of their mean and of a typical range. In a
+# deep net some hardly vary otherwise, and weights that were scaled to that would blow it up.
 _DRIFT = 0.3
 _RANK = 64  # beyond so many directions, the damping outweighs the covariance
 _RATE = 0.1  # of the running means
@@ -167,9 +167,9 @@ def _scale(input_mean: Tensor, extent: Tensor, variance: Tensor, matrix: Matrix)
     varies = extent > 1e-5 * input_mean.abs()
     middle = (varies.sum(0, keepdim=True) - 1).clamp(min=0) // 2  # MPS may lack `nanmedian`
     typical = extent.where(varies, torch.inf).sort().values[middle].nan_to_num(posinf=1.0)
-    unit = (
-        extent.where(varies, input_mean.abs())
-        + (_FLOOR_IF_LOOSE if matrix.is_derived or matrix.has_moving_inputs else _FLOOR) * typical
+    floor = (
+        _FLOOR_IF_DERIVED if matrix.is_derived else _DRIFT if matrix.has_moving_inputs else _FLOOR
     )
+    unit = extent.where(varies, input_mean.abs()) + floor * typical
     spread = (variance / unit.square()).mean().sqrt()
     return 1 / (unit * spread.where(varies.any() & (spread > 0), 1.0))
