@@ -84,7 +84,7 @@ def error_count(output: Tensor, y: Tensor, params: list[Tensor], mu: float) -> T
     return len(y) * (output.argmax(-1) != y).float()  # so that the mean is the count
 
 
-def _l1(output: Tensor, y: Tensor, params: list[Tensor], mu: float) -> Tensor:
+def absolute_error(output: Tensor, y: Tensor, params: list[Tensor], mu: float) -> Tensor:
     return l1_loss(output, y, mu=mu, reduction="none")
 
 
@@ -116,7 +116,9 @@ def _regression(x: Tensor, y: Tensor, *hidden: int) -> Task:
     def error(model: nn.Module) -> float:
         return F.l1_loss(model(test_x), test_y).item()
 
-    return Task(mlp(x.shape[1], *hidden, 1), (train_x, train_y), _l1, error, smoothed=True)
+    return Task(
+        mlp(x.shape[1], *hidden, 1), (train_x, train_y), absolute_error, error, smoothed=True
+    )
 
 
 def sine() -> Task:
@@ -128,7 +130,9 @@ def sine() -> Task:
     def error(model: nn.Module) -> float:
         return F.l1_loss(model(x), clean).item()
 
-    return Task(mlp(1, 16, 1, activation=nn.Tanh), (x, y), _l1, error, None, smoothed=True)
+    return Task(
+        mlp(1, 16, 1, activation=nn.Tanh), (x, y), absolute_error, error, None, smoothed=True
+    )
 
 
 def sparse() -> Task:

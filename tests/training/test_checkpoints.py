@@ -51,7 +51,7 @@ def test_released_checkpoints_open_whole(version, name):
         assert (new["age"], new["coherence"]) == (5, old["coherence"])
         assert new["most_progress"] == old["most_progress"] / 4
         for *_, spread in swarm["spreads"]:
-            del spread["linear_range"]  # which nothing reads
+            spread.pop("linear_range", None)  # which nothing reads
     assert_same(without_additions(again["swarm"], swarm), swarm)
     assert again["options"] == saved["optimizer"]["options"]
     run.train(1)

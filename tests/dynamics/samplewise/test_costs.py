@@ -1,6 +1,7 @@
 """How often a samplewise step waits for its device, and what it leaves there."""
 
 import gc
+import inspect
 import weakref
 
 import pytest
@@ -11,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import mlp
 from torch_scbo import SCBO
-from torch_scbo._dynamics.samplewise import preconditioners, stages
+from torch_scbo._dynamics.samplewise import blocks, preconditioners, stages
 from torch_scbo._evaluation import sizing
 from torch_scbo.functional import lp_penalty
 
@@ -19,6 +20,7 @@ READS = {
     *("item", "tolist", "cpu", "numpy", "equal", "allclose", "nonzero"),
     *("__bool__", "__float__", "__int__", "__array__"),
 }
+ON_HOST = {blocks.Block.weigh.__code__}  # its tensors are views of arrays
 X = torch.randn(16, 8, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
 
@@ -26,7 +28,8 @@ class CountReads(TorchFunctionMode):
     count = 0
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        self.count += func.__name__ in READS
+        is_on_host = func.__name__ == "numpy" and inspect.currentframe().f_back.f_code in ON_HOST
+        self.count += func.__name__ in READS and not is_on_host
         return func(*args, **(kwargs or {}))
 
 

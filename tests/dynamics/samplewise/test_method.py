@@ -606,7 +606,7 @@ def test_an_absurd_number_of_particles_is_refused_at_once():
 @pytest.mark.parametrize("period", [5, pytest.param(11, marks=pytest.mark.slow)])
 def test_every_step_resumes_bit_for_bit_while_rows_sometimes_mix(period):
     def step(model, optimizer, number):
-        order = torch.arange(16).roll(number % period == period - 1)
+        order = torch.arange(16).roll(int(number % period == period - 1))
         optimizer.step(lambda: (model[2]((h := model[:2](X)) + h[order]) - X[:, :1]).square())
 
     model = mlp(3, 4, 1)

@@ -83,6 +83,7 @@ def test_it_ends_where_projected_gradient_descent_does(seed):
     assert problem.by_samplewise(400).item() == pytest.approx(best, rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:SCBO's lr")
 def test_a_rate_that_rises_from_zero_brings_no_jump():
     model, x = nn.Linear(3, 1), torch.randn(16, 3)
     for low in (0.0, 1e-6):

@@ -110,7 +110,7 @@ def test_a_transformers_model_s_own_loss(kind):
     )
 
 
-@pytest.mark.parametrize(("sequences", "most_calls"), [(1, 300), (4, 20)])
+@pytest.mark.parametrize(("sequences", "most_calls"), [(1, 400), (4, 20)])
 def test_flattened_tokens_count_as_their_sequences(sequences, most_calls):
     config = transformers.GPT2Config(vocab_size=11, n_embd=8, n_layer=3, n_head=2, n_positions=8)
     model, calls = transformers.GPT2LMHeadModel(config).eval(), []

@@ -53,7 +53,8 @@ class Advisor:
 
     def note_step(self, found: Estimate, norm: float, lr: float) -> None:
         loss, scatter = found.outcome.loss, found.worst - found.best
-        self._was_flat |= any(seen.is_on_plateau for seen in found.responses.values())
+        responses = found.responses.values()
+        self._was_flat |= any(r.is_on_plateau and 0 < r.responding < 0.5 for r in responses)
         norm = max(norm, 1)  # as weights that start near 0 must grow
         if not self._steps:
             self._limit, self._level_norm = loss + _EXPLOSION * (abs(loss) + scatter), norm

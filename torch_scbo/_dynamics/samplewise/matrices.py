@@ -79,17 +79,11 @@ class Matrix:
 
     def inputs(self) -> Tensor:
         """One a row; for a table, the indices."""
-        parts = [p.inputs() if p.form is Form.TABLE else self._rows(p) for p in self.products]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
-
-    def _rows(self, product: Product) -> Tensor:
-        """As the trained tensor sees them: a weight that is twice as large doubles them."""
-        rows, used = product.inputs().to(self.layout.dtype).nan_to_num(0, 0, 0), product.weight.copy
-        if used is None or not product.weight.value.is_derived:
-            return rows
-        trained = self.point[self.layout.columns[self.key.weight]]
-        gain = (used.to(rows.dtype).square().mean() / trained.square().mean()).sqrt()
-        return rows * gain.where((gain > 0) & gain.isfinite(), 1.0)
+        parts = [product.inputs() for product in self.products]
+        inputs = parts[0] if len(parts) == 1 else torch.cat(parts)
+        if self.key.form is Form.TABLE:
+            return inputs
+        return inputs.to(self.layout.dtype).nan_to_num(0, 0, 0)
 
 
 def matrices(credit: Credit, gradients: Gradients, lrs: Sequence[float]) -> Iterator[Matrix]:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 _NOMINAL, _DELAY = 0.5, 20  # the step is _NOMINAL / √(age + _DELAY)
 _COLD = 0.03  # the share of that which a run starts with, and a trained net keeps
-_WARMING = 1.0
 _STEADY = 0.6  # a mean cosine with the path that noise does not reach
 _MOMENTUM, _COHERENT = 0.9, 0.25
 _LEAST_MOMENTUM = 0.05  # that is worth a copy of the weights
@@ -46,7 +45,7 @@ class StepSize:
 
     @property
     def warm_up(self) -> float:
-        return _COLD * math.exp(min(_WARMING * self.most_progress, -math.log(_COLD)))
+        return _COLD * math.exp(min(self.most_progress, -math.log(_COLD)))
 
     @property
     def full(self) -> float:
@@ -71,11 +70,12 @@ class StepSize:
         if not agreements:
             return self
         mean = Agreement(*map(statistics.fmean, zip(*agreements, strict=True)))
-        progress, with_last = (
-            self.progress + mean.with_path,
-            mean.with_last / (mean.power or math.inf),
-        )
         steadiness = self.steadiness + 0.1 * (mean.of_free - self.steadiness)
+        # Less half its square, so that noise is unlikely to warm a run, however long it lasts.
+        progress = self.progress + mean.with_path - mean.with_path**2 / 2
+        if steadiness > _STEADY:
+            progress += max(0.0, self.most_progress - self.progress)
+        with_last = mean.with_last / (mean.power or math.inf)
         return StepSize(
             self.age * math.exp(min(0.0, _STEADY - steadiness)) + 1,
             progress,

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..._particles.layout import Layout
 from . import backward
 from .causes import Cause, Use
+from .families import FAMILIES
 from .functions import REORDERINGS, name_of
 from .keys import LayerKey
 from .losses import SampleLosses
@@ -159,7 +160,8 @@ def assign_credit(trace: Trace, losses: SampleLosses, exclusions: Exclusions) ->
             sites += [(key, site) for site in found]
             continue
         exposed.update(inputs, call.results)
-        cause = Cause.MIXED_ROWS if key in exclusions.arrangements else Cause.RAGGED_ROWS
+        cause = Cause.RAGGED_ROWS if call.func in FAMILIES else Cause.NO_DERIVATIVE
+        cause = Cause.MIXED_ROWS if key in exclusions.arrangements else cause
         others |= dict.fromkeys(call.sources, Use(cause, call.line))
         rowless += [call] if call.sources else []
     by_key: dict[LayerKey, list[Site]] = {}

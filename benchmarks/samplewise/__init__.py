@@ -1,0 +1,1 @@
+"""What each rule of the samplewise method buys, on small and unlike tasks."""
