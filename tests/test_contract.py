@@ -112,7 +112,7 @@ def edit(*path, by):
         ("sustained", edit("chunks", 0, by=lambda _: 0)),
         ("sustained", edit("limits", by=lambda _: {-1: [torch.ones(()), torch.zeros(())]})),
         ("samplewise", edit("swarm", "lead", by=lambda lead: lead[1:])),
-        ("samplewise", edit("swarm", "pace", "brake", by=lambda _: math.nan)),
+        ("samplewise", edit("swarm", "pace", "age", by=lambda _: math.nan)),
         ("samplewise", edit("swarm", "fits", 0, 3, "path", by=lambda path: path[1:])),
         ("samplewise", edit("swarm", "spreads", 0, 3, "size", by=lambda _: -1.0)),
     ],

@@ -27,6 +27,7 @@ RULES: dict[str, tuple[Any, str]] = {
     "growing younger": (_set("step_size._STEADY", math.inf), "late shift"),
     "averaging": (_set("step_size._AVERAGING", 1e9), "L1"),
     "momentum": (_set("step_size._MOMENTUM", 0), "full batch"),
+    "short steps for narrow layers": (_set("matrices._MANY_UNITS", 1), "few rows"),
     "clipping": (_set("update._CLIP", math.inf), "dead"),
     "full steps on a plateau": (_set("spread.Response.is_on_plateau", False), "dead"),
     "breaking symmetry": (

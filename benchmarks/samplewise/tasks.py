@@ -238,6 +238,7 @@ TASKS: dict[str, Callable[[], float]] = {
     "slow bias": lambda: constrained(0.3, -torch.inf),
     "zeros": zeros,
     "L1": lambda: _error(tasks.friedman(), 300, 40),
+    "few rows": lambda: _error(tasks.make("diabetes", int(torch.randint(2**31, ()))), 1000, 20),
     "L½": lambda: _penalised(lambda params, mu: lp_penalty(params, mu=mu)),
     "written L1": lambda: _penalised(lambda params, mu: sum(p.abs().sum() for p in params)),
     "embeddings": embeddings,

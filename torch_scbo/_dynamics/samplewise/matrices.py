@@ -18,6 +18,8 @@ from ..._particles.layout import Layout
 from ..scales import tensor_sizes
 from .gradients import Gradients
 
+_MANY_UNITS = 10
+
 
 class MatrixKey(NamedTuple):
     form: Form
@@ -54,6 +56,7 @@ class Matrix:
     gradient: Tensor
     stiffness: Tensor | None
     has_moving_inputs: bool  # which depend on trained tensors
+    width: float  # its count of units over the widest layer's, as far as that matters
     products: list[Product]  # that it is in, however their weight is derived from it
     layout: Layout
     point: Tensor
@@ -92,15 +95,20 @@ def matrices(credit: Credit, gradients: Gradients, lrs: Sequence[float]) -> Iter
     left = {index for index in gradients.values if lrs[index]}
     inner = (c for c in credit.layers.values() if c.given(Role.ACTIVATION) or c.given(Role.OUTPUT))
     deep = {index for call in inner for index in call.sources}
+    units = {key: min(key.shape(layout)[0], _MANY_UNITS) for key in products}
     for key in [*products, *(MatrixKey(Form.FLAT, index) for index in sorted(left))]:
         if left.issuperset(key.tensors):
             left.difference_update(key.tensors)
             is_stiff = any(index in gradients.stiffness for index in key.tensors)
-            stiffness = key.joined(gradients.stiffness, layout) if is_stiff else None
-            gradient = key.joined(gradients.values, layout)
-            moving = key.weight in deep
             yield Matrix(
-                key, gradient, stiffness, moving, products.get(key, []), layout, credit.point
+                key,
+                gradient=key.joined(gradients.values, layout),
+                stiffness=key.joined(gradients.stiffness, layout) if is_stiff else None,
+                has_moving_inputs=key.weight in deep,
+                width=units[key] / max(units.values()) if key in units else 1.0,
+                products=products.get(key, []),
+                layout=layout,
+                point=credit.point,
             )
 
 

@@ -58,7 +58,8 @@ def propose(
     # A layer on a plateau has nothing to lose, and needs neither warming up nor clipping.
     warm_up, longest = (1.0, math.inf) if is_on_plateau else (pace.warm_up, _CLIP)
     lrs = [now.lrs[i] for i in matrix.key.tensors]
-    size = max(lrs) * pace.full * warm_up
+    # A step's noise partly cancels over a layer's units, so a narrow one takes shorter steps.
+    size = max(lrs) * pace.full * warm_up * matrix.width**0.5
     stride = Stride(size * stages.size_of(matrix, state), longest, pace.age)
     held = None if descent.held is None else matrix.part_of(descent.held).sign_()
 
