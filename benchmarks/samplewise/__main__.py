@@ -29,9 +29,9 @@ def median(task: str) -> str:
 
 def run() -> str:
     defaults, rows = {task: median(task) for task in tqdm(TASKS)}, []
-    for rule, (switch, task) in tqdm(RULES.items()):
+    for rule, (switch, *tasks) in tqdm(RULES.items()):
         with switch, warnings.catch_warnings(action="ignore"):
-            rows.append([rule, task, defaults[task], median(task)])
+            rows += [[rule, task, defaults[task], median(task)] for task in tasks]
     return table(["rule", "task", "with it", "without"], rows)
 
 

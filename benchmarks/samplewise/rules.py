@@ -1,4 +1,4 @@
-"""Each of the method's rules: how to switch it off, and a task that shows what it buys."""
+"""Each of the method's rules: how to switch it off, and the tasks that show what it buys."""
 
 import math
 from typing import Any
@@ -22,9 +22,9 @@ def _equal_counts(spare: int, things: Any) -> list[int]:
     return _COUNTS(spare, dict.fromkeys(things, blocks.Claim(10**6, 1)))
 
 
-RULES: dict[str, tuple[Any, str]] = {
+RULES: dict[str, tuple[Any, ...]] = {
     "warm-up": (_set("step_size._COLD", 1), "fine-tuning"),
-    "growing younger": (_set("step_size._STEADY", math.inf), "late shift"),
+    "growing younger": (_set("step_size._STEADY", math.inf), "late shift", "uncentred"),
     "averaging": (_set("step_size._AVERAGING", 1e9), "L1"),
     "momentum": (_set("step_size._MOMENTUM", 0), "full batch"),
     "short steps for narrow layers": (_set("matrices._MANY_UNITS", 1), "few rows"),
@@ -58,7 +58,7 @@ RULES: dict[str, tuple[Any, str]] = {
         "written L1",
     ),
     "the simplex": (_set("blocks.Block.is_mirrored", True), "wide"),
-    "shares of the pairs": (_set("blocks._counts", _equal_counts), "wide"),
+    "shares of the pairs": (_set("blocks._counts", _equal_counts), "wide", "CNN"),
     "widening on jumps": (_set("spread._JUMPY", 2), "signs"),
     "a limit to blurring": (_set("spread._BIAS", math.inf), "errors"),
     "blurring with the step": (_set("spread._BIAS_PER_STEP", 0), "errors"),

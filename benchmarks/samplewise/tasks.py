@@ -51,11 +51,6 @@ class TwoBits(nn.Linear):
         return F.linear(x, (self.weight / scale).round() * scale, self.bias)
 
 
-class OneBit(nn.Linear):
-    def forward(self, x: Tensor) -> Tensor:
-        return F.linear(x, self.weight.sign() / 2, self.bias)
-
-
 class Factors(nn.Module):
     def __init__(self) -> None:
         super().__init__()
@@ -99,10 +94,6 @@ def silent() -> float:
     for _ in range(60):
         optimizer.step(loss)
     return loss().item()
-
-
-def quantised(kind: type[nn.Linear]) -> float:
-    return _digits(nn.Sequential(kind(64, 64), nn.ReLU(), kind(64, 10)), 250)
 
 
 def full_batch() -> float:
@@ -227,8 +218,7 @@ TASKS: dict[str, Callable[[], float]] = {
     "CNN": convolutions,
     "signs": lambda: _digits(mlp(64, 128, 10, activation=Sign), 150),
     "errors": lambda: _digits(mlp(64, 32, 10), 300, error_count),
-    "2 bits": lambda: quantised(TwoBits),
-    "1 bit": lambda: quantised(OneBit),
+    "2 bits": lambda: _digits(nn.Sequential(TwoBits(64, 64), nn.ReLU(), TwoBits(64, 10)), 250),
     "dead": dead,
     "single samples": single_samples,
     "silent": silent,

@@ -52,6 +52,7 @@ class Advisor:
         )
 
     def note_step(self, found: Estimate, norm: float, lr: float) -> None:
+        """From a step's losses, the `norm` of the weights that had them, and the largest `lr`."""
         loss, scatter = found.outcome.loss, found.worst - found.best
         responses = found.responses.values()
         self._was_flat |= any(r.is_on_plateau and 0 < r.responding < 0.5 for r in responses)

@@ -99,8 +99,8 @@ class Samplewise(Method[Descent]):
         # The first spread is often too narrow for an error count, and that is no fault.
         flat = not (state.solved or any(seen.responding for seen in found.responses.values()))
         self._note_tie(not found.responses or (flat and step.number > 0), step.number)
-        seen = found.outcome
         self._advisor.note_step(found, norm, max(step.lrs))
+        seen = found.outcome
         values: dict[str, Any] = {"loss": step.sign * seen.loss, "losses": step.sign * seen.losses}
         return state, dataclasses.replace(seen, sign=step.sign, **values)
 
@@ -145,7 +145,7 @@ class Samplewise(Method[Descent]):
             del by_tensor, of_batch  # the matrices hold copies
             new = {key: tuple(value.tolist()) for key, value in equations.items()}
             state = dataclasses.replace(state, control_variates={**old, **new})
-            state = _adapted(state, credit, found, step)
+            state = _adapted(state, credit, found)
 
             # 4. Precondition them. Each is freed as its move is made.
             proposals = []
@@ -189,10 +189,7 @@ class Samplewise(Method[Descent]):
 
     def _credited(self, state: Descent, scorer: Scorer, now: Step) -> tuple[Descent, Credit]:
         for _ in range(2):
-            point, generator = (
-                state.consensus + state.offset,
-                self._generator("trial", now),
-            )
+            point, generator = state.consensus + state.offset, self._generator("trial", now)
             try:
                 trace = scorer.trace(point)
                 search = CreditSearch(
@@ -232,12 +229,10 @@ class Samplewise(Method[Descent]):
         return tensor.to(self.layout.device, self.layout.dtype, copy=True)
 
 
-def _adapted(state: Descent, credit: Credit, found: Estimate, now: Step) -> Descent:
+def _adapted(state: Descent, credit: Credit, found: Estimate) -> Descent:
     """With the new spreads and exclusions."""
-    best, worst = (
-        min(found.best, state.best),
-        found.worst if found.worst > found.best else state.worst,
-    )
+    best = min(found.best, state.best)
+    worst = found.worst if found.worst > found.best else state.worst
     solved = found.reached - best < 1e-6 * (worst - best)
     spreads = {key: spread for key, spread in state.spreads.items() if key not in credit.lost}
     for key, seen in found.responses.items():

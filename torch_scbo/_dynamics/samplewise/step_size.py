@@ -26,8 +26,8 @@ class Agreement(NamedTuple):
     power: float  # what that would be if they were equal
 
     @classmethod
-    def of(cls, products: Sequence[float], rate: float, lr: float) -> "Agreement":
-        square, with_last, with_path, last_square, path_square, free_square = products
+    def of(cls, numbers: Sequence[float], lr: float) -> "Agreement":
+        square, with_last, with_path, last_square, path_square, free_square, rate = numbers
         cosine = with_path / (math.sqrt(square * path_square) or math.inf)
         # Under a small lr, steady progress is the schedule's doing.
         cosine = min(cosine, cosine * min(1.0, lr))

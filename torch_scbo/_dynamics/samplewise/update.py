@@ -95,25 +95,17 @@ def step(descent: Descent, proposals: Sequence[Proposal], layout: Layout) -> tup
     offset *= 1 - rate
     held = None if descent.held is None else (descent.held - 1).clamp_(min=0)
 
-    any_held = offset[:0] if held is None else held.max()
-    total, square, is_held, *read = all_to_host(
-        [
-            consensus.sum(),
-            descent.consensus @ descent.consensus,
-            any_held,
-            *(t for p in proposals for t in (p.products, p.state.rate)),
-        ]
-    )
+    totals = [consensus.sum(), descent.consensus @ descent.consensus]
+    totals.append(offset[:0] if held is None else held.max())
+    numbers = [torch.cat([p.products, p.state.rate[None]]) for p in proposals]
+    total, square, is_held, *read = all_to_host([*totals, *numbers])
     if not math.isfinite(total):
         raise FloatingPointError(
             "the weights have diverged, so the step was undone; "
             "check that the loss is bounded below, and that its scale suits the dtype"
         )
-    numbers, lrs = (
-        [array.tolist() for array in read],
-        [max(descent.lrs[i] for i in p.key.tensors) for p in proposals],
-    )
-    agreements = list(map(Agreement.of, numbers[::2], numbers[1::2], lrs))
+    lrs = [max(descent.lrs[index] for index in p.key.tensors) for p in proposals]
+    agreements = [Agreement.of(row.tolist(), lr) for row, lr in zip(read, lrs, strict=True)]
     following = dataclasses.replace(
         descent,
         consensus=consensus,
