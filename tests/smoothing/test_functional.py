@@ -170,3 +170,34 @@ def test_mollify_is_deterministic_local_and_exact_on_affine_functions():
     assert float(smooth(far, 0.5)) == pytest.approx(2.5, abs=1e-12)
     assert smooth(near, 0.5) == smooth(near, 0.5) > smooth(near, 0) == 0.1
     assert smooth(near.expand(4, 3, 2), 0.5).shape == (4, 3)
+
+
+AT_KINKS = {
+    "abs": lambda x, **s: S.smooth_abs(x, **s),
+    "abs_pow": lambda x, **s: S.smooth_abs_pow(x, 0.3, **s),
+    "lp_loss": lambda x, **s: S.lp_loss(x, torch.zeros_like(x), **s),
+    "lp_penalty": lambda x, **s: S.lp_penalty(x, **s),
+    "l1_loss": lambda x, **s: S.l1_loss(x, torch.zeros_like(x), **s),
+    "relu": lambda x, **s: S.smooth_relu(x, **s),
+    "maximum": lambda x, **s: S.smooth_maximum(x, 0.0, **s),
+    "minimum": lambda x, **s: S.smooth_minimum(x, x.flip(0), **s),
+    "clamp": lambda x, **s: S.smooth_clamp(x, 0, 0, **s),
+    "max": lambda x, **s: S.smooth_max(x, **s),
+    "hinge": lambda x, **s: S.hinge_loss(x + 1, torch.ones_like(x), **s),
+    "quantile": lambda x, **s: S.quantile_loss(x, torch.zeros_like(x), 0.9, **s),
+}
+
+
+@kernels
+@pytest.mark.parametrize("mu", [0, 1e-45, 1e-8, 0.1])
+@pytest.mark.parametrize("name", AT_KINKS)
+def test_gradients_at_a_kink_are_finite(name, mu, kernel):
+    x = torch.zeros(2, 2, requires_grad=True)
+    (gradient,) = torch.autograd.grad(AT_KINKS[name](x, mu=mu, kernel=kernel).sum(), x)
+    assert gradient.abs().max() <= 1
+
+
+def test_a_power_s_gradient_is_that_of_torch_s_norm():
+    x = torch.tensor([0.0, -0.25, 4], requires_grad=True)
+    (ours,) = torch.autograd.grad(S.lp_penalty(x), x)
+    torch.testing.assert_close(ours, torch.autograd.grad(x.norm(0.5).sqrt(), x)[0])

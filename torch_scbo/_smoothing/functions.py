@@ -28,7 +28,12 @@ def smooth_abs(x: Tensor, mu: Mu, kernel: Kernel = "softplus") -> Tensor:
 def smooth_abs_pow(x: Tensor, p: float, mu: Mu, kernel: Kernel = "softplus") -> Tensor:
     """|x|^p for p > 0, smoothed as φ(x, μ)^p."""
     p = checks.number("p", p, positive=True)
-    return _narrow(smooth_abs(widen(x), mu, kernel) ** p, x.dtype)
+    size = smooth_abs(widen(x), mu, kernel)
+    if not size.requires_grad:
+        return _narrow(size**p, x.dtype)
+    # The slope at 0 is infinite for p < 1. It counts as 0 there, as that of torch's norms does.
+    is_zero = size == 0
+    return _narrow((size.masked_fill(is_zero, 1) ** p).masked_fill(is_zero, 0), x.dtype)
 
 
 @unsmoothed
