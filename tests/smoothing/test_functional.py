@@ -201,3 +201,15 @@ def test_a_power_s_gradient_is_that_of_torch_s_norm():
     x = torch.tensor([0.0, -0.25, 4], requires_grad=True)
     (ours,) = torch.autograd.grad(S.lp_penalty(x), x)
     torch.testing.assert_close(ours, torch.autograd.grad(x.norm(0.5).sqrt(), x)[0])
+
+
+@pytest.mark.parametrize("kind", [list, tuple, torch.tensor])
+@pytest.mark.parametrize("shape", [(3,), (3, 1)])
+def test_several_quantiles_are_each_one_s_loss(kind, shape):
+    input, target, levels = torch.randn(3, 3), torch.randn(3), [0.1, 0.5, 0.8]
+    ours = S.quantile_loss(input, target.view(shape), kind(levels), mu=0.1, reduction="none")
+    for column, level in enumerate(levels):
+        alone = S.quantile_loss(input[:, column], target, level, mu=0.1, reduction="none")
+        torch.testing.assert_close(ours[:, column], alone)
+    with pytest.raises(ValueError, match="last axis"):
+        S.quantile_loss(input, target, kind(levels[:2]))

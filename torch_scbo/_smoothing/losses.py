@@ -1,7 +1,9 @@
 """Smoothed losses and penalties."""
 
 import dataclasses
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, cast
 
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
@@ -59,18 +61,33 @@ def hinge_loss(
 def quantile_loss(
     input: Tensor,
     target: Tensor,
-    quantile: float = 0.5,
+    quantile: float | Sequence[float] | Tensor = 0.5,
     *,
     mu: Mu = 0.0,
     kernel: Kernel = "softplus",
     reduction: str = "mean",
 ) -> Tensor:
-    """The pinball loss q e₊ + (1 − q) (−e)₊ of e = target − input, smoothed."""
-    quantile = checks.number("quantile", quantile, at_most=1)
+    """The pinball loss q e₊ + (1 − q) (−e)₊ of e = target − input, smoothed.
+
+    For several quantiles, the input's last axis has a prediction of each. The target may lack it.
+    """
+    weights: Tensor | float
+    if isinstance(quantile, list | tuple) or math.prod(getattr(quantile, "shape", ())) > 1:
+        levels = [checks.number("quantile", q, at_most=1) for q in cast(Iterable[Any], quantile)]
+        if input.shape[-1:] != (len(levels),):
+            raise ValueError(
+                f"for {len(levels)} quantiles the input's last axis must have that length, "
+                f"but its shape is {tuple(input.shape)}"
+            )
+        if target.shape in (input.shape[:-1], (*input.shape[:-1], 1)):
+            target = target.reshape(*input.shape[:-1], 1).expand(input.shape)
+        weights = widen(input).new_tensor(levels)
+    else:
+        weights = checks.number("quantile", quantile, at_most=1)
     _warn_of_broadcast(input, target)
     error = signed(target) - signed(input)
     under, over = smooth_relu(error, mu, kernel), smooth_relu(-error, mu, kernel)
-    return _reduce(quantile * under + (1 - quantile) * over, reduction)
+    return _reduce(weights * under + (1 - weights) * over, reduction)
 
 
 def lp_penalty(
