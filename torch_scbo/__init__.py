@@ -6,6 +6,7 @@ from ._optimizer import SCBO
 from ._schedulers import ExponentialMu, LambdaMu, PolynomialMu
 from ._search.minimize import minimize
 from ._smoothing.context import smoothing
+from ._sparsify import sparsify
 
 __version__ = "0.1.0"
 
@@ -18,4 +19,5 @@ __all__ = [
     "PolynomialMu",
     "minimize",
     "smoothing",
+    "sparsify",
 ]

@@ -177,6 +177,7 @@ AT_KINKS = {
     "abs_pow": lambda x, **s: S.smooth_abs_pow(x, 0.3, **s),
     "lp_loss": lambda x, **s: S.lp_loss(x, torch.zeros_like(x), **s),
     "lp_penalty": lambda x, **s: S.lp_penalty(x, **s),
+    "groups": lambda x, **s: S.lp_penalty(x, dim=0, **s),
     "l1_loss": lambda x, **s: S.l1_loss(x, torch.zeros_like(x), **s),
     "relu": lambda x, **s: S.smooth_relu(x, **s),
     "maximum": lambda x, **s: S.smooth_maximum(x, 0.0, **s),
@@ -213,3 +214,15 @@ def test_several_quantiles_are_each_one_s_loss(kind, shape):
         torch.testing.assert_close(ours[:, column], alone)
     with pytest.raises(ValueError, match="last axis"):
         S.quantile_loss(input, target, kind(levels[:2]))
+
+
+@pytest.mark.parametrize("dim", [0, -1, (1, 2)])
+def test_a_group_penalty_is_that_of_the_groups_norms(dim):
+    w = torch.randn(2, 3, 4, dtype=torch.float64)
+    truth = phi(w.square().sum(dim).sqrt(), 0.3, "softplus").sqrt().sum()
+    torch.testing.assert_close(S.lp_penalty(w, mu=0.3, dim=dim), truth)
+
+
+def test_a_tensor_without_the_groups_axis_is_refused():
+    with pytest.raises(ValueError, match=r"shape \(3,\)"):
+        S.lp_penalty(torch.nn.Linear(2, 3).parameters(), dim=1)

@@ -5,12 +5,13 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
+import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
 from .._common import checks, private
 from .._common.caller import warn
-from .functions import signed, smooth_abs, smooth_abs_pow, smooth_relu, widen
+from .functions import axes, signed, smooth_abs, smooth_abs_pow, smooth_relu, widen
 from .kernels import Kernel, Mu, resolve
 
 
@@ -91,16 +92,32 @@ def quantile_loss(
 
 
 def lp_penalty(
-    params: Tensor | Iterable[Tensor], p: float = 0.5, *, mu: Mu = 0.0, kernel: Kernel = "softplus"
+    params: Tensor | Iterable[Tensor],
+    p: float = 0.5,
+    *,
+    mu: Mu = 0.0,
+    kernel: Kernel = "softplus",
+    dim: int | Sequence[int] | None = None,
 ) -> Tensor:
-    """The sum of |w|^p over every element of `params`, smoothed."""
+    """The sum of |w|^p over every element of `params`, smoothed.
+
+    With `dim`, the sum of ‖g‖^p over the groups g that lie along those axes, so that whole groups
+    go to 0. For a linear layer's weight, `dim=0` groups by input and `dim=1` by unit.
+    """
     tensors = [params] if isinstance(params, Tensor) else list(params)
     if not tensors:
         raise ValueError(
             "lp_penalty got no tensors. A generator is empty after one use: "
             "call model.parameters() inside the closure, or pass a list"
         )
-    return penalty_sum(tensors, Penalty(p, mu, kernel))
+    dims = axes(dim)
+    for tensor in tensors:
+        if not all(-tensor.ndim <= axis < tensor.ndim for axis in dims):
+            raise ValueError(
+                f"lp_penalty cannot group a tensor of shape {tuple(tensor.shape)} along dim={dim}; "
+                "pass only the weights that have those axes"
+            )
+    return penalty_sum(tensors, Penalty(p, mu, kernel, dims))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,24 +127,31 @@ class Penalty:
     p: float
     mu: Mu
     kernel: Kernel
+    dims: tuple[int, ...] = ()  # along which w is a group's norm
+
+    def sizes(self, weights: Tensor) -> Tensor:
+        """Of each weight or its group, up to the sign."""
+        return torch.linalg.vector_norm(weights, 2, self.dims, True) if self.dims else weights
 
     def stiffness(self, weights: Tensor) -> Tensor:
         """The gradient over the weight. For p ≤ 2, the curvature of a parabola above it."""
         mu = float(self.mu)
-        distance = weights.abs().clamp(min=max(mu / 100, 1e-8))
+        distance = self.sizes(weights).abs().clamp(min=max(mu / 100, 1e-8))
         slope: Tensor | float = 1.0
         if mu > 1e-8:  # a central difference of the kernel, taken on its gap to avoid cancelling
             gap, h = resolve(self.kernel), mu / 50
             change = gap(distance + h, mu) - gap((distance - h).abs(), mu)
             slope = (distance.clamp(max=h) + change / 2).clamp(min=0) / h
-        return self.p * smooth_abs(distance, mu, self.kernel) ** (self.p - 1) * slope / distance
+        found = self.p * smooth_abs(distance, mu, self.kernel) ** (self.p - 1) * slope / distance
+        return found.expand_as(weights)
 
 
 def penalty_sum(tensors: list[Tensor], penalty: Penalty) -> Tensor:
     """A function mode meets this as one call, and so can tell a penalty from other uses."""
     if has_torch_function(tensors):
         return handle_torch_function(penalty_sum, tensors, tensors, penalty)
-    sums = [smooth_abs_pow(widen(t), penalty.p, penalty.mu, penalty.kernel).sum() for t in tensors]
+    sizes = (penalty.sizes(widen(tensor)) for tensor in tensors)
+    sums = [smooth_abs_pow(size, penalty.p, penalty.mu, penalty.kernel).sum() for size in sizes]
     return sum(sums[1:], sums[0])
 
 

@@ -125,6 +125,10 @@ CREDITED = {
             - lp_penalty(m[2].weight, 1) / 7
         ),
     ),
+    "a penalty on groups": (
+        lambda: mlp(4, 5, 2),
+        lambda m: digest(m(ROWS)) + lp_penalty([m[0].weight, m[2].weight], mu=0.1, dim=0),
+    ),
     "a penalty on a part": (
         lambda: mlp(4, 2),
         lambda m: digest(m(ROWS)) + lp_penalty(m[0].weight[0], mu=0.1),

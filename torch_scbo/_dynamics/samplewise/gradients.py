@@ -64,7 +64,8 @@ def of_parameters(
             penalty, tensors, _ = credit.penalties[key.number]
             measured = to_device(along / block.chance, shift.steps)[shift.columns.view(1)]
             for index in tensors:
-                stiffness = penalty.stiffness(weights[index]).mul_(measured * shift.steps.sign())
+                shaped = weights[index].view(credit.layout.params[index].shape)
+                stiffness = penalty.stiffness(shaped).flatten() * (measured * shift.steps.sign())
                 gradients.add(index, stiffness * weights[index], stiffness)
         else:
             old = equations.get(key, control_variate.NONE)
