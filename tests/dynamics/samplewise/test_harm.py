@@ -56,6 +56,14 @@ def test_a_layer_that_stays_silent_gets_one_warning():
     assert len(caught) == 1
 
 
+def test_outputs_that_far_outnumber_the_particles_get_one_warning():
+    model, x = nn.Linear(2, 3000), torch.randn(4, 2)
+    target = 3 * torch.randn(4, 3000)
+    with pytest.warns(UserWarning, match=r"hardly .* too many outputs") as caught:
+        train(Samplewise(model.parameters(), 4), lambda: F.l1_loss(model(x), target), 110)
+    assert len(caught) == 1
+
+
 @pytest.mark.slow
 def test_a_late_shift_of_the_data_is_followed_and_no_cause_for_a_warning():
     x, model = torch.randn(512, 3), nn.Linear(3, 1)

@@ -1,6 +1,7 @@
 """Tells the user, once each, when the method is the wrong tool or does harm."""
 
 import collections
+import math
 import statistics
 from collections.abc import Mapping
 
@@ -14,9 +15,14 @@ _LARGE_SHARE = 0.1  # of the weights
 _SHORT, _LONG = 10, 50  # steps, over which an explosion and a gain are judged
 _EXPLOSION, _LEAST_GAIN = 10, 0.1  # of the loss
 _SUDDEN, _GROWTH = 1.5, 8  # of the weights' norm
+_WIDE = 300  # outputs of one sample, for each particle
 _SILENT = (
     "A layer may be silent or saturated, as spikes behind small weights are. Train with Adam, and "
     "put that step in a BlackBox."
+)
+_OUTNUMBERED = (
+    "A sample has too many outputs for the particles to measure. Train with Adam, and put the step "
+    "that has no gradient in a BlackBox or a BlackBoxLoss."
 )
 
 
@@ -26,7 +32,7 @@ class Advisor:
     def __init__(self) -> None:
         self._said: set[str] = set()
         self._moved = self._was_flat = self._has_gained = False
-        self._steps = 0
+        self._steps = self._outputs = 0
         self._recent = collections.deque[tuple[float, float]](maxlen=_LONG)  # losses and norms
         self._limit = 0.0  # of a loss that has not exploded
         self._level = self._level_norm = 0.0  # the loss and the norm at the last clear gain
@@ -37,6 +43,8 @@ class Advisor:
             self._said.add(topic)
 
     def note_credit(self, credit: Credit, modules: Mapping[int, nn.Module]) -> None:
+        shapes = [site.rows.one_sample() for own in credit.sites.values() for site in own]
+        self._outputs = sum(map(math.prod, shapes))
         # A closure may set weights on one step only, as when a quantiser ends its calibration.
         moved_before, self._moved = self._moved, credit.moves_weights
         layout, share = credit.layout, credit.uncredited_size / credit.layout.dim
@@ -85,8 +93,13 @@ class Advisor:
                 f"SCBO has let the weights grow {norm / self._level_norm:.0f} times over, and the "
                 f"loss has not fallen. {'Use lr=1.' if lr > 1 else _SILENT}",
             )
-        elif self._steps == 2 * _LONG and self._was_flat and not self._has_gained:
-            self.say("harm", f"SCBO has hardly lowered the loss in {self._steps} steps. {_SILENT}")
+        elif self._steps == 2 * _LONG and not self._has_gained:
+            is_wide = self._outputs > _WIDE * len(found.outcome.losses)
+            if is_wide or self._was_flat:
+                cause = _OUTNUMBERED if is_wide else _SILENT
+                self.say(
+                    "harm", f"SCBO has hardly lowered the loss in {self._steps} steps. {cause}"
+                )
 
 
 def _name(parameter: Tensor, index: int, modules: Mapping[int, nn.Module]) -> str:
