@@ -30,7 +30,7 @@ def test_an_explosion_gets_one_warning_with_a_cure_that_works():
         torch.manual_seed(0)
         model, x = deep(2), torch.randn(64, 32)
         optimizer = Samplewise(model.parameters(), 20, lr=lr)
-        return train(optimizer, lambda: F.l1_loss(model(x), x[:, :1]), 40)
+        return train(optimizer, lambda: F.mse_loss(model(x), x[:, :1]), 40)
 
     with pytest.warns(UserWarning, match=r"explode.*lr=1") as caught:
         run(300)

@@ -77,7 +77,7 @@ class IndependenceTest:
         everybody = np.ones(self.credit.samples, bool)
         shifted = self._losses(self.credit.sites, everybody, self.credit.in_weight_space)
         losses, traced = all_to_host([shifted, self.credit.losses.traced])
-        least = max(_LOUD * _finite(losses - traced).mean(), self._faint * abs(traced).mean())
+        least = max(_LOUD * _gaps(losses, traced).mean(), self._faint * abs(traced).mean())
         return bool(self.findings.usual_noise > least)
 
     @property
@@ -95,7 +95,9 @@ class IndependenceTest:
         losses, unshifted = all_to_host([self._losses(layers, mask, spoilt), expected])
 
         def exceeds(tolerance: float) -> bool:
-            is_noise = abs(losses - unshifted) <= _BEYOND_NOISE * (self.findings.largest_noise or 0)
+            is_noise = _gaps(losses, unshifted, np.inf) <= _BEYOND_NOISE * (
+                self.findings.largest_noise or 0
+            )
             return bool((moved(losses, unshifted, tolerance) & ~mask & ~is_noise).any())
 
         eps = max(torch.finfo(t.dtype).eps for t in (expected, self.sizes))
@@ -108,7 +110,7 @@ class IndependenceTest:
         return exceeds(_ROUNDING * eps)
 
     def _note_noise(self, first: np.ndarray, again: np.ndarray) -> None:
-        findings, noise = self.findings, _finite(first - again)
+        findings, noise = self.findings, _gaps(first, again)
         findings.largest_noise = max(findings.largest_noise or 0, noise.max())
         findings.usual_noise = max(findings.usual_noise, np.quantile(noise, 0.9))
 
@@ -166,5 +168,7 @@ class IndependenceTest:
             p.data.mul_(1 - scale / 4).add_(row * size)
 
 
-def _finite(changes: np.ndarray) -> np.ndarray:
-    return abs(np.nan_to_num(changes, posinf=0, neginf=0))
+def _gaps(losses: np.ndarray, others: np.ndarray, if_not_finite: float = 0) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        gaps = abs(losses - others)
+    return np.where(np.isfinite(gaps), gaps, if_not_finite)
