@@ -56,9 +56,11 @@ class Descent:
         return replace(self._holding(change), offset=self.offset + change)
 
     def retreated(self) -> "Descent":
-        """Back at the consensus, and slower, after the iterate has left the loss's domain."""
-        offset, step_size = torch.zeros_like(self.offset), self.step_size.slowed()
-        return replace(self, offset=offset, step_size=step_size)
+        """Slower, and at the mean of the earlier iterates, once the last has left the domain."""
+        rate, step_size = self.step_size.last_averaging_rate, self.step_size.slowed()
+        consensus = self.consensus.sub(self.offset, alpha=rate / (1 - rate))
+        offset = torch.zeros_like(self.offset)
+        return replace(self, consensus=consensus, offset=offset, step_size=step_size)
 
     def _holding(self, change: Tensor) -> "Descent":
         held = change.sign().abs_().mul_(_HOLD)

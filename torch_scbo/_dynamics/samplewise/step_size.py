@@ -12,6 +12,7 @@ from typing import NamedTuple
 _NOMINAL, _DELAY = 0.5, 20  # the step is _NOMINAL / √(age + _DELAY)
 _COLD = 0.03  # the share of that which a run starts with, and a trained net keeps
 _STEADY = 0.6  # a mean cosine with the path that noise does not reach
+_RELEASE = 1.02  # of the brake, in a step
 _MOMENTUM, _COHERENT = 0.9, 0.25
 _LEAST_MOMENTUM = 0.05  # that is worth a copy of the weights
 _AVERAGING = 8  # the weights are a mean of the iterates, in which one of age t counts as t^8
@@ -42,6 +43,8 @@ class StepSize:
     most_progress: float = 0.0
     steadiness: float = 0.0  # a running mean of those cosines
     coherence: float = 0.0  # a running mean of the squared cosine between successive gradients
+    last_averaging_rate: float = 0.0
+    brake: float = 1.0  # since an iterate left the loss's domain
 
     @property
     def warm_up(self) -> float:
@@ -49,7 +52,7 @@ class StepSize:
 
     @property
     def full(self) -> float:
-        return _NOMINAL / math.sqrt(self.age + _DELAY)
+        return self.brake * _NOMINAL / math.sqrt(self.age + _DELAY)
 
     @property
     def averaging_rate(self) -> float:
@@ -82,7 +85,9 @@ class StepSize:
             max(progress, self.most_progress),
             steadiness,
             self.coherence + 0.02 * (with_last**2 - self.coherence),
+            self.averaging_rate,
+            min(1.0, self.brake * _RELEASE),
         )
 
     def slowed(self) -> "StepSize":
-        return dataclasses.replace(self, age=min(4 * (self.age + _DELAY), 1e12))
+        return dataclasses.replace(self, brake=max(self.brake / 4, 1e-12))
