@@ -37,4 +37,5 @@ for _ in trange(40, disable=not leader):
     loss = optimizer.step(lambda: simulate(*gains.tolist()))
 if leader:
     print(f"mean error {loss:.3f} with gains {[round(gain, 1) for gain in gains.tolist()]}")
+dist.barrier()  # so that no rank exits while an exchange is still being wound up
 dist.destroy_process_group()
