@@ -174,3 +174,24 @@ def test_constraints_that_mislead_or_give_no_hint(fun, rule, dim, least):
     options = {"bounds": [(-3, 3)] * dim, "constraints": rule, "numpy": True, "seed": 0}
     result = minimize(fun, max_evals=1500 * dim, **options)
     assert result.success and result.fun == pytest.approx(least, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", [10, pytest.param(11, marks=pytest.mark.slow)])
+def test_a_narrow_valley_that_meets_a_wall_is_followed_back_inside(seed):
+    """The tension spring of the engineering literature, whose least weight is 0.012665."""
+
+    def limits(v):
+        wire, coil, turns = v
+        shear = (4 * coil - wire) * coil / (12566 * wire**3 * (coil - wire)) + 1 / (5108 * wire**2)
+        deflection, surge = coil**3 * turns / (71785 * wire**4), 140.45 * wire / (coil**2 * turns)
+        return [deflection - 1, 1 - shear, surge - 1, 1.5 - coil - wire]
+
+    result = minimize(
+        lambda v: (v[2] + 2) * v[1] * v[0] ** 2,
+        bounds=[(0.05, 2), (0.25, 1.3), (2, 15)],
+        constraints={"type": "ineq", "fun": limits},
+        max_evals=5000,
+        numpy=True,
+        seed=seed,
+    )
+    assert result.success and result.fun == pytest.approx(0.012665, rel=1e-3)

@@ -221,6 +221,7 @@ def test_a_constraint_may_fail_too_even_for_the_whole_first_swarm(tmp_path):
     assert result.x.tolist() == pytest.approx([1 - 0.5**0.5] * 2, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*fun is noisy")
 def test_a_noisy_function_resumes(tmp_path):
     random = np.random.default_rng(0)
     for budget in (50, 100):
@@ -241,7 +242,7 @@ def test_a_foreign_damaged_or_newer_file_is_refused(tmp_path):
         with pytest.raises(ValueError, match="cannot use the checkpoint"):
             search(tmp_path / name)
     assert (tmp_path / "text").read_text() == "the user's notes"
-    edit(tmp_path / "newer", "UPDATE search SET format = 2")
+    edit(tmp_path / "newer", "UPDATE search SET format = 99")
     with pytest.raises(ValueError, match="upgrade"):
         search(tmp_path / "newer")
 
@@ -255,7 +256,7 @@ def test_a_path_that_cannot_be_retraced_keeps_its_evaluations(tmp_path):
     assert result.fun == first.fun
 
 
-@pytest.mark.filterwarnings("ignore:.*cannot retrace")
+@pytest.mark.filterwarnings("ignore:.*cannot retrace")  # as on another processor
 def test_a_format_1_file_opens_whole(tmp_path):
     path, calls = shutil.copy(FIXTURES / "v1_search.db", tmp_path), []
     result = search(path, counting(calls), max_evals=40)

@@ -1,14 +1,35 @@
-"""Deb's rule, which ranks every feasible point first. It serves where a Lagrangian fails."""
+"""How constraints steer a swarm: by a Lagrangian, or by Deb's rule where that would fail."""
 
 import numpy as np
 
 from .constraints import violations
+from .lagrangian import Lagrangian
 from .objective import Scores
+from .swarm import CovarianceSwarm
 
 _FAR = 30  # times the range of a swarm's violations
 
 
-def feasible_first(scores: Scores) -> np.ndarray:
+class Steering:
+    """Of one swarm. If `strict`, every feasible point ranks first."""
+
+    def __init__(self, strict: bool) -> None:
+        self.strict = strict
+        self.lagrangian: Lagrangian | None = None
+
+    def move(self, swarm: CovarianceSwarm, scores: Scores) -> np.ndarray:
+        """Returns the merits by which it moved."""
+        if self.strict or _is_pass_or_fail(scores):
+            swarm.move(merits := _feasible_first(scores))
+        elif scores.residuals.size:
+            self.lagrangian = self.lagrangian or Lagrangian(scores, len(swarm.centre))
+            self.lagrangian.learn(swarm.move(merits := self.lagrangian.merits(scores)))
+        else:
+            swarm.move(merits := scores.values)
+        return merits
+
+
+def _feasible_first(scores: Scores) -> np.ndarray:
     """Merits: the values, and above them all the infeasible points, by how much they miss."""
     missed = violations(scores.residuals).sum(1)
     values = scores.values[np.isfinite(scores.values)]
@@ -18,7 +39,7 @@ def feasible_first(scores: Scores) -> np.ndarray:
     return np.where(missed > 0, values.max() + step * ranks, scores.values)
 
 
-def is_pass_or_fail(scores: Scores) -> bool:
+def _is_pass_or_fail(scores: Scores) -> bool:
     """Whether several points miss, and no residual tells them apart."""
     missed = violations(scores.residuals).sum(1)
     failing = missed[missed > 0]

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._common import checks
 
-FORMAT = 1
+FORMAT = 2  # which adds the repeats, and `noisy` and `firm_walls` in the header
 Evaluate = Callable[[np.ndarray, float], np.ndarray]  # from a point and μ to a row
 
 
@@ -35,7 +35,7 @@ class Journal:
             except BaseException:
                 self._file.close()
                 raise
-            (self._length,) = self._file.execute("SELECT count(*) FROM evaluations").fetchone()
+            (self.length,) = self._file.execute("SELECT count(*) FROM evaluations").fetchone()
         self._position = 0
 
     def close(self) -> None:
@@ -43,7 +43,7 @@ class Journal:
 
     @property
     def is_replaying(self) -> bool:
-        return self._position < self._length
+        return self._position < self.length
 
     def recall(self, points: np.ndarray, mu: float) -> list[np.ndarray]:
         """The rows of as many leading points as come next in the file."""
@@ -56,44 +56,43 @@ class Journal:
         return rows
 
     def rest(self) -> list[Entry]:
-        entries = self._read(self._position, self._length)
-        self._position = self._length
+        entries = self._read(self._position, self.length)
+        self._position = self.length
         return entries
 
     def append(self, points: np.ndarray, mu: float, rows: list[np.ndarray]) -> None:
         """All of them, or none."""
         entries = [
             (number, point.astype("<f8").tobytes(), mu, row.astype("<f8").tobytes())
-            for number, (point, row) in enumerate(zip(points, rows, strict=True), self._length)
+            for number, (point, row) in enumerate(zip(points, rows, strict=True), self.length)
         ]
         with self._blaming_the_file(), self._file:
             self._file.executemany("INSERT INTO evaluations VALUES (?, ?, ?, ?)", entries)
-        self._position = self._length = self._length + len(entries)
+        self._position = self.length = self.length + len(entries)
+
+    def repeats(self) -> list[Entry]:
+        """Further values of some points, which the search's path does not depend on."""
+        return self._entries("SELECT point, 0.0, results FROM repeats ORDER BY rowid")
+
+    def append_repeats(self, point: np.ndarray, rows: list[np.ndarray]) -> None:
+        entries = [(point.astype("<f8").tobytes(), row.astype("<f8").tobytes()) for row in rows]
+        with self._blaming_the_file(), self._file:
+            self._file.executemany("INSERT INTO repeats VALUES (?, ?)", entries)
 
     def check_function(
-        self, evaluate: Evaluate, rounding: float, entry: Entry | None = None
+        self, evaluate: Evaluate, rounding: float, *, entry: Entry | None = None, tries: int = 1
     ) -> None:
-        """Score a stored point again. If that differs, a few more calls show the noise.
+        """Score a stored point again: the `entry`, or else up to so many `tries` of the first.
 
-        `rounding` is of the points' dtype. Without an `entry`, one of the first is taken.
+        `rounding` is of the points' dtype.
         """
-        if not (first := self._read(0, min(self._length, 100))):
+        if not (first := self._read(0, min(self.length, 100))):
             return
         # The very first may be x0, where functions often agree.
-        point, mu, row = entry or max(first[1:] or first, key=lambda e: np.isfinite(e.row[0]))
-        fresh = evaluate(point, mu)
-        if fresh.shape == row.shape:
-            slack = _slack(
-                [e.row for e in first if e.row.shape == row.shape] or [row], row, rounding
-            )
-            if np.isclose(fresh, row, rtol=0, atol=slack, equal_nan=True).all():
-                return
-            again = [fresh, *(evaluate(point, mu) for _ in range(4))]
-            repeats = np.nan_to_num([other for other in again if other.shape == row.shape])
-            slack += 5 * np.ptp(repeats, axis=0)
-            if np.allclose(np.median(repeats, 0), np.nan_to_num(row), rtol=0, atol=slack):
-                return
-        raise self._refusal("fun, args or constraints")
+        telling = sorted(first[1:] or first, key=lambda e: not np.isfinite(e.row[0]))
+        entries = [entry] if entry else telling[:tries]
+        if not any(_recurs(each, evaluate, first, rounding) for each in entries):
+            raise self._refusal("fun, args or constraints")
 
     def _open(self, problem: dict[str, Any], choices: dict[str, Any]) -> dict[str, Any]:
         with self._file:
@@ -107,18 +106,22 @@ class Journal:
                 self._file.execute("INSERT INTO search VALUES (?, ?, ?)", header)
         version, theirs, chosen = self._file.execute("SELECT * FROM search").fetchone()
         checks.checkpoint_format(version, FORMAT, "minimize")
-        stored = json.loads(theirs) | json.loads(chosen)
+        stored = {"noisy": False} | json.loads(theirs) | json.loads(chosen)
         for name, value in problem.items():
             if value != stored.get(name):
                 raise self._refusal(name)
+        self._file.execute("CREATE TABLE IF NOT EXISTS repeats (point, results)")
         return json.loads(chosen)
 
     def _read(self, start: int, count: int) -> list[Entry]:
         query = (
             "SELECT point, mu, results FROM evaluations WHERE number >= ? ORDER BY number LIMIT ?"
         )
+        return self._entries(query, start, count)
+
+    def _entries(self, query: str, *values: int) -> list[Entry]:
         with self._blaming_the_file():
-            found = self._file.execute(query, (start, count)).fetchall()
+            found = self._file.execute(query, values).fetchall()
         return [
             Entry(np.frombuffer(x, "<f8"), mu, np.frombuffer(row, "<f8")) for x, mu, row in found
         ]
@@ -140,7 +143,21 @@ class Journal:
             ) from error
 
 
-def _slack(usual: list[np.ndarray], row: np.ndarray, rounding: float) -> np.ndarray:
+def _recurs(entry: Entry, evaluate: Evaluate, others: list[Entry], rounding: float) -> bool:
+    """Whether its point still gives its row. If that differs, a few more calls show the noise."""
+    point, mu, row = entry
+    if (fresh := evaluate(point, mu)).shape != row.shape:
+        return False
+    room = slack([e.row for e in others if e.row.shape == row.shape] or [row], row, rounding)
+    if np.isclose(fresh, row, rtol=0, atol=room, equal_nan=True).all():
+        return True
+    again = [fresh, *(evaluate(point, mu) for _ in range(4))]
+    repeats = np.nan_to_num([other for other in again if other.shape == row.shape])
+    room += 5 * np.ptp(repeats, axis=0)
+    return np.allclose(np.median(repeats, 0), np.nan_to_num(row), rtol=0, atol=room)
+
+
+def slack(usual: list[np.ndarray], row: np.ndarray, rounding: float) -> np.ndarray:
     """By how much another batch size or thread count may round each value of `row`."""
     table, row = (np.nan_to_num(part, posinf=0, neginf=0) for part in (np.array(usual), row))
     with np.errstate(over="ignore"):  # a float32 model shows in its values, whatever it is given

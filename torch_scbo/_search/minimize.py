@@ -15,10 +15,11 @@ from .._smoothing.scope import unsmoothed
 from .calls import Calls
 from .constraints import arguments, parse
 from .journal import Journal
+from .noisy import NoisySearch
 from .objective import Finished, Objective
 from .problem import Problem
 from .space import Space
-from .strategy import Search, batch_sizes
+from .strategy import Search, choices_for
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Result:
 
     `success` tells whether `x` meets the constraints, and `constr_violation` by how much it misses
     the worst. `minima` has a row for each distinct minimum on which a swarm settled, best first.
+    With `noisy=True`, `fun` is a mean of fresh values at `x`, and `stderr` its standard error.
     """
 
     x: Any
@@ -36,6 +38,7 @@ class Result:
     success: bool = True
     constr_violation: float = 0.0
     minima: Any = None
+    stderr: float | None = None
 
 
 def minimize(
@@ -48,6 +51,7 @@ def minimize(
     args: Any = (),
     constraints: Any = (),
     integrality: Any = None,
+    noisy: bool = False,
     catch: Any = (),
     workers: int | Callable[..., Any] = 1,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -78,6 +82,7 @@ def minimize(
         constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dicts. Their functions
             get one point at a time.
         integrality: true for each variable that must be a whole number.
+        noisy: `fun` gives another value at each call, and its mean is to be minimised.
         catch: exception types that give one point the worst value, rather than end the search.
         workers: a number of processes, −1 for one a processor, or a function like `map`.
         checkpoint: a file that records the search, and from which the same call resumes.
@@ -100,35 +105,40 @@ def minimize(
     seconds = math.inf if max_time is None else checks.number("max_time", max_time)
     restarts = None if restarts is None else checks.integer("restarts", restarts, at_least=0)
     mu = None if mu is None else checks.number("mu", mu)
+    checks.choice("noisy", noisy, (True, False))
     xtol = checks.number("xtol", xtol)
     ftol = None if ftol is None else checks.number("ftol", ftol)
     space = unsmoothed(Space)(bounds, x0, integrality, dtype)
     rules, catch = parse(constraints, space.length), checks.exception_types("catch", catch)
     problem = Problem(fun, arguments(args), rules, vectorized, numpy, catch)
     calls = Calls(problem, workers, resolved := seeds.resolve(seed))
-    choices = {"seed": resolved, **batch_sizes(space.dim, budget, calls.workers.count)}
+    choices = {"seed": resolved, **choices_for(space.dim, budget, calls.workers.count)}
 
-    def report(objective: Objective) -> None:
+    def report() -> None:
         if progress:
-            bar.set_postfix(best=objective.best.value, refresh=False)
-            bar.update(objective.nfev - bar.n)
+            bar.set_postfix(best=search.best.value, refresh=False)
+            bar.update(objective.spent - bar.n)
         if callback and not objective.is_replaying and _stops(callback, _result(search, numpy)):
             raise Finished("the callback stopped the search")
-        if target is not None and not objective.best.excess and objective.best.value <= target:
+        if target is not None and not search.best.excess and search.best.value <= target:
             raise Finished("the target was reached")
 
     with contextlib.ExitStack() as stack, contextlib.closing(calls.workers), torch.no_grad():
         journal = None
         if checkpoint is not None:
-            same = {**space.description(), "mu": mu, "xtol": xtol, "ftol": ftol}
+            same = {**space.description(), "mu": mu, "xtol": xtol, "ftol": ftol, "noisy": noisy}
             same |= {} if seed is None else {"seed": choices["seed"]}
             journal = stack.enter_context(contextlib.closing(Journal(checkpoint, same, choices)))
             choices = journal.choices
         bar = stack.enter_context(tqdm(total=max_evals, disable=not progress, unit="eval"))
-        objective = Objective(
-            space, calls, journal, max_evals=budget, max_time=seconds, mu=mu, report=report
-        )
-        search = Search(objective, xtol=xtol, ftol=ftol, **choices)
+        limits: dict[str, Any] = {"max_evals": budget, "max_time": seconds, "report": report}
+        search: Search
+        if noisy:
+            objective = Objective(space, calls, journal, mu=mu, noisy=True)
+            search = NoisySearch(objective, xtol=xtol, ftol=ftol, **limits, **choices)
+        else:
+            objective = Objective(space, calls, journal, mu=mu, **limits)
+            search = Search(objective, xtol=xtol, ftol=ftol, **choices)
         return _run(search, restarts, numpy)
 
 
@@ -147,7 +157,7 @@ def _run(search: Search, restarts: int | None, numpy: bool) -> Result:
     except Finished as reason:
         message = str(reason)
     except BaseException as error:
-        if objective.best.excess < math.inf:
+        if search.best.excess < math.inf:
             so_far = _result(search, numpy, "the search was interrupted")
             vars(error).setdefault("result", so_far)
             error.add_note(
@@ -155,9 +165,9 @@ def _run(search: Search, restarts: int | None, numpy: bool) -> Result:
                 f"= {so_far.fun!r}. This exception's `result` has it too."
             )
         raise
-    if objective.best.excess == math.inf:
+    if search.best.excess == math.inf:
         raise FloatingPointError(
-            f"fun or a constraint was NaN or infinite at all {objective.nfev} points tried, or "
+            f"fun or a constraint was NaN or infinite at all {objective.spent} points tried, or "
             "raised a type in catch, which a run without catch would show; narrow the bounds to "
             "its domain, or pass an x0 inside it"
         )
@@ -167,9 +177,10 @@ def _run(search: Search, restarts: int | None, numpy: bool) -> Result:
 
 @unsmoothed
 def _result(search: Search, numpy: bool, message: str = "running") -> Result:
-    objective, best = search.objective, search.objective.best
+    objective, best = search.objective, search.best
     points = (objective.space.points(p) for p in (best.place[None], search.minima.places()))
     (x,), minima = (part.numpy() if numpy else part for part in points)
     if 0 < best.excess < math.inf:
         message = f"no feasible point was found, and x misses by the least; {message}"
-    return Result(x, best.value, objective.nfev, message, not best.excess, best.violation, minima)
+    outcome = not best.excess, best.violation, minima, search.stderr
+    return Result(x, best.value, objective.spent, message, *outcome)

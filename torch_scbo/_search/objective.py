@@ -13,8 +13,10 @@ from torch import Tensor
 from .._common.caller import warn
 from . import constraints
 from .calls import Calls
-from .journal import Entry, Journal
+from .journal import Entry, Journal, slack
 from .space import Space
+
+_BESIDE = 2**48  # where the numbers start that seed the calls beside a search's path
 
 
 class Finished(Exception):
@@ -55,10 +57,11 @@ class Objective:
         calls: Calls,
         journal: Journal | None,
         *,
-        max_evals: float,
-        max_time: float,
         mu: float | None,
-        report: Callable[["Objective"], None],
+        noisy: bool = False,
+        max_evals: float = math.inf,
+        max_time: float = math.inf,
+        report: Callable[[], None] = lambda: None,
     ) -> None:
         self.space, self._calls, self._journal = space, calls, journal
         self._max_evals, self._deadline = max_evals, time.monotonic() + max_time
@@ -68,12 +71,20 @@ class Objective:
         self._checks = itertools.count(-1, -1)  # numbers the calls that check the journal
         self._rounding, self._width = torch.finfo(space.dtype).eps, 1
         self._known: dict[tuple[bytes, float], np.ndarray] = {}  # rows, if points can come again
+        self._remembers = bool(space.integers.any()) and not noisy
+        self._repeats = journal.repeats() if journal else []  # calls beside the search's path
+        self._is_checked = noisy or bool(space.integers.all())  # of those, none is scored twice
         self._best_entry: Entry | None = None
-        self._is_confirmed = not self.is_replaying
-        self.nfev = self.exact_evals = 0
+        self._is_confirmed = noisy or not self.is_replaying
+        self.nfev = self.exact_evals = 0  # on the path
+        self.recorded = len(self._repeats) + (journal.length if journal else 0)
         self.best = self.recent = Best(math.inf, math.inf, math.inf, space.middle)
         if journal is not None:
-            journal.check_function(self._one_row, self._rounding)
+            journal.check_function(self._one_row, self._rounding, tries=3 if noisy else 1)
+
+    @property
+    def spent(self) -> int:
+        return self.nfev + len(self._repeats)
 
     @property
     def is_replaying(self) -> bool:
@@ -86,17 +97,37 @@ class Objective:
     def exact(self, places: Tensor) -> np.ndarray:
         """The values; infinite where a constraint fails."""
         scores = self._score(places, 0.0)
-        return np.where(self._excess(scores) > 0, np.inf, scores.values)
+        return np.where(self.excess(scores) > 0, np.inf, scores.values)
 
     def smoothed(self, places: Tensor, share_of_mu: float, checked: int) -> Scores:
         """With that share of the first μ. The best few are `checked` exactly too."""
         if not self._mu:
             return self._score(places, 0.0)
-        if not self.exact_evals:  # so that any budget gives a result, by a path that ignores it
+        if (
+            checked and not self.exact_evals
+        ):  # so that any budget gives a result, by a path that ignores it
             self._score(places[:1], 0.0)
         scores = self._score(places, self._mu * share_of_mu)
-        self._score(places[np.lexsort((scores.values, self._excess(scores)))[:checked]], 0.0)
+        if checked:
+            self._score(places[np.lexsort((scores.values, self.excess(scores)))[:checked]], 0.0)
         return scores
+
+    def repeated(self, place: Tensor, count: int, max_evals: float) -> Scores | None:
+        """`count` exact scores of one place, which change nothing else. None beyond the budget."""
+        (point,) = self.space.points(place[None]).numpy()
+        rows = [entry.row for entry in self._repeats if np.array_equal(entry.point, point)]
+        if (missing := count - len(rows)) > max_evals - max(self.spent, self.recorded):
+            return None
+        if missing > 0:
+            new: list[np.ndarray] = []
+            number, mu = _BESIDE + len(self._repeats), None if self._mu is None else 0.0
+            self._calls.evaluate(point[None].repeat(missing, 0), mu, number, new.extend)
+            self._repeats += [Entry(point, 0.0, row) for row in new]
+            if self._journal is not None:
+                self._journal.append_repeats(point, new)
+            rows += new
+        self._width = max(self._width, *map(len, rows))
+        return Scores.of(rows[:count], self._width)
 
     def is_new(self, point: np.ndarray) -> bool:
         return (point.tobytes(), 0.0) not in self._known
@@ -105,14 +136,14 @@ class Objective:
         """The function may have changed near the journal's best point alone."""
         if not self._is_confirmed and self._journal is not None and self._best_entry is not None:
             best, self.best = self.best, self.best._replace(excess=math.inf)  # no result until then
-            self._journal.check_function(self._one_row, self._rounding, self._best_entry)
+            self._journal.check_function(self._one_row, self._rounding, entry=self._best_entry)
             self.best = best
         self._is_confirmed = True
 
     def _score(self, places: Tensor, mu: float) -> Scores:
         """With whole numbers, points come again, and none is scored twice."""
         points = self.space.points(places).numpy()
-        if not self.space.integers.any():
+        if not self._remembers:
             return self._score_afresh(points, mu)
         keys = [(point.tobytes(), mu) for point in points]
         if new := {key: index for index, key in enumerate(keys) if key not in self._known}:
@@ -133,14 +164,29 @@ class Objective:
                 scores = self._note(points[: len(rows)], mu, rows, is_whole=True)
             if self._journal is not None and known < len(rows):
                 self._journal.append(points[known : len(rows)], mu, rows[known:])
+        if len(rows) > 1:
+            self._check_for_noise(scores.values)
         if not mu:
-            self._report(self)
-        if self.nfev >= self._max_evals:
+            self._report()
+        if self.spent >= self._max_evals:
             raise Finished("max_evals was reached")
         return scores
 
+    def _check_for_noise(self, usual: np.ndarray) -> None:
+        """Score the first best point again. The `usual` values tell how much may be rounding."""
+        if self._is_checked or not math.isfinite(first := self.best.value):
+            return
+        self._is_checked = True
+        if (again := self.repeated(self.best.place, 1, self._max_evals)) is None:
+            return
+        if abs(again.values[0] - first) > slack([*usual[:, None]], again.values, self._rounding):
+            warn(
+                f"SCBO: minimize got {first:.9g} and then {again.values[0]:.9g} for one point, so "
+                "fun is noisy, and the result will be merely its luckiest value. Pass noisy=True."
+            )
+
     def _affordable(self, count: int) -> int:
-        return int(max(0, min(count, self._max_evals - self.nfev)))
+        return int(max(0, min(count, self._max_evals - self.spent)))
 
     def _count(self, count: int, mu: float) -> None:
         self.nfev += count
@@ -200,7 +246,7 @@ class Objective:
         """Noting a point again changes nothing. The first batch that `is_whole` sets tolerances."""
         self._width = max(self._width, *map(len, rows))
         scores = Scores.of(rows, self._width)
-        if self.space.integers.any():
+        if self._remembers:
             self._known.update(
                 ((p.tobytes(), mu), row) for p, row in zip(points, rows, strict=True)
             )
@@ -209,7 +255,7 @@ class Objective:
             self._tolerances = constraints.tolerances(self._tolerances, residuals, self._rounding)
         if mu:
             return scores
-        excess = self._excess(scores)
+        excess = self.excess(scores)
         excess[(excess == 0) & (scores.values == np.inf)] = np.inf  # feasible, but of no use
         index = np.lexsort((scores.values, excess))[0]
         merit = float(excess[index]), float(scores.values[index])
@@ -221,7 +267,7 @@ class Objective:
                 self.best, self._best_entry = self.recent, Entry(points[index], mu, rows[index])
         return scores
 
-    def _excess(self, scores: Scores) -> np.ndarray:
+    def excess(self, scores: Scores) -> np.ndarray:
         violations = constraints.violations(scores.residuals)
         allowed = 0 if self._tolerances is None else self._tolerances
         return (violations - allowed).max(1, initial=0)

@@ -1,8 +1,9 @@
-"""The one search: a swarm, a search along the axes, then ever larger swarms with small between."""
+"""An exact function's search: a swarm, the axes, then ever larger swarms with small between."""
 
 import collections
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,13 +12,12 @@ from torch import Tensor
 from .._common import seeds
 from .._smoothing.scope import unsmoothed
 from . import axes
-from .feasibility import feasible_first, is_pass_or_fail, is_trapped
-from .lagrangian import Lagrangian
+from .feasibility import Steering, is_trapped
 from .minima import Minima
-from .objective import Finished, Objective
+from .objective import Best, Finished, Objective
 from .swarm import CovarianceSwarm
 
-_FIRST_SIZE, _POLISHING_SIZE = 0.2, 1e-3  # of the region's width
+FIRST_SIZE, POLISHING_SIZE = 0.2, 1e-3  # of the region's width
 # Of the budget, for small swarms that try single basins; more once large ones find nothing better.
 _SMALL_SHARE, _SHARE_ON_REPEATS = 0.15, 0.6
 _CANDIDATES = 6
@@ -28,14 +28,19 @@ _HOPELESS = 1e-10  # of the width, for a swarm that has found no feasible point
 _GAP = 1e-3  # of the gap to the best value
 
 
-def batch_sizes(dim: int, max_evals: float, workers: int) -> dict[str, int]:
-    """A larger first swarm sees past more local minima, but the budget must let it settle."""
+def choices_for(dim: int, max_evals: float, workers: int) -> dict[str, Any]:
+    """What a search's path depends on, beside its problem and its seed.
+
+    A larger first swarm sees past more local minima, but the budget must let it settle.
+    """
     fewest = 4 + int(3 * math.log(max(1, dim)))
     first = min(3 * fewest, max(fewest, max_evals / (50 * max(1, dim))))
-    return {"workers": workers, "fewest": fewest, "first": int(first)}
+    return {"workers": workers, "fewest": fewest, "first": int(first), "firm_walls": True}
 
 
 class Search:
+    stderr: float | None = None  # of the best value
+
     def __init__(
         self,
         objective: Objective,
@@ -46,14 +51,20 @@ class Search:
         workers: int,
         fewest: int,
         first: int,
+        firm_walls: bool = False,  # as a journal of format 1 needs
     ) -> None:
         self.objective, self._space = objective, objective.space
         self._generator = seeds.generator(torch.device("cpu"), seed, "minimize")
         self._workers, self._fewest, self._first = workers, fewest, first
+        self._most, self._firm_walls = 100 * fewest, firm_walls
         self._batch = max(2, workers)  # so that one worker and two take the same path
         self._xtol, self._ftol = xtol, ftol
         self._range = 0.0  # of the first values that differed
         self.minima = Minima(objective)
+
+    @property
+    def best(self) -> Best:
+        return self.objective.best
 
     @unsmoothed
     def run(self, restarts: int | None) -> None:
@@ -63,20 +74,20 @@ class Search:
             return self.minima.add(objective.best)
         if start is not None:
             objective.exact(start.unsqueeze(0))
-        self._descend(self._unexplored() if start is None else start, _FIRST_SIZE, self._first)
+        self._descend(self._unexplored() if start is None else start, FIRST_SIZE, self._first)
         while restarts != 0 and self._sweep():
-            self._descend(objective.best.place, _POLISHING_SIZE, self._fewest)
+            self._descend(objective.best.place, POLISHING_SIZE, self._fewest)
         count, spent_on_small, share = self._first, 0, _SMALL_SHARE
         for restart in itertools.count() if restarts is None else range(restarts):
             spent, exact_evals, best = objective.nfev, objective.exact_evals, objective.best
             if restart and spent_on_small < share * spent:
                 draw = torch.rand((), generator=self._generator, dtype=torch.float32, device="cpu")
                 shrink = 0.01 ** float(draw)
-                self._descend(self._unexplored(), _FIRST_SIZE * shrink, self._fewest)
+                self._descend(self._unexplored(), FIRST_SIZE * shrink, self._fewest)
                 spent_on_small += objective.nfev - spent
             else:
-                count = min(2 * count, 100 * self._fewest)
-                self._descend(self._unexplored(), _FIRST_SIZE, count)
+                count = min(2 * count, self._most)
+                self._descend(self._unexplored(), FIRST_SIZE, count)
                 repeated = abs(objective.recent.value - best.value) <= self._least_gain()
                 share = _SHARE_ON_REPEATS if repeated else _SMALL_SHARE
             if objective.exact_evals == exact_evals:
@@ -95,7 +106,7 @@ class Search:
         objective.exact(self._space.places(torch.from_numpy(np.stack(list(new.values())))))
 
     def _region(self) -> tuple[Tensor, Tensor]:
-        return self._space.region(self.objective.best.place)
+        return self._space.region(self.best.place)
 
     def _unexplored(self) -> Tensor:
         """Of a few random places, the farthest from every known minimum."""
@@ -107,6 +118,11 @@ class Search:
         if not len(known):
             return places[0]
         return places[torch.cdist(places / (high - low), known / (high - low)).amin(1).argmax()]
+
+    def _swarm(self, centre: Tensor, size: float, count: int) -> CovarianceSwarm:
+        """Spread over `size` of the region, and so large that no worker idles."""
+        (low, high), count = self._region(), count + -count % self._batch
+        return CovarianceSwarm(self._space, centre, high - low, size, count, self._firm_walls)
 
     def _least_gain(self) -> float:
         rounding = _ROUNDING * abs(self.objective.best.value)
@@ -125,34 +141,26 @@ class Search:
         best = self.objective.best
         self._settles(self._unexplored() if best.excess else best.place, size, count, strict=True)
         if self.objective.recent.excess < math.inf:
-            self._settles(self.objective.recent.place, _POLISHING_SIZE, self._fewest)
+            self._settles(self.objective.recent.place, POLISHING_SIZE, self._fewest)
 
     def _settles(self, centre: Tensor, size: float, count: int, strict: bool = False) -> bool:
         """Run a swarm from `centre`, spread over `size` of the region. False if it is trapped.
 
         A `strict` one only finds the place to polish.
         """
-        objective, dim, (low, high) = self.objective, self._space.dim, self._region()
-        count += -count % self._batch  # so that no worker idles
-        swarm, lagrangian = CovarianceSwarm(self._space, centre, high - low, size, count), None
+        objective, swarm = self.objective, self._swarm(centre, size, count)
+        dim, count, steering = self._space.dim, swarm.count, Steering(strict)
         recent: collections.deque[float] = collections.deque(maxlen=10 + 10 * dim // count)
         record, stalled, patience = math.inf, 0, 60 + 30 * dim // count
         objective.forget_recent()
         repeats = 0  # generations in a row with no new point, as whole numbers can have
-        while stalled <= patience * (3 if lagrangian else 1):
+        while stalled <= patience * (3 if steering.lagrangian else 1):
             places, spent = swarm.draw(self._generator), objective.nfev
             scores = objective.smoothed(places, min(1.0, swarm.size / size), self._workers)
             repeats = repeats + 1 if objective.nfev == spent else 0
-            if swarm.size < _POLISHING_SIZE * size and (strict or is_trapped(scores)):
+            if swarm.size < POLISHING_SIZE * size and (strict or is_trapped(scores)):
                 return strict
-            if strict or is_pass_or_fail(scores):
-                swarm.move(merits := feasible_first(scores))
-            elif scores.residuals.size:
-                lagrangian = lagrangian or Lagrangian(scores, dim)
-                lagrangian.learn(swarm.move(merits := lagrangian.merits(scores)))
-            else:
-                swarm.move(merits := scores.values)
-
+            merits = steering.move(swarm, scores)
             self._range = self._range or _range_of(scores.values)
             best, median = np.sort(merits)[[0, (count - 1) // 2]].tolist()
             recent.append(best)
@@ -163,7 +171,7 @@ class Search:
                 self.minima.add(objective.recent)
                 break
             # A Lagrangian's merits shift, so there a narrowing swarm is the sign of progress.
-            level = swarm.size if lagrangian else median
+            level = swarm.size if steering.lagrangian else median
             record, stalled = (level, 0) if level < record else (record, stalled + 1)
         return True
 

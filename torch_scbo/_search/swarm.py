@@ -20,16 +20,20 @@ class CovarianceSwarm:
     """The path rule and the learning rates follow CMA-ES."""
 
     def __init__(
-        self, space: Space, centre: Tensor, width: Tensor, size: float, count: int
+        self, space: Space, centre: Tensor, width: Tensor, size: float, count: int, firm_walls: bool
     ) -> None:
-        self._space, self._width, self._count = space, width, count
-        dim, (low, high) = space.dim, space.bounds
-        self._widest = (high - low).clamp(max=_WIDEST)
+        self._space, self._width, (low, high) = space, width, space.bounds
+        self._firm_walls, self._widest = firm_walls, (high - low).clamp(max=_WIDEST)
         self._narrowest = space.integers.double() * _integer_spread(int(space.integers.sum()))
         self.centre, self._spread = centre, (size * width).clamp(self._narrowest, self._widest)
-        self._factor = centre.new_ones(dim).diag()  # with rows of length 1
+        self._factor = torch.ones_like(centre).diag()  # with rows of length 1
         self._path = torch.zeros_like(centre)
+        self.resize(count)
 
+    def resize(self, count: int, widening: float = 1.0) -> None:
+        """Go on with `count` particles."""
+        self.count, dim = count, len(self.centre)
+        self._spread = (self._spread * widening).minimum(self._widest)
         effective = 1 / float(np.square(Ranking.of(np.arange(count)).weights(_BETA)).sum())
         self._path_rate = (effective + 2) / (dim + effective + 5)
         self._path_gain = math.sqrt(self._path_rate * (2 - self._path_rate) * effective)
@@ -50,7 +54,7 @@ class CovarianceSwarm:
         return bool((self._spread < 2 * self._narrowest + 1e-7 * self.centre.abs()).all())
 
     def draw(self, generator: torch.Generator) -> Tensor:
-        normal = self.centre.new_empty(self._count, len(self.centre)).normal_(generator=generator)
+        normal = self.centre.new_empty(self.count, len(self.centre)).normal_(generator=generator)
         self._normal = covariance.whiten(normal)
         self._places = torch.addcmul(self.centre, self._normal @ self._factor.T, self._spread)
         return self._places
@@ -58,10 +62,12 @@ class CovarianceSwarm:
     def move(self, merits: np.ndarray) -> np.ndarray:
         """By the merits of the last draw. Returns the consensus weights."""
         places, integers = self._places, self._space.integers
-        # A clamped particle loses by its overshoot.
+        # A clamped particle loses by its overshoot, in its own spreads. Else a narrow variable
+        # strays outside, where the swarm learns the shape of a function that ignores it.
         overshoot = (places - places.clamp(*self._space.bounds)) / self._width
-        outside = (overshoot / (self._spread / self._width).max()).square().sum(1).numpy()
-        ranking = Ranking.of(Ranking.of(merits).ranks + 0.1 * outside)
+        spread = self._spread / self._width
+        outside = (overshoot / (spread if self._firm_walls else spread.max())).square().sum(1)
+        ranking = Ranking.of(Ranking.of(merits).ranks + 0.1 * outside.numpy())
         good, bad = (torch.from_numpy(ranking.weights(beta)) for beta in (_BETA, -_BETA))
         if integers.any():  # a particle that jumped draws the consensus all the way
             whole = places.round()
