@@ -126,8 +126,9 @@ def test_a_docstring_s_example(entry):
 
 
 @pytest.mark.slow
-def test_cartpole(capsys):
-    assert example("cartpole", capsys)[1] > 400
+def test_acrobot(capsys):
+    assert example("acrobot", capsys)[1] < 150  # ticks, where a random policy needs all 300
+    assert Path("runs/acrobot/returns.png").exists()
 
 
 @pytest.mark.slow

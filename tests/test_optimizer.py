@@ -209,3 +209,16 @@ def test_bad_schedules_are_refused():
         ExponentialMu(torch.optim.SGD([point(1.0)]), 1)
     with pytest.raises(ValueError, match=r"mu_lambda\(1\)"):
         LambdaMu(optimizer, lambda n: 1 - 2 * n).step()
+
+
+def test_unflatten_gives_each_particle_s_trained_tensors():
+    model = nn.Sequential(nn.Linear(3, 4), nn.Linear(4, 2).requires_grad_(False))
+    scalar = nn.Parameter(torch.tensor(2.0, dtype=torch.float64))
+    optimizer = SCBO([*model.parameters(), scalar], 6, seed=0)
+    points = optimizer.ask()
+    weights, biases, scalars = optimizer.unflatten(points.view(2, 3, -1).numpy())
+    assert (weights.shape, biases.shape, scalars.shape) == ((2, 3, 4, 3), (2, 3, 4), (2, 3))
+    assert weights[1, 2].equal(points[5, :12].view(4, 3).float()) and scalars[0, 1] == points[1, 16]
+    assert_same(optimizer.unflatten(optimizer.consensus), [*model[0].parameters(), scalar])
+    with pytest.raises(ValueError, match="17 trained values"):
+        optimizer.unflatten(points.T)

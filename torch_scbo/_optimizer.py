@@ -67,7 +67,7 @@ class SCBO(Optimizer):
         init: `None` for particles around the parameters, `(low, high)` for a uniform box, or
             the `(N, d)` particles themselves.
         init_spread: the first standard deviation when `init` is `None`, as a number or `(d,)`.
-            By default it is half of each tensor's root mean square, or less for trained weights.
+            By default it is half of each tensor's root mean square, which the first steps check.
         bounds: `(low, high)`, each a number, None or `(d,)`; a pair for each coordinate; or
             SciPy's `Bounds`. The closure sees no point outside, and `low == high` fixes one.
         seed: seeds the swarm and the closure's random numbers. `None` draws one from torch.
@@ -195,6 +195,19 @@ class SCBO(Optimizer):
     def tell(self, losses: Any) -> Tensor:
         """Make a step from a loss for each row of `ask()`, or None where it failed."""
         return self.step(_Told(losses))  # type: ignore[arg-type]
+
+    def unflatten(self, points: Tensor | np.ndarray) -> list[Tensor]:
+        """Split flat `points`, such as `ask()` gives, into a tensor for each trained parameter.
+
+        Each has its parameter's shape and dtype, after the leading axes of `points`.
+        """
+        layout, flat = self._fitted().layout, torch.as_tensor(points)
+        if flat.shape[-1:] != (layout.dim,):
+            raise ValueError(
+                f"unflatten needs points with the {layout.dim} trained values on their last axis, "
+                f"as ask() gives them; got shape {tuple(flat.shape)}"
+            )
+        return layout.unflatten(flat)
 
     @unsmoothed
     def add_param_group(self, param_group: dict[str, Any]) -> None:

@@ -61,10 +61,10 @@ class Layout:
                 p.copy_(part if p.ndim == 1 else part.view_as(p))
         torch.clear_autocast_cache()  # it holds casts of the values just replaced
 
-    def unflatten(self, point: Tensor) -> list[Tensor]:
-        """What the parameters hold after `write(point)`."""
-        parts = zip(self.params, point.split_with_sizes(self.sizes), strict=True)
-        return [part.view(p.shape).to(p.dtype) for p, part in parts]
+    def unflatten(self, points: Tensor) -> list[Tensor]:
+        """What the parameters hold after `write`, for each of some points."""
+        parts = zip(self.params, points.split_with_sizes(self.sizes, -1), strict=True)
+        return [part.reshape(points.shape[:-1] + p.shape).to(p.dtype) for p, part in parts]
 
     def rounded(self, point: Tensor) -> Tensor:
         """What `read` gives after `write(point)`."""
