@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 UNIT_BETA = math.sqrt(12)  # 1 / the standard deviation of the ranks
+_USUAL_LEAD, _MOST_LEAD = 2.0, 4.0  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,24 @@ class Ranking:
     def has_failures(self) -> bool:
         return len(self.ordered) < len(self.ranks)
 
-    def weights(self, beta: float = UNIT_BETA) -> np.ndarray:
-        """softmax(−β · rank), through logsumexp, over the finite losses."""
-        logits = -beta * self.ranks
+    def weights(self, beta: float = UNIT_BETA, bonus: np.ndarray | float = 0.0) -> np.ndarray:
+        """softmax(bonus − β · rank), through logsumexp, over the finite losses."""
+        logits = bonus - beta * self.ranks
         if self.has_failures:
             logits[~self.finite] = -np.inf
         return np.exp(logits - np.logaddexp.reduce(logits))
+
+    def leads(self, losses: np.ndarray) -> np.ndarray | float:
+        """By how many deviations each loss is ahead of the crowd.
+
+        Ranks alone would give a rare success hardly more weight than the best of the failures.
+        """
+        last = len(self.ordered) - 1
+        low, median, high = (float(self.ordered[round(last * q)]) for q in (0.16, 0.5, 0.84))
+        if not 0 < (deviation := (high - low) / 2) < math.inf:
+            return 0.0
+        with np.errstate(over="ignore"):
+            return ((median - losses) / deviation - _USUAL_LEAD).clip(0, _MOST_LEAD)
 
     def of_pairs(self) -> tuple[float, float, np.ndarray]:
         """For mirrored pairs: the share that tie, the even share, and each one's merit.

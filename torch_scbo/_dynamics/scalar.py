@@ -102,7 +102,7 @@ class ScalarMethod(Method[S]):
             ) from caught
         self._note_tie(bool(values[0] == values[-1] and (values == values[0]).all()), step.number)
         if beta is None:
-            weights = ranking.weights()
+            weights = ranking.weights(bonus=ranking.leads(losses))
         else:
             weights = to_host(consensus.weights(torch.from_numpy(losses), beta))
         with full_precision(self.layout.device):

@@ -1,4 +1,4 @@
-"""The default method's first step spares a start that is already good."""
+"""The default method's first steps spare a good start, and widen where that does no harm."""
 
 import copy
 
@@ -74,8 +74,8 @@ def test_a_given_spread_is_kept(each):
 )
 def test_other_starts_go_as_if_nothing_were_tested(loss):
     x, y = (nn.Parameter(torch.zeros(200, dtype=torch.float64)) for _ in range(2))
-    train(SCBO([x], seed=0), lambda: loss(x), 3)
-    train(SCBO([y], init_spread=0.1, seed=0), lambda: loss(y), 3)
+    train(SCBO([x], seed=0), lambda: loss(x), 1)
+    train(SCBO([y], init_spread=0.1, seed=0), lambda: loss(y), 1)
     assert_same(x, y)
 
 
@@ -142,3 +142,40 @@ def test_a_lucky_start_among_many_minima_stays_wide():
 
     train(SCBO([x], seed=11), ackley, 400)
     assert x.abs().max() < 0.1
+
+
+def radii(optimizer):
+    return (optimizer.particles - optimizer.consensus).norm(dim=1)
+
+
+@pytest.mark.parametrize("shape", [(20,), (300,), (40, 40)])
+@pytest.mark.parametrize(("minimum", "widens"), [(0, False), (1000, True)])
+def test_half_the_pairs_scout_and_the_swarm_follows_unless_they_fall_behind(shape, minimum, widens):
+    x = nn.Parameter(torch.randn(shape, dtype=torch.float64))
+    optimizer = SCBO([x], seed=0)
+
+    def step():
+        optimizer.tell((optimizer.ask() - minimum).square().sum(1))
+        return radii(optimizer).view(-1, 2, 2).mean((0, 2)).tolist()
+
+    near, far = step()
+    assert far / near == pytest.approx(16, rel=0.1)
+    assert optimizer.spread == pytest.approx(radii(optimizer).square().mean().sqrt())
+    assert step() == pytest.approx([far if widens else near] * 2, rel=0.1)
+
+
+@pytest.mark.parametrize("options", [{"init_spread": 0.1}, {"bounds": (-9, 9)}])
+def test_no_pair_scouts_where_the_user_has_set_the_scale(options):
+    optimizer = SCBO([nn.Parameter(torch.randn(300))], seed=0, **options)
+    optimizer.tell(optimizer.ask().sum(1))
+    assert radii(optimizer).max() < 1.5 * radii(optimizer).min()
+
+
+def test_a_checkpoint_between_the_first_steps_keeps_the_scouts():
+    first = SCBO([nn.Parameter(torch.ones(30))], seed=0)
+    first.tell(first.ask().sum(1))
+    second = SCBO([nn.Parameter(first.consensus)], seed=1)
+    second.load_state_dict(first.state_dict())
+    for optimizer in (first, second):
+        optimizer.tell(optimizer.ask().sum(1))
+    assert_same(first.particles, second.particles)

@@ -100,6 +100,41 @@ def test_the_state_keeps_its_precision(sizes, bounds):
     assert {value.dtype for value in saved if torch.is_tensor(value)} == {torch.float32}
 
 
+def test_a_rare_success_outweighs_the_best_of_the_failures():
+    def share_of_the_way(reward):
+        optimizer = SCBO([zeros(500)], init_spread=1.0, maximize=True, seed=0)
+        points, returns = optimizer.ask(), torch.linspace(0, 1, 100)
+        returns[-1] = reward
+        optimizer.tell(returns)
+        return optimizer.consensus @ points[-1] / points[-1].square().sum()
+
+    assert share_of_the_way(100) > 10 * share_of_the_way(1.01).abs()
+    assert share_of_the_way(100) == share_of_the_way(1e30)
+
+
+def pendulum_returns(optimizer, points, angles):
+    """Gymnasium's Pendulum-v1 under a 3-16-1 policy, for each point."""
+    first, bias, last = optimizer.unflatten(points)
+    angle, speed, total = angles.repeat(len(points), 1), torch.zeros(len(points), len(angles)), 0
+    for _ in range(200):
+        seen = torch.stack([angle.cos(), angle.sin(), speed / 4], -1)
+        torque = 2 * ((seen @ first + bias).tanh() @ last)[..., 0].tanh()
+        total -= ((angle + np.pi) % (2 * np.pi) - np.pi) ** 2 + speed**2 / 10 + torque**2 / 1000
+        speed = (speed + 0.75 * angle.sin() + 0.15 * torque).clamp(-8, 8)
+        angle = angle + speed / 20
+    return total.mean(1)
+
+
+@pytest.mark.slow
+def test_a_pendulum_swings_up_rather_than_spins():
+    shapes = (3, 16), (1, 16), (16, 1)
+    params = [nn.Parameter(torch.randn(shape) / 3) for shape in shapes]
+    optimizer = SCBO(params, maximize=True, seed=0)
+    for _ in range(200):
+        optimizer.tell(pendulum_returns(optimizer, optimizer.ask(), 2 * np.pi * torch.rand(2)))
+    assert pendulum_returns(optimizer, optimizer.consensus[None], torch.arange(20) / 3) > -400
+
+
 def test_a_box_start_searches_globally():
     x = point(0.0, 0.0)
     optimizer = SCBO([x], init=(-5, 5), seed=0)
@@ -109,7 +144,7 @@ def test_a_box_start_searches_globally():
 
 def test_the_noise_is_one_sign_a_coordinate_shared_by_all_particles():
     x = nn.Parameter(torch.randn(400, dtype=torch.float64))
-    optimizer = SCBO([x], seed=0)
+    optimizer = SCBO([x], init_spread=0.5, seed=0)
     before = optimizer.particles - optimizer.consensus
     optimizer.step(lambda: x.sum())
     ratio = (optimizer.particles - optimizer.consensus) / before

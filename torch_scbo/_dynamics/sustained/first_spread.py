@@ -1,7 +1,7 @@
-"""The first spread suits random weights. It would wreck trained ones, and the losses show that.
+"""The first spread is a guess from the weights' sizes, which the first two steps check.
 
-Where the loss is nearly linear, the start's lies between those of a pair's two sides. Particles
-that have lost what the start knew all lie on one side of it.
+It suits random weights, but would wreck trained ones: `fitted` narrows it. A policy may need far
+larger weights than it starts with, and only a wide swarm sees that: `scouted` widens it.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from ..._common.host import to_host
-from .pairs import Pairs
+from ..._particles.arrays import library
+from .pairs import SCOUTING_RANGE, SCOUTS, Pairs
 
 _FACTOR, _TRIES = 4.0, 6
 _BEYOND_CHANCE = 4.0  # standard errors of the particles' mean loss
@@ -18,12 +19,17 @@ _CLOSE = 0.5  # standard deviations of their losses, as is usual around random w
 _WORSE = 1.25  # as is rare around them
 _MANY = 1000  # variables. With fewer, a wide swarm may find a better basin.
 _SMOOTH, _SCRAMBLED = 0.25, 0.7  # values of `_ruggedness`
+_COMPETITIVE = 0.2  # the scouts' share of the weight, which is 0.15 if they all rank last
 
 
 def fitted(
     pairs: Pairs, losses: Tensor, start: float, sign: int, score: Callable[[Pairs], Tensor]
 ) -> tuple[Pairs, Tensor]:
-    """The pairs and their losses, narrowed if those are far from the loss at the `start`."""
+    """The pairs and their losses, narrowed if those are far from the loss at the `start`.
+
+    Where the loss is nearly linear, the start's lies between those of a pair's two sides. Particles
+    that have lost what the start knew all lie on one side of it.
+    """
     dim = len(pairs.consensus)
     if not (np.isfinite(start) and _are_far(sign * (to_host(losses) - start), start, dim)):
         return pairs, losses
@@ -42,8 +48,15 @@ def fitted(
     return widest_close or (pairs, losses)
 
 
+def scouted(pairs: Pairs, weights: np.ndarray) -> Pairs:
+    """As wide as the scouts, unless their consensus `weights` show that they fell far behind."""
+    share = (weights[:-1:2] + weights[1::2])[SCOUTS].sum()
+    return _scaled(pairs, SCOUTING_RANGE if share > _COMPETITIVE else 1)
+
+
 def _scaled(pairs: Pairs, factor: float) -> Pairs:
-    return pairs.but(spread=pairs.spread * factor, peak=pairs.peak * factor)
+    spread = library(pairs.spread).minimum(pairs.spread * factor, pairs.ceiling)
+    return pairs.but(spread=spread, peak=pairs.peak * factor, is_guess=False, is_scouting=False)
 
 
 def _are_far(gaps: np.ndarray, start: float, dim: int) -> bool:

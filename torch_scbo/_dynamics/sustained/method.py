@@ -71,7 +71,12 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         turn = seeds.derive(self.seed, "turn", now.number)
         dynamics = self._dynamics(state.consensus.new_empty(state.form.numbers), now)
         with np.errstate(all="ignore"):  # as torch does
-            return update.step(state, weights, ranking, now, turn, **dynamics)
+            moved = update.step(state, weights, ranking, now, turn, **dynamics)
+        if not state.is_scouting:
+            return moved
+        # Losses at two spreads say which way to go, but nothing of curvature or of progress.
+        moved = state.but(consensus=moved.consensus, signs=moved.signs)
+        return first_spread.scouted(moved, weights)
 
     def save(self, state: Pairs | Cloud) -> dict[str, Any]:
         if isinstance(state, Cloud):
@@ -85,6 +90,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             "progress": state.progress.saved(),
             "widths": [*state.form.widths],
             "is_guess": state.is_guess,
+            "is_scouting": state.is_scouting,
         }
 
     def upgraded(self, saved: dict[str, Any], format: int, steps: int) -> dict[str, Any]:
@@ -129,6 +135,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             num_particles=self.options.num_particles,
             bounds=self.bounds,
             is_guess=saved.get("is_guess", False),  # which formats 1 and 2 lack
+            is_scouting=saved.get("is_scouting", False),  # and format 3 too
         ).quickest()
 
     def _scored(

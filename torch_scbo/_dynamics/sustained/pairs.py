@@ -25,6 +25,7 @@ COVARIANCE_DIM = 128  # up to here, a d × d matrix costs little beside the loss
 _SHAPED_DIM = 2**15  # beyond, the pairs tell too little about each coordinate's scale
 _LARGE_MATRIX, _NARROWEST = 1024, 8
 COOLING = 0.25  # the spread's limit is its peak times this power of the step size
+SCOUTS, SCOUTING_RANGE = slice(1, None, 2), 16.0  # which pairs scout, and at how many spreads
 _NUMPY_SIZE = 2**16
 ARRAYS = (
     *("velocity", "path", "spread", "peak", "ceiling", "signs", "directions", "factor"),
@@ -55,6 +56,7 @@ class Pairs:
     num_particles: int
     bounds: Bounds | None
     is_guess: bool = False  # whether the spread comes from the weights' sizes alone
+    is_scouting: bool = False  # whether half of the pairs try a far wider one
 
     def but(self, **changes: Any) -> "Pairs":
         """As `dataclasses.replace`, which would take a twentieth of a small step."""
@@ -108,7 +110,12 @@ class Pairs:
             scale = library(scale).concatenate([scale, library(scale).ones_like(self.damped)])
         elif self.factor is None:
             scale = scale * self.signs
-        offsets = self.offsets[pair_rows(self.share)] if is_shaped(self.form) else self.offsets
+        offsets = self.offsets
+        if self.is_scouting:
+            offsets = copy(offsets)
+            lefts = offsets[SCOUTS, : len(self.spread)]
+            lefts *= SCOUTING_RANGE
+        offsets = offsets[pair_rows(self.share)] if is_shaped(self.form) else offsets
         return Mirrored(self.consensus, scale, offsets, self.form, len(self.share), self.bounds)
 
     def damp_(self, rows: Array, matrix: int) -> None:
@@ -119,7 +126,7 @@ class Pairs:
         return self.but(consensus=point)
 
     def square_distances(self, total: Total) -> Tensor:
-        if self.factor is not None or self.bounds is not None:
+        if self.factor is not None or self.bounds is not None or self.is_scouting:
             return total(self.swarm.square_distances(self.consensus))
         spread = as_tensor(self.spread)
         squares = self.num_particles * spread.square()  # the directions have mean square 1

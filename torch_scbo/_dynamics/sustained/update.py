@@ -26,15 +26,13 @@ from .progress import Evidence
 
 _GAIN = 2.0  # the centre's move, in moves of the consensus, at lr = 1
 _PATH_MEMORY = 0.9
-# Even shares beyond which the spread is plainly wrong.
-_LINEAR, _CURVED, _CURVED_WITH_COVARIANCE = 0.002, 0.8, 0.6
+_CURVED, _CURVED_WITH_COVARIANCE = 0.8, 0.6  # even shares beyond which the spread is too wide
 
 # How far one step may change the logarithm of the spread, for each kind of evidence.
 _PATH_RATE = 0.04
 _FULL_RANK_RATE = 0.08  # on top, where the pairs span every direction
 _TENSOR_RATE, _TENSOR_NOISE, _SHARED = 0.015, 2.0, 3.0
-_PLATEAU_RATE, _LINEAR_RATE = 0.1, 0.05
-_COARSE_RATE, _EARLY = 0.03, 100  # on top, for a few ties in the first steps
+_PLATEAU_RATE = 0.1
 _CURVATURE_RATE = 0.5
 _WALL_RATE, _USUAL_PRESSURE = 0.3, 0.15
 
@@ -64,6 +62,7 @@ def step(
         signs=signs,
         directions=directions,
         is_guess=False,
+        is_scouting=pairs.is_guess and is_shaped(pairs.form) and pairs.bounds is None,
         **adapted,
     )
 
@@ -226,18 +225,10 @@ def _path_growth(
 
 
 def _swarm_growth(pairs: Pairs, ties: float, even: float) -> float:
-    """Widen on a plateau or a plain gradient, and narrow when curvature drowns the gradient."""
-    # A few pairs look linear or curved by chance, so the limits leave room for that. Offsets of
-    # one length look linear around a round minimum too, but there the moves turn back.
-    count = pairs.num_particles // 2
-    linear = even < _LINEAR and count >= 4 and pairs.progress.agreement >= 0
-    curved = max(
-        _CURVED if pairs.factor is None else _CURVED_WITH_COVARIANCE, 0.5 + 0.7 / count**0.5
-    )
-    # An error count hides the classes that no particle predicts, and they fall behind early.
-    coarse = min(1.0, ties * count / 2) / (1 + pairs.progress.count / _EARLY)
-    widening = _PLATEAU_RATE * ties**2 * (1 - even) + _COARSE_RATE * coarse + _LINEAR_RATE * linear
-    return widening - _CURVATURE_RATE * max(0, even - curved)
+    """Widen on a plateau, and narrow when curvature drowns the gradient."""
+    by_chance = 0.5 + 0.7 / (pairs.num_particles // 2) ** 0.5  # a few pairs often look curved
+    curved = max(_CURVED if pairs.factor is None else _CURVED_WITH_COVARIANCE, by_chance)
+    return _PLATEAU_RATE * ties**2 * (1 - even) - _CURVATURE_RATE * max(0, even - curved)
 
 
 def _each(values: Sequence[float], sizes: Sequence[int], like: Array) -> Array | float:
