@@ -133,9 +133,9 @@ def test_acrobot(capsys):
 
 @pytest.mark.slow
 def test_sparse_recovery(capsys):
-    *support, error = example("sparse_recovery", capsys)
-    assert support == [3, 11, 20, 34, 47]
-    assert error < 0.005
+    zeros, annealed, _, exact = example("sparse_recovery", capsys)[:4]
+    assert zeros >= 84 and annealed < 0.05 < exact
+    assert {"swarm/mu", "swarm/spread"} <= set(logged("runs/sparse_recovery/mu_0.3")[0])
 
 
 def test_through_a_solver(capsys):

@@ -8,14 +8,13 @@ import torch
 from tqdm import tqdm
 
 from ..report import IMAGES, publish
-from . import fashion, race, sparsity
+from . import fashion, race
 from .tasks import TASKS
 
 PARTS = {
     "fashion": fashion.scores,
     "fine-tuning": fashion.fine_tuning,
     "race": lambda: race.race(IMAGES if args.update_docs else Path("runs/networks")),
-    "sparsity": sparsity.ablation,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from torch_scbo.functional import lp_penalty
 
+from ..networks.fashion import SEEDS, train
 from ..report import table
 from ..training import tasks
 from ..training.methods import METHODS, Setting
 from ..training.run import TUNING_SEED
-from .fashion import SEEDS, train
 
 
 def _loss(

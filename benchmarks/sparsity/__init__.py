@@ -1,0 +1,1 @@
+"""Sparse models: what annealing μ buys, and how far `sparsify` goes."""
