@@ -77,6 +77,7 @@ def pgpe(
     spread: float = 0.03,
     rate: float = 0.01,
     optimizer: str = "adam",
+    particles: int = PARTICLES,
 ) -> Step:
     problem = Problem(
         "min",
@@ -88,7 +89,7 @@ def pgpe(
     )
     searcher = PGPE(
         problem,
-        popsize=PARTICLES,
+        popsize=particles,
         center_init=start,
         stdev_init=spread,
         center_learning_rate=rate,

@@ -109,6 +109,16 @@ def one_weight() -> float:
     return task.score(model)
 
 
+def small_batches(outlier: float) -> float:
+    """A regression's squared error against the truth, if one target in 500 is off by `outlier`."""
+    x, model = torch.randn(2000, 10), nn.Linear(10, 1)
+    truth = x @ torch.randn(10, 1)
+    y = truth + torch.randn(2000, 1)
+    y[::500] += outlier
+    _fit(model, x, y, 300, 16)
+    return F.mse_loss(model(x), truth).item()
+
+
 def single_samples() -> float:
     """How far a fitted regression strays, if most batches hold one sample."""
     model, farthest = nn.Linear(3, 1), 0.0
@@ -221,6 +231,8 @@ TASKS: dict[str, Callable[[], float]] = {
     "2 bits": lambda: _digits(nn.Sequential(TwoBits(64, 64), nn.ReLU(), TwoBits(64, 10)), 250),
     "dead": dead,
     "single samples": single_samples,
+    "small batches": lambda: small_batches(0),
+    "spikes": lambda: small_batches(100),
     "silent": silent,
     "full batch": full_batch,
     "one weight": one_weight,

@@ -4,22 +4,26 @@ import contextlib
 import multiprocessing
 import statistics
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 from unittest import mock
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from torch_scbo import SCBO
-from torch_scbo._dynamics.sustained import pairs, progress, shape, update
+from torch_scbo._dynamics import ranking
+from torch_scbo._dynamics.sustained import first_spread, pairs, progress, shape, update
 
+from ..control.methods import final_return
 from ..report import table
 from .methods import STEPS, curve
 from .tasks import make
 
 TASKS = ("sine", "sparse", "teacher", "sign", "errors")
 SEEDS = range(3)
+_MODULES = first_spread, pairs, progress, ranking, shape, update
 
 # Each variant's constants in `sustained`, and its options.
 VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
@@ -29,8 +33,10 @@ VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "with momentum 0.7": ({}, {"momentum": 0.7}),
     "no path rule": ({"_PATH_RATE": 0, "_FULL_RANK_RATE": 0}, {}),
     "no tensor rule": ({"_TENSOR_RATE": 0}, {}),
-    "no plateau rule": ({"_PLATEAU_RATE": 0, "_COARSE_RATE": 0, "_LINEAR_RATE": 0}, {}),
+    "no plateau rule": ({"_PLATEAU_RATE": 0}, {}),
     "no curvature rule": ({"_CURVATURE_RATE": 0}, {}),
+    "no scouts": ({"_COMPETITIVE": 1}, {}),
+    "no leads": ({"_MOST_LEAD": 0}, {}),
     "no progress rule": ({"_PATIENCE": 1e9, "_PLENTY_LEFT": 0}, {}),
     "no scale for each coordinate": ({"_SCALE_RATE": 0}, {}),
     "no outer products": ({"_LARGE_MATRIX": 10**9}, {}),
@@ -39,16 +45,27 @@ VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
 }
 
 
-def two_scales(seed: int, smooth: bool = True, **options: Any) -> float:
-    """The relative error on two tensors of 200 values, of sizes 1e-3 and 1e3, started at zero."""
+def _relative_error(scales: list[Tensor], seed: int, smooth: bool = True, **options: Any) -> float:
+    """On tensors whose true values have these sizes, started at zero."""
     torch.manual_seed(seed)
-    scale = torch.tensor([1e-3, 1e3], dtype=torch.float64).repeat_interleave(200)
-    truth = scale * torch.randn(400)
-    params = [nn.Parameter(torch.zeros(200, dtype=torch.float64)) for _ in range(2)]
+    scale = torch.cat(scales).double()
+    truth = scale * torch.randn(len(scale))
+    params = [nn.Parameter(torch.zeros_like(each).double()) for each in scales]
     optimizer = SCBO(params, seed=seed, **options)
     for _ in range(STEPS):
         optimizer.tell(((optimizer.ask() - truth) / scale).square().mean(1))
     return float(((optimizer.consensus - truth) / scale).square().mean().sqrt())
+
+
+def _return(name: str, seed: int, smooth: bool = True, **options: Any) -> float:
+    return final_return(name, "SCBO", seed, options)
+
+
+OTHERS = {
+    "two scales": partial(_relative_error, [torch.full((200,), s) for s in (1e-3, 1e3)]),
+    "many scales": partial(_relative_error, [torch.logspace(-1, 1, 200)]),
+    "Pendulum": partial(_return, "Pendulum-v1"),
+}
 
 
 def _row(name: str) -> list[str]:
@@ -57,7 +74,7 @@ def _row(name: str) -> list[str]:
     tasks = [task for task in TASKS if _applies(task, constants, options)]
     with contextlib.ExitStack() as patches:
         for constant, value in constants.items():
-            home = next(m for m in (pairs, progress, shape, update) if hasattr(m, constant))
+            home = next(m for m in _MODULES if hasattr(m, constant))
             patches.enter_context(mock.patch.object(home, constant, value))
         cells = [
             statistics.median(curve(task, "SCBO", seed, options)[-1] for seed in SEEDS)
@@ -65,14 +82,15 @@ def _row(name: str) -> list[str]:
             else None
             for task in TASKS
         ]
-        cells.append(statistics.median(two_scales(seed, **options) for seed in SEEDS))
+        for score in OTHERS.values():
+            cells.append(statistics.median(score(seed, **options) for seed in SEEDS))
     return [name, *("–" if cell is None else f"{cell:.3g}" for cell in cells)]
 
 
 def run() -> str:
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         rows = list(tqdm(pool.map(_row, VARIANTS), total=len(VARIANTS)))
-    return table(["", *TASKS, "two scales"], rows)
+    return table(["", *TASKS, *OTHERS], rows)
 
 
 def _applies(task_name: str, constants: dict[str, Any], options: dict[str, Any]) -> bool:

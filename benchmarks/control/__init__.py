@@ -1,0 +1,1 @@
+"""Policies for gymnasium's control tasks, learnt from returns alone."""
