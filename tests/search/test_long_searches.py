@@ -264,6 +264,19 @@ def test_a_format_1_file_opens_whole(tmp_path):
     assert result.fun == pytest.approx(float(fun(result.x, 1.3))) == pytest.approx(5.6276179)
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot retrace")
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_format_2_file_opens_whole(noisy, tmp_path):
+    path, calls = shutil.copy(FIXTURES / f"v2_search{'_noisy' * noisy}.db", tmp_path), []
+    result = search(path, counting(calls), max_evals=40, noisy=noisy)
+    assert (result.nfev, len(calls)) == ((34, 1) if noisy else (40, 2))
+    assert (
+        result.fun
+        == pytest.approx(float(fun(result.x, 1.3)))
+        == pytest.approx(4.0109419 if noisy else 5.6276179)
+    )
+
+
 def load_and_score(x, flat, view, calls):
     """It writes to one tensor, and reads another that shares its memory."""
     flat.copy_(x)

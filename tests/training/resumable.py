@@ -21,7 +21,7 @@ CASES = {
     "samplewise": (4, torch.float32, {"method": "samplewise"}),
 }
 FIXTURES = [(1, name) for name in ("covariance", "pairs", "paper")]
-FIXTURES += [(version, name) for version in (2, 3) for name in CASES]
+FIXTURES += [(version, name) for version in (2, 3, 4) for name in CASES]
 
 
 class Run:
