@@ -118,6 +118,13 @@ class Pairs:
         offsets = offsets[pair_rows(self.share)] if is_shaped(self.form) else offsets
         return Mirrored(self.consensus, scale, offsets, self.form, len(self.share), self.bounds)
 
+    @property
+    def has_room_to_scout(self) -> bool:
+        """Scouts need a copy of the directions, and learn nothing if the walls hold them all."""
+        if self.bounds is None or not has_values(self.consensus):
+            return is_shaped(self.form)
+        return is_shaped(self.form) and bool((SCOUTING_RANGE * self.spread < self.ceiling).any())
+
     def damp_(self, rows: Array, matrix: int) -> None:
         axis = self.axes[matrix]
         add_outer_(rows, rows @ axis, axis * library(axis).expm1(self.damping[matrix]))

@@ -17,7 +17,7 @@ _PLENTY_LEFT = 0.25  # of the highest level
 _CONVERGING = 0.02  # of a spread's peak
 
 
-class Evidence(NamedTuple):
+class Observation(NamedTuple):
     losses: np.ndarray  # the finite ones, in order
     even: float  # share of their ranks' variance
     score: float  # of the move along the evolution path; standard normal on pure noise
@@ -41,7 +41,7 @@ class Progress:
     left: float = 1.0  # falls to 0 as the loss saturates
     step_size: float = _PATIENCE / (_PATIENCE + _HEAD_START)  # as a share of a full step
 
-    def after(self, seen: Evidence, trust: float) -> "Progress":
+    def after(self, seen: Observation, trust: float) -> "Progress":
         losses, quarter = seen.losses.clip(-1e300, 1e300), len(seen.losses) // 4
         middle = losses[quarter : len(losses) - quarter]
         last = float((middle / len(middle)).sum())

@@ -22,7 +22,7 @@ from ..method import Step
 from ..ranking import Ranking
 from . import limits, shape
 from .pairs import Pairs, is_shaped
-from .progress import Evidence
+from .progress import Observation
 
 _GAIN = 2.0  # the centre's move, in moves of the consensus, at lr = 1
 _PATH_MEMORY = 0.9
@@ -62,7 +62,7 @@ def step(
         signs=signs,
         directions=directions,
         is_guess=False,
-        is_scouting=pairs.is_guess and is_shaped(pairs.form) and pairs.bounds is None,
+        is_scouting=pairs.is_guess and pairs.has_room_to_scout,
         **adapted,
     )
 
@@ -185,7 +185,7 @@ def _adapt(
         fields["damped"], fields["damping"] = shape.damped(pairs, merit, trust)
 
     score = cosine * math.sqrt(len(path))
-    progress = pairs.progress.after(Evidence(ranking.ordered, even, score, narrowest), trust)
+    progress = pairs.progress.after(Observation(ranking.ordered, even, score, narrowest), trust)
     fields["spread"], fields["peak"] = limits.applied(pairs, spread, progress, ties, drift.centre)
     return {**fields, "path": path, "progress": progress}
 
