@@ -40,28 +40,26 @@ class _Told:
 class SCBO(Optimizer):
     """Smoothing consensus-based optimization: training from loss values alone.
 
-    Each step scores N particles, copies of the parameters, and moves them by
-
-        c  = Σᵢ softmax(−β · loss)ᵢ xⁱ
-        a  = e^(−λh) (1 − σ √h w),  with one w ~ N(0, I) shared by all particles
-        xⁱ ← c + a ⊙ (xⁱ − c)
-
-    `method="paper"` is exactly this, and soon stops moving. The default, `"sustained"`, weighs
-    by the losses' ranks, and restores and adapts the spread. `"samplewise"` takes one loss for each
-    sample, finds a consensus for each among the layers' outputs, and fits the weights to them.
+    Each step scores N particles, which are copies of the parameters, and moves towards their
+    consensus: a mean in which the lowest losses weigh most.
 
     Args:
         params: parameters, named parameters or groups. A group may set `lr`, `momentum` and
-            `weight_decay`.
+            `weight_decay`. All must agree on `maximize`.
         num_particles: N, the number of losses a step needs.
-        method: `"sustained"`, `"paper"` or `"samplewise"`. The last has no `lam`, `sigma`,
-            `noise`, `init`, `init_spread` or `bounds`, and no `particles`, `ask` or `tell`.
-        lr, momentum: the step's scale and momentum, except for `"paper"`. The natural `lr` is 1.
+        method: `"sustained"` suits any loss. `"samplewise"` trains larger nets, from a mean or a
+            sum over samples; it refuses `lam`, `sigma`, `noise`, `init`, `init_spread`, `bounds`,
+            `particles`, `ask` and `tell`. `"paper"` is the published algorithm, exactly.
+        lr: scales the step, except for `"paper"`. Its natural value is 1. LR schedulers drive it.
+        momentum: of the step, except for `"paper"`. `"samplewise"` may add more of its own.
         weight_decay: adds `weight_decay / 2 · ‖θ‖²` to the objective, but not to reported losses.
         maximize: seek the closure's highest value. Reported values keep its sign.
         catch: exception types that mark one particle as failed, rather than end the step.
-        lam, sigma, beta, dt: λ, σ, β and h. The first three default to 300, 100 and weights by
-            rank for `"sustained"`, and to 1, 1 and 50 for `"paper"`.
+        lam: the drift λ towards the consensus. By default 300, or 1 for `"paper"`.
+        sigma: the noise σ. By default 100, or 1 for `"paper"`.
+        beta: how sharply the consensus prefers low losses. By default it goes by their ranks,
+            or is 50 for `"paper"`. For `"samplewise"`, a large one favours the easy samples.
+        dt: the time step h, for λ, σ and the μ schedulers.
         mu: the first smoothing parameter. Closures read it as `optimizer.mu`.
         noise: for `"paper"`: `"shared"`, `"independent"` or `"isotropic"`.
         init: `None` for particles around the parameters, `(low, high)` for a uniform box, or
@@ -76,6 +74,14 @@ class SCBO(Optimizer):
         chunk_size: particles for each vectorised call; `None` chooses from tensor sizes.
         process_group: a `torch.distributed` group whose ranks share the work.
         shard: what the ranks divide: `"particles"`, on equal batches, or `"data"`.
+
+    Example:
+        >>> x = torch.nn.Parameter(torch.zeros(2))
+        >>> optimizer = SCBO([x], seed=0)
+        >>> for _ in range(100):
+        ...     loss = optimizer.step(lambda: (x - 3).abs().sum())
+        >>> [round(value, 2) for value in x.tolist()]
+        [3.0, 3.0]
     """
 
     _has_stepped = _has_warned_of_lr = False
@@ -166,14 +172,18 @@ class SCBO(Optimizer):
     @property
     @unsmoothed
     def spread(self) -> Tensor:
-        """The particles' root mean square distance to the consensus, as a 0-d tensor."""
+        """The particles' root mean square distance to the consensus, as a 0-d tensor.
+
+        Under `"samplewise"` it is the norm of the layers' spreads, and 0 before the first step.
+        """
         return torch.cat(list(self._fitted().square_spreads())).sum().sqrt()
 
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
         """Score every particle with `closure`, move the swarm, and return the weighted loss.
 
         The closure takes no argument and returns the loss of the parameters as it finds them.
-        Under `"samplewise"` that is a mean or a sum over samples, or else a loss for each.
+        Under `"samplewise"` that is a mean or a sum over samples, or else a loss for each, and the
+        value returned is the mean at the newest iterate, of which the parameters are an average.
         If anything raises, parameters and swarm are left as they were.
         """
         if isinstance(closure, _Told):

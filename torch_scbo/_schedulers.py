@@ -55,7 +55,18 @@ class _MuScheduler(LRScheduler):
 
 
 class ExponentialMu(_MuScheduler):
-    """μ₀ e^(−α n dt) after n steps. Give `alpha`, or the `final_mu` to reach in `total_steps`."""
+    """Sets μ to μ₀ e^(−α n dt) after n steps, where μ₀ is `optimizer.mu` at the start.
+
+    Give `alpha`, or the `final_mu` to reach in `total_steps`. Like the other μ schedulers, it has
+    `step()`, `get_last_mu()`, `state_dict()` and `load_state_dict()`.
+
+    Example:
+        >>> optimizer = SCBO([torch.nn.Parameter(torch.zeros(2))], mu=0.1)
+        >>> scheduler = ExponentialMu(optimizer, final_mu=0.001, total_steps=2)
+        >>> scheduler.step()
+        >>> round(optimizer.mu, 6)
+        0.01
+    """
 
     _saved = ("alpha", "dt")
 
@@ -82,7 +93,16 @@ class ExponentialMu(_MuScheduler):
 
 
 class PolynomialMu(_MuScheduler):
-    """μ₀ (1 + n dt)^(−power) after n steps."""
+    """Sets μ to μ₀ (1 + n dt)^(−power) after n steps.
+
+    Example:
+        >>> optimizer = SCBO([torch.nn.Parameter(torch.zeros(2))], mu=0.1)
+        >>> scheduler = PolynomialMu(optimizer)
+        >>> for _ in range(100):
+        ...     scheduler.step()
+        >>> optimizer.mu
+        0.05
+    """
 
     _saved = ("power", "dt")
 
@@ -96,7 +116,15 @@ class PolynomialMu(_MuScheduler):
 
 
 class LambdaMu(_MuScheduler):
-    """μ₀ · mu_lambda(n) after n steps. As with `LambdaLR`, the function is not saved."""
+    """Sets μ to μ₀ · mu_lambda(n) after n steps. As with `LambdaLR`, the function is not saved.
+
+    Example:
+        >>> optimizer = SCBO([torch.nn.Parameter(torch.zeros(2))], mu=0.1)
+        >>> scheduler = LambdaMu(optimizer, lambda step: 0.5**step)
+        >>> scheduler.step()
+        >>> optimizer.mu
+        0.05
+    """
 
     def __init__(self, optimizer: SCBO, mu_lambda: Callable[[int], float]) -> None:
         super().__init__(optimizer)

@@ -26,12 +26,23 @@ def sparsify(params: Tensor | Iterable[Tensor], closure: Callable[[], Any]) -> i
     Under a penalty with p ≤ 1, training leaves many weights near 0, and zeroing those lowers the
     objective. This searches for the best threshold. The groups of an `lp_penalty` go together.
 
+    It never raises the objective, and changes nothing if the closure raises. It calls the closure
+    about 40 times for one tensor of 100,000 weights, and up to six times as often for several.
+    Dropout is replayed, and BatchNorm's statistics stay as they were.
+
     Args:
         params: the tensors that may be changed.
         closure: gives the exact objective, with `mu=0` and always on the same data.
 
     Returns:
         How many of the weights are 0 afterwards.
+
+    Example:
+        >>> weights = torch.tensor([1.0, 0.001, -0.002])
+        >>> sparsify(weights, lambda: (weights.sum() - 1) ** 2 + 0.1 * weights.abs().sum())
+        2
+        >>> weights
+        tensor([1., 0., 0.])
     """
     layout = Layout([params] if isinstance(params, Tensor) else list(dict.fromkeys(params)))
     point, generators = layout.read(), Generators(0, layout.device)

@@ -4,9 +4,10 @@ Each takes the smoothing parameter `mu` and a `kernel`, the function φ(s, μ) t
 
 - `"softplus"`: μ ln(2 + e^(−s/μ) + e^(s/μ)), at most μ ln 4 above |s|;
 - `"sqrt"`: √(s² + 4μ²), at most 2μ above |s|;
-- the result of `density_kernel`.
+- the result of `density_kernel(ρ)`: ∫ |s − μu| ρ(u) du.
 
-`mu=0` gives the exact function, and `mu > 0` a twice differentiable one.
+`mu=0` gives the exact function, and `mu > 0` a twice differentiable one. Inputs in half
+precision are computed in float32. Losses take `mu`, `kernel` and `reduction` as keywords.
 """
 
 from ._smoothing.convolution import mollify

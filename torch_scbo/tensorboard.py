@@ -36,6 +36,12 @@ class SwarmLogger:
         histograms: also log the losses, the weights and each parameter's values; or for a black
             box, its gradient.
         model: names the parameters; not needed if SCBO was given `named_parameters()`.
+
+    Example:
+        >>> x = torch.nn.Parameter(torch.ones(2))
+        >>> optimizer = SCBO([("x", x)])
+        >>> with SwarmLogger(optimizer, "runs/example"):
+        ...     loss = optimizer.step(lambda: x.abs().sum())
     """
 
     def __init__(

@@ -9,11 +9,11 @@ import numpy as np
 from .._common import seeds
 from .._common.workers import Workers
 from .._smoothing.scope import scope, within
-from .problem import Problem, Task
+from .problem import Batch, Functions
 
 
 class Calls:
-    def __init__(self, problem: Problem, workers: Any, seed: int) -> None:
+    def __init__(self, problem: Functions, workers: Any, seed: int) -> None:
         if scope.active is not None and workers != 1:
             raise ValueError(
                 "a smoothing block does not reach the workers; move it into fun, or pass workers=1"
@@ -32,8 +32,10 @@ class Calls:
         parts: Any = points[:, None]
         if self.problem.vectorized:
             parts = np.array_split(points, min(len(points), self.workers.count))
-        tasks = [
-            Task(part, mu, os.getpid(), seeds.derive(self._seed, "fun", number))
+        batches = [
+            Batch(part, mu, os.getpid(), seeds.derive(self._seed, "fun", number))
             for number, part in enumerate(parts, first)
         ]
-        self.workers.run(tasks, lambda results: receive([row for rows in results for row in rows]))
+        self.workers.run(
+            batches, lambda results: receive([row for rows in results for row in rows])
+        )

@@ -17,18 +17,26 @@ from .constraints import arguments, parse
 from .journal import Journal
 from .noisy import NoisySearch
 from .objective import Finished, Objective
-from .problem import Problem
+from .problem import Functions
 from .space import Space
 from .strategy import Search, choices_for
 
 
 @dataclass(frozen=True)
 class Result:
-    """The best point `x`, its exact value `fun`, the evaluations used and why they ended.
+    """What `minimize` found.
 
-    `success` tells whether `x` meets the constraints, and `constr_violation` by how much it misses
-    the worst. `minima` has a row for each distinct minimum on which a swarm settled, best first.
-    With `noisy=True`, `fun` is a mean of fresh values at `x`, and `stderr` its standard error.
+    Attributes:
+        x: the best feasible point; with none, the one that misses by the least.
+        fun: its exact value; with `noisy=True`, a mean of fresh values there.
+        nfev: how many points were scored.
+        message: why the search ended.
+        success: whether `x` meets the constraints.
+        constr_violation: by how much it misses the worst of them.
+        minima: a row for each distinct feasible minimum on which a swarm settled, best first.
+            Two are distinct if a higher or infeasible point lies between them. A swarm that the
+            budget cuts short adds none, so this may be empty, or lack `x`.
+        stderr: with `noisy=True`, the standard error of `fun`.
     """
 
     x: Any
@@ -77,27 +85,35 @@ def minimize(
         x0: where the first swarm starts. It is scored too, so the result is never worse.
         bounds: `(low, high)`, each a number or `(d,)`; a list of pairs; or SciPy's `Bounds`.
             `low == high` fixes a variable. With `x0`, any side may be None or infinite.
-        max_evals, max_time: the most points to score, smoothed or not, and the most seconds.
+        max_evals: the most points to score. Give this, `max_time` or `restarts`.
+        max_time: in seconds. It is checked after each point, or each batch if `vectorized`.
         args: further arguments of `fun`, after the point and any μ.
         constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dicts. Their functions
             get one point at a time.
         integrality: true for each variable that must be a whole number.
         noisy: `fun` gives another value at each call, and its mean is to be minimised.
         catch: exception types that give one point the worst value, rather than end the search.
+            If a `vectorized` call raises one, its points are tried again one by one.
         workers: a number of processes, −1 for one a processor, or a function like `map`.
         checkpoint: a file that records the search, and from which the same call resumes.
+        vectorized: give `fun` a batch of points at a time.
         seed: `None` draws one from torch's global generator.
         mu: if given, `fun` is called as `fun(x, mu)` with a μ that shrinks from this value
             along with the swarm. `fun(x, 0)` must be the exact objective.
         numpy: give the functions arrays, and return arrays.
         dtype: of the points given to them.
-        xtol, ftol: a swarm ends when its spread, as a share of the box, is below `xtol`, or its
-            values vary by less than `ftol`. By default that follows the objective's own scale.
+        xtol: a swarm has settled when its spread is this share of the box.
+        ftol: or when its values vary by this much. By default that follows their own scale.
         target: stop at the first feasible value at or below this.
         restarts: how many swarms may start afresh after the first; `None` spends the whole budget.
         callback: gets the result so far after each batch of points, and stops the search by
             returning true or raising `StopIteration`.
         progress: show a progress bar.
+
+    Example:
+        >>> result = minimize(lambda x: (x - 1).abs().sum(), bounds=[(-5, 5)] * 2, max_evals=2000)
+        >>> result.x.round(decimals=3).tolist()
+        [1.0, 1.0]
     """
     if max_evals is None and max_time is None and restarts is None:
         raise TypeError("minimize needs a limit; pass max_evals, max_time or restarts")
@@ -110,7 +126,7 @@ def minimize(
     ftol = None if ftol is None else checks.number("ftol", ftol)
     space = unsmoothed(Space)(bounds, x0, integrality, dtype)
     rules, catch = parse(constraints, space.length), checks.exception_types("catch", catch)
-    problem = Problem(fun, arguments(args), rules, vectorized, numpy, catch)
+    problem = Functions(fun, arguments(args), rules, vectorized, numpy, catch)
     calls = Calls(problem, workers, resolved := seeds.resolve(seed))
     choices = {"seed": resolved, **choices_for(space.dim, budget, calls.workers.count)}
 

@@ -13,7 +13,7 @@ from .._common import seeds
 from .constraints import Constraint, violations
 
 
-class Task(NamedTuple):
+class Batch(NamedTuple):
     points: np.ndarray
     mu: float | None
     home: int  # the process that asks
@@ -21,7 +21,7 @@ class Task(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class Functions:
     fun: Callable[..., Any]
     args: Sequence[Any]
     constraints: Sequence[Constraint]
@@ -30,11 +30,11 @@ class Problem:
     catch: tuple[type[Exception], ...]
 
     @torch.no_grad()  # a worker has its own setting
-    def __call__(self, task: Task) -> list[np.ndarray]:
+    def __call__(self, batch: Batch) -> list[np.ndarray]:
         """A row for each point: its value, then the constraints' residuals unless one failed."""
-        points, mu = task.points, task.mu
-        if os.getpid() != task.home:
-            seeds.seed_globals(task.seed)
+        points, mu = batch.points, batch.mu
+        if os.getpid() != batch.home:
+            seeds.seed_globals(batch.seed)
         if not self.constraints:
             return list(self._values(points, mu)[:, None])
         residuals, allowed = zip(*map(self._residuals, points), strict=True)

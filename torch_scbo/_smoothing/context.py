@@ -18,9 +18,21 @@ from .scope import scope, unsmoothed
 class smoothing:
     """Within this block, unmodified torch code computes its smoothed form.
 
-    It covers abs, relu, leaky_relu, clamp, hardtanh, maximum, minimum, the values of max and
-    min, the L1 loss and norms with p ≤ 1, on floating-point tensors. The innermost block
-    decides, so `smoothing(0)` makes a part exact again.
+    It covers these, wherever torch has them as a function, a method or a module, in place too:
+
+    - `abs`, `relu`, `leaky_relu`, `clamp` and its aliases, `hardtanh` and `relu6`;
+    - `maximum`, `minimum`, and the values of `max`, `min`, `amax` and `amin`;
+    - `l1_loss`, and vector norms with 0 < p ≤ 1.
+
+    All else stays exact: integer and complex tensors, indices, pooling, `sign`, matrix norms,
+    TorchScript, other threads, and the insides of other torch functions. The functions of
+    `torch_scbo.functional` use their own `mu`. The innermost block decides, so `smoothing(0)`
+    makes a part exact again.
+
+    Example:
+        >>> with smoothing(0.25, kernel="sqrt"):
+        ...     torch.zeros(()).abs()
+        tensor(0.5000)
     """
 
     def __init__(self, mu: Mu, kernel: Kernel = "softplus") -> None:

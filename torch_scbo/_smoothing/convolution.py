@@ -20,7 +20,8 @@ def mollify(
 
     The z come in mirrored pairs from the mollifier ψ(z) ∝ Π (1 − z_l²)³ on [−1, 1]^d, so f̃ is
     deterministic, exact for affine f, and never looks further than μ along any axis. A finite
-    sample splits each kink of f into `samples` smaller ones; only the limit is differentiable.
+    sample splits each kink of f into `samples` smaller ones; only the limit is differentiable,
+    and meets the paper's curvature bound. For an L-Lipschitz f, f̃ lies within Lμ√d of f.
 
     Args:
         fun: maps a `(d,)` tensor to a number, or `(n, d)` to `(n,)` if `vectorized`.
@@ -28,6 +29,11 @@ def mollify(
 
     Returns:
         A function of `x`, shaped `(..., d)`, and `mu`, whose result is shaped `(...)`.
+
+    Example:
+        >>> smoothed = mollify(lambda x: x.abs().sum())
+        >>> bool(smoothed(torch.zeros(2), 0.5) > 0), round(float(smoothed(torch.ones(2), 0.5)), 5)
+        (True, 2.0)
     """
     if checks.integer("samples", samples, at_least=2) % 2:
         raise ValueError(f"samples come in mirrored pairs, so must be even, got {samples}")

@@ -46,6 +46,11 @@ def density_kernel(
         density: an even probability density with a finite mean of |s|, applied element-wise.
         support: the density is zero outside [−support, support].
         nodes: Gauss-Legendre nodes; each smoothed element costs this many density values.
+
+    Example:
+        >>> triangle = density_kernel(lambda u: 1 - u.abs(), support=1)
+        >>> smooth_relu(torch.tensor([-1.0, 0.0, 1.0]), 0.6, triangle)
+        tensor([0.0000, 0.1000, 1.0000])
     """
     if support != math.inf:
         checks.number("support", support, positive=True)

@@ -23,7 +23,12 @@ def l1_loss(
     kernel: Kernel = "softplus",
     reduction: str = "mean",
 ) -> Tensor:
-    """|input − target|, smoothed."""
+    """|input − target|, smoothed.
+
+    Example:
+        >>> l1_loss(torch.zeros(3), torch.zeros(3), mu=0.25, kernel="sqrt")
+        tensor(0.5000)
+    """
     _warn_of_broadcast(input, target)
     return _reduce(smooth_abs(signed(input) - signed(target), mu, kernel), reduction)
 
@@ -37,7 +42,12 @@ def lp_loss(
     kernel: Kernel = "softplus",
     reduction: str = "mean",
 ) -> Tensor:
-    """|input − target|^p, smoothed. No p-th root is taken."""
+    """|input − target|^p, smoothed. No p-th root is taken.
+
+    Example:
+        >>> lp_loss(torch.tensor([1.0, 9.0]), torch.zeros(2), p=0.5)
+        tensor(2.)
+    """
     _warn_of_broadcast(input, target)
     return _reduce(smooth_abs_pow(signed(input) - signed(target), p, mu, kernel), reduction)
 
@@ -51,7 +61,12 @@ def hinge_loss(
     kernel: Kernel = "softplus",
     reduction: str = "mean",
 ) -> Tensor:
-    """max(0, margin − target · input) for targets of ±1, smoothed."""
+    """max(0, margin − target · input) for targets of ±1, smoothed.
+
+    Example:
+        >>> hinge_loss(torch.tensor([2.0, 0.5]), torch.ones(2), reduction="none")
+        tensor([0.0000, 0.5000])
+    """
     _warn_of_broadcast(input, target)
     private.assert_async(  # no host synchronisation
         (target * target == 1).all(), "hinge_loss needs targets of -1 or 1; for 0/1 use 2 * y - 1"
@@ -71,6 +86,10 @@ def quantile_loss(
     """The pinball loss q e₊ + (1 − q) (−e)₊ of e = target − input, smoothed.
 
     For several quantiles, the input's last axis has a prediction of each. The target may lack it.
+
+    Example:
+        >>> quantile_loss(torch.zeros(1, 2), torch.ones(1), [0.1, 0.9], reduction="none")
+        tensor([[0.1000, 0.9000]])
     """
     weights: Tensor | float
     if isinstance(quantile, list | tuple) or math.prod(getattr(quantile, "shape", ())) > 1:
@@ -103,6 +122,11 @@ def lp_penalty(
 
     With `dim`, the sum of ‖g‖^p over the groups g that lie along those axes, so that whole groups
     go to 0. For a linear layer's weight, `dim=0` groups by input and `dim=1` by unit.
+
+    Example:
+        >>> weight = torch.tensor([[3.0, 0.0], [4.0, 0.0]])
+        >>> lp_penalty(weight, p=1), lp_penalty(weight, p=1, dim=0)
+        (tensor(7.), tensor(5.))
     """
     tensors = [params] if isinstance(params, Tensor) else list(params)
     if not tensors:
