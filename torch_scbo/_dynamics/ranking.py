@@ -8,6 +8,7 @@ import numpy as np
 
 UNIT_BETA = math.sqrt(12)  # 1 / the standard deviation of the ranks
 _USUAL_LEAD, _MOST_LEAD = 2.0, 4.0  # standard deviations
+CROWD = 25  # particles. With fewer, what stands out is too often luck.
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Ranking:
         """
         last = len(self.ordered) - 1
         low, median, high = (float(self.ordered[round(last * q)]) for q in (0.16, 0.5, 0.84))
-        if not 0 < (deviation := (high - low) / 2) < math.inf:
+        if len(losses) < CROWD or not 0 < (deviation := (high - low) / 2) < math.inf:
             return 0.0
         with np.errstate(over="ignore"):
             return ((median - losses) / deviation - _USUAL_LEAD).clip(0, _MOST_LEAD)

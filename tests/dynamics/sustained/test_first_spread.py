@@ -164,8 +164,10 @@ def test_half_the_pairs_scout_and_the_swarm_follows_unless_they_fall_behind(shap
     assert step() == pytest.approx([far if widens else near] * 2, rel=0.1)
 
 
-@pytest.mark.parametrize("options", [{"init_spread": 0.1}, {"bounds": (-6, 6)}])
-def test_no_pair_scouts_with_a_given_spread_or_in_a_narrow_box(options):
+@pytest.mark.parametrize(
+    "options", [{"init_spread": 0.1}, {"bounds": (-6, 6)}, {"num_particles": 20}]
+)
+def test_no_pair_scouts_with_a_given_spread_a_narrow_box_or_a_small_swarm(options):
     optimizer = SCBO([nn.Parameter(torch.randn(300))], seed=0, **options)
     optimizer.tell(optimizer.ask().sum(1))
     assert radii(optimizer).max() < 1.5 * radii(optimizer).min()

@@ -19,6 +19,7 @@ from ..._particles.bounds import Bounds
 from ..._particles.mirrored import Form, Mirrored, Part, pair_rows
 from ..._particles.team import Total
 from .. import covariance
+from ..ranking import CROWD
 from .progress import Progress
 
 COVARIANCE_DIM = 128  # up to here, a d × d matrix costs little beside the losses
@@ -121,9 +122,11 @@ class Pairs:
     @property
     def has_room_to_scout(self) -> bool:
         """Scouts need a copy of the directions, and learn nothing if the walls hold them all."""
+        if self.num_particles < CROWD or not is_shaped(self.form):
+            return False
         if self.bounds is None or not has_values(self.consensus):
-            return is_shaped(self.form)
-        return is_shaped(self.form) and bool((SCOUTING_RANGE * self.spread < self.ceiling).any())
+            return True
+        return bool((SCOUTING_RANGE * self.spread < self.ceiling).any())
 
     def damp_(self, rows: Array, matrix: int) -> None:
         axis = self.axes[matrix]
