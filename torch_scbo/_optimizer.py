@@ -75,7 +75,7 @@ class SCBO(Optimizer):
         process_group: a `torch.distributed` group whose ranks share the work.
         shard: what the ranks divide: `"particles"`, on equal batches, or `"data"`.
 
-    Example:
+    Examples:
         >>> x = torch.nn.Parameter(torch.zeros(2))
         >>> optimizer = SCBO([x], seed=0)
         >>> for _ in range(100):

@@ -60,7 +60,7 @@ class ExponentialMu(_MuScheduler):
     Give `alpha`, or the `final_mu` to reach in `total_steps`. Like the other μ schedulers, it has
     `step()`, `get_last_mu()`, `state_dict()` and `load_state_dict()`.
 
-    Example:
+    Examples:
         >>> optimizer = SCBO([torch.nn.Parameter(torch.zeros(2))], mu=0.1)
         >>> scheduler = ExponentialMu(optimizer, final_mu=0.001, total_steps=2)
         >>> scheduler.step()
@@ -95,7 +95,7 @@ class ExponentialMu(_MuScheduler):
 class PolynomialMu(_MuScheduler):
     """Sets μ to μ₀ (1 + n dt)^(−power) after n steps.
 
-    Example:
+    Examples:
         >>> optimizer = SCBO([torch.nn.Parameter(torch.zeros(2))], mu=0.1)
         >>> scheduler = PolynomialMu(optimizer)
         >>> for _ in range(100):
@@ -118,7 +118,7 @@ class PolynomialMu(_MuScheduler):
 class LambdaMu(_MuScheduler):
     """Sets μ to μ₀ · mu_lambda(n) after n steps. As with `LambdaLR`, the function is not saved.
 
-    Example:
+    Examples:
         >>> optimizer = SCBO([torch.nn.Parameter(torch.zeros(2))], mu=0.1)
         >>> scheduler = LambdaMu(optimizer, lambda step: 0.5**step)
         >>> scheduler.step()

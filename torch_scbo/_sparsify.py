@@ -37,7 +37,7 @@ def sparsify(params: Tensor | Iterable[Tensor], closure: Callable[[], Any]) -> i
     Returns:
         How many of the weights are 0 afterwards.
 
-    Example:
+    Examples:
         >>> weights = torch.tensor([1.0, 0.001, -0.002])
         >>> sparsify(weights, lambda: (weights.sum() - 1) ** 2 + 0.1 * weights.abs().sum())
         2

@@ -1,4 +1,4 @@
-"""The paper's test functions, in any dimension.
+"""The paper's test functions `example1` and `f1` to `f5`, in any dimension.
 
 Each maps points shaped `(..., d)` to values shaped `(...)`, and has its minimum 0 at the origin.
 Call one as `f1(x)` for the exact function, or `f1(x, mu, kernel)` for the smoothed one.

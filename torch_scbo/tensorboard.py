@@ -37,7 +37,7 @@ class SwarmLogger:
             box, its gradient.
         model: names the parameters; not needed if SCBO was given `named_parameters()`.
 
-    Example:
+    Examples:
         >>> x = torch.nn.Parameter(torch.ones(2))
         >>> optimizer = SCBO([("x", x)])
         >>> with SwarmLogger(optimizer, "runs/example"):

@@ -37,7 +37,7 @@ class BlackBox(Box):
         workers: a number of processes, −1 for one a processor, or a function like `map`.
         seed: of the shifts. `None` draws one from torch's generator.
 
-    Example:
+    Examples:
         >>> spike = BlackBox(lambda v: (v > 1).float())
         >>> v = torch.tensor([0.5, 1.5], requires_grad=True)
         >>> spike(v).sum().backward()

@@ -35,7 +35,7 @@ class BlackBoxLoss(Box):
         workers: a number of processes, −1 for one a processor, or a function like `map`.
         seed: of the shifts and of `fun`'s random numbers. `None` draws one from torch's generator.
 
-    Example:
+    Examples:
         >>> criterion = BlackBoxLoss(lambda logits, y: (logits.argmax(1) != y).float())
         >>> logits = torch.tensor([[0.2, 0.1], [0.0, 0.3]], requires_grad=True)
         >>> loss = criterion(logits, torch.tensor([1, 1]))

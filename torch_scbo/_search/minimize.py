@@ -110,7 +110,7 @@ def minimize(
             returning true or raising `StopIteration`.
         progress: show a progress bar.
 
-    Example:
+    Examples:
         >>> result = minimize(lambda x: (x - 1).abs().sum(), bounds=[(-5, 5)] * 2, max_evals=2000)
         >>> result.x.round(decimals=3).tolist()
         [1.0, 1.0]

@@ -29,7 +29,7 @@ class smoothing:
     `torch_scbo.functional` use their own `mu`. The innermost block decides, so `smoothing(0)`
     makes a part exact again.
 
-    Example:
+    Examples:
         >>> with smoothing(0.25, kernel="sqrt"):
         ...     torch.zeros(()).abs()
         tensor(0.5000)

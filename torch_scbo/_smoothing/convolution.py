@@ -30,7 +30,7 @@ def mollify(
     Returns:
         A function of `x`, shaped `(..., d)`, and `mu`, whose result is shaped `(...)`.
 
-    Example:
+    Examples:
         >>> smoothed = mollify(lambda x: x.abs().sum())
         >>> bool(smoothed(torch.zeros(2), 0.5) > 0), round(float(smoothed(torch.ones(2), 0.5)), 5)
         (True, 2.0)

@@ -47,7 +47,7 @@ def density_kernel(
         support: the density is zero outside [−support, support].
         nodes: Gauss-Legendre nodes; each smoothed element costs this many density values.
 
-    Example:
+    Examples:
         >>> triangle = density_kernel(lambda u: 1 - u.abs(), support=1)
         >>> smooth_relu(torch.tensor([-1.0, 0.0, 1.0]), 0.6, triangle)
         tensor([0.0000, 0.1000, 1.0000])

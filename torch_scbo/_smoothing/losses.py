@@ -25,7 +25,7 @@ def l1_loss(
 ) -> Tensor:
     """|input − target|, smoothed.
 
-    Example:
+    Examples:
         >>> l1_loss(torch.zeros(3), torch.zeros(3), mu=0.25, kernel="sqrt")
         tensor(0.5000)
     """
@@ -44,7 +44,7 @@ def lp_loss(
 ) -> Tensor:
     """|input − target|^p, smoothed. No p-th root is taken.
 
-    Example:
+    Examples:
         >>> lp_loss(torch.tensor([1.0, 9.0]), torch.zeros(2), p=0.5)
         tensor(2.)
     """
@@ -63,7 +63,7 @@ def hinge_loss(
 ) -> Tensor:
     """max(0, margin − target · input) for targets of ±1, smoothed.
 
-    Example:
+    Examples:
         >>> hinge_loss(torch.tensor([2.0, 0.5]), torch.ones(2), reduction="none")
         tensor([0.0000, 0.5000])
     """
@@ -87,7 +87,7 @@ def quantile_loss(
 
     For several quantiles, the input's last axis has a prediction of each. The target may lack it.
 
-    Example:
+    Examples:
         >>> quantile_loss(torch.zeros(1, 2), torch.ones(1), [0.1, 0.9], reduction="none")
         tensor([[0.1000, 0.9000]])
     """
@@ -123,7 +123,7 @@ def lp_penalty(
     With `dim`, the sum of ‖g‖^p over the groups g that lie along those axes, so that whole groups
     go to 0. For a linear layer's weight, `dim=0` groups by input and `dim=1` by unit.
 
-    Example:
+    Examples:
         >>> weight = torch.tensor([[3.0, 0.0], [4.0, 0.0]])
         >>> lp_penalty(weight, p=1), lp_penalty(weight, p=1, dim=0)
         (tensor(7.), tensor(5.))
