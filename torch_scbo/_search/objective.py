@@ -103,10 +103,8 @@ class Objective:
         """With that share of the first μ. The best few are `checked` exactly too."""
         if not self._mu:
             return self._score(places, 0.0)
-        if (
-            checked and not self.exact_evals
-        ):  # so that any budget gives a result, by a path that ignores it
-            self._score(places[:1], 0.0)
+        if checked and not self.exact_evals:
+            self._score(places[:1], 0.0)  # so that any budget gives a result
         scores = self._score(places, self._mu * share_of_mu)
         if checked:
             self._score(places[np.lexsort((scores.values, self.excess(scores)))[:checked]], 0.0)
