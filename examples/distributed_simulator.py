@@ -4,7 +4,9 @@ torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/distributed_simulat
 """
 
 import math
+from pathlib import Path
 
+import matplotlib.pyplot as plt
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -33,9 +35,14 @@ gains = nn.Parameter(torch.ones(3))
 optimizer = SCBO(
     [gains], 40, bounds=(0, 50), vectorize=False, process_group=dist.group.WORLD, seed=0
 )
-for _ in trange(40, disable=not leader):
-    loss = optimizer.step(lambda: simulate(*gains.tolist()))
+steps = trange(40, disable=not leader)
+losses = [optimizer.step(lambda: simulate(*gains.tolist())) for _ in steps]
 if leader:
-    print(f"mean error {loss:.3f} with gains {[round(gain, 1) for gain in gains.tolist()]}")
+    print(f"mean error {losses[-1]:.3f} with gains {[round(gain, 1) for gain in gains.tolist()]}")
+    figure, axes = plt.subplots(figsize=(6, 3), layout="constrained")
+    axes.plot(losses)
+    axes.set(title="Tuning a PID controller", xlabel="step", ylabel="mean error")
+    Path("runs").mkdir(exist_ok=True)
+    figure.savefig("runs/distributed_simulator.png", dpi=90)
 dist.barrier()  # so that no rank exits while an exchange is still being wound up
 dist.destroy_process_group()

@@ -1,8 +1,10 @@
 """SCBO in a Lightning `Trainer`, with a μ schedule, swarm logging and a resumed run."""
 
+from pathlib import Path
 from typing import Any
 
 import lightning
+import matplotlib.pyplot as plt
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
@@ -17,7 +19,7 @@ class Regressor(lightning.LightningModule):
     def __init__(self) -> None:
         super().__init__()
         self.net = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1))
-        # Automatic optimization works too, but calls `training_step` once for each particle.
+        # Automatic optimization works too, but calls `training_step` several times a step.
         self.automatic_optimization = False
 
     def configure_optimizers(self) -> Any:
@@ -49,4 +51,11 @@ def fit(epochs: int, checkpoint: str | None = None) -> lightning.Trainer:
 
 if __name__ == "__main__":
     halfway = fit(epochs=15).checkpoint_callback.best_model_path
-    print(f"final loss {fit(epochs=30, checkpoint=halfway).callback_metrics['loss']:.3f}")
+    trainer, x = fit(epochs=30, checkpoint=halfway), torch.linspace(-3, 3, 200).unsqueeze(1)
+    print(f"final loss {trainer.callback_metrics['loss']:.3f}")
+    figure, axes = plt.subplots(figsize=(6, 3), layout="constrained")
+    axes.plot(x, torch.sin(2 * x), color="lightgrey", linewidth=5, label="target")
+    axes.plot(x, trainer.lightning_module.net(x).detach(), label="net")
+    axes.legend()
+    Path("runs").mkdir(exist_ok=True)
+    figure.savefig("runs/lightning_trainer.png", dpi=90)

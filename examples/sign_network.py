@@ -1,5 +1,8 @@
 """Train a network whose gradient is zero everywhere: ternary weights and sign activations."""
 
+from pathlib import Path
+
+import matplotlib.pyplot as plt
 import torch
 import torch.nn.functional as F
 from sklearn.datasets import load_digits
@@ -36,3 +39,9 @@ for _ in trange(300):
     optimizer.step(lambda batch=batch: F.cross_entropy(logits(x[batch]), y[batch]))
 
 print(f"test accuracy {(logits(x[test]).argmax(1) == y[test]).float().mean():.1%}")
+
+figure, axes = plt.subplots(figsize=(6, 3), layout="constrained")
+axes.imshow((8 * hidden.weight.detach()).round().clamp(-1, 1), cmap="bwr")
+axes.set(title="The first layer's weights: −1, 0 and 1", xlabel="pixel", ylabel="unit")
+Path("runs").mkdir(exist_ok=True)
+figure.savefig("runs/sign_network.png", dpi=90)

@@ -1,5 +1,8 @@
 """Train a net of leaky integrate-and-fire neurons, with no surrogate gradient."""
 
+from pathlib import Path
+
+import matplotlib.pyplot as plt
 import torch
 import torch.nn.functional as F
 from sklearn.datasets import load_digits
@@ -33,8 +36,15 @@ class Spiking(nn.Module):
 
 model = Spiking()
 optimizer = SCBO(model.parameters(), method="samplewise", seed=0)
+losses = []
 for _ in trange(200):
     batch = train[torch.randperm(len(train))[:128]]
-    optimizer.step(lambda batch=batch: F.cross_entropy(model(x[batch]), y[batch], reduction="none"))
+    losses.append(optimizer.step(lambda batch=batch: F.cross_entropy(model(x[batch]), y[batch])))
 
 print(f"test accuracy {(model(x[test]).argmax(1) == y[test]).float().mean():.1%}")
+
+figure, axes = plt.subplots(figsize=(6, 3), layout="constrained")
+axes.semilogy(losses)
+axes.set(title="A spiking net, by forward passes alone", xlabel="step", ylabel="cross-entropy")
+Path("runs").mkdir(exist_ok=True)
+figure.savefig("runs/spiking_network.png", dpi=90)

@@ -1,5 +1,8 @@
 """Train a net through SciPy's assignment solver, from nothing but what its plans cost."""
 
+from pathlib import Path
+
+import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
@@ -34,3 +37,9 @@ with torch.no_grad():
     plans = {"straight lines": offsets.norm(dim=-1), "the net": model(offsets), "the truth": hours}
     for name, predicted in plans.items():
         print(f"planned by {name}: {criterion(predicted[test], hours[test]):.3f} hours")
+
+figure, axes = plt.subplots(figsize=(6, 3), layout="constrained")
+axes.plot(hours[test[:60]].flatten(), plans["the net"][test[:60]].flatten(), ".", markersize=3)
+axes.set(title="Learnt from the plans' costs alone", xlabel="true hours", ylabel="predicted cost")
+Path("runs").mkdir(exist_ok=True)
+figure.savefig("runs/through_a_solver.png", dpi=90)

@@ -7,6 +7,7 @@ import ast
 import sysconfig
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import peft
 import torch
 import transformers
@@ -53,4 +54,12 @@ for _ in trange(STEPS):
     optimizer.step()
 
 with torch.no_grad():
-    print(f"{y.float().mean():.0%} are from email; test F1 {f1(scores(test), y[test]):.2f}")
+    found = scores(test)
+print(f"{y.float().mean():.0%} are from email; test F1 {f1(found, y[test]):.2f}")
+
+figure, axes = plt.subplots(figsize=(6, 3), layout="constrained")
+axes.hist([found[~y[test]], found[y[test]]], 30, label=["other packages", "email"])
+axes.set(title="Held-out docstrings", xlabel="score; above 0 means email", ylabel="count")
+axes.legend()
+Path("runs").mkdir(exist_ok=True)
+figure.savefig("runs/tune_on_f1.png", dpi=90)
