@@ -2,10 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadgroup
 
-.PHONY: demo test test-slow test-all lint
+.PHONY: demo docs test test-slow test-all lint
 
 demo: .venv/demo-installed
 	$(BIN)/python examples/robust_regression.py
+
+docs: .venv/installed
+	rm -rf build/pages && mkdir -p build/pages
+	cp -r README.md CONTRIBUTING.md docs examples build/pages
+	$(BIN)/mkdocs build
 
 test: .venv/installed
 	$(PYTEST) -m "not slow"
