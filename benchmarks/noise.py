@@ -65,7 +65,7 @@ def pycma(fun: Noisy, dim: int, seed: int, swarm: int, repeats: int) -> tuple[np
 
 SOLVERS = {
     "minimize": (scbo, {}),
-    "pycma": (pycma, {"swarm": 6, "repeats": 1}),
+    "pycma": (pycma, {"swarm": 15, "repeats": 1}),
 }
 
 

@@ -14,16 +14,21 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
+import torch_scbo
 from examples.lightning_trainer import Regressor, fit
 from tests.helpers import ROOT, assert_same, logged
-from torch_scbo import BlackBox, BlackBoxLoss
+from torch_scbo import functional
 from torch_scbo.functional import l1_loss
+from torch_scbo.tensorboard import SwarmLogger
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-SNIPPETS = {
-    f"{page.stem}-{i}": code
-    for page in PAGES
-    for i, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+PAGES = sorted(page for folder in ("", "docs", "examples") for page in (ROOT / folder).glob("*.md"))
+BLOCKS = {page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES}
+TUTORIAL = BLOCKS.pop(ROOT / "docs" / "tutorial.md")  # whose blocks build on each other
+SNIPPETS = {f"{page.stem}-{i}": code for page in BLOCKS for i, code in enumerate(BLOCKS[page])}
+ENTRY_POINTS = {
+    **{name: getattr(torch_scbo, name) for name in torch_scbo.__all__},
+    **{name: getattr(functional, name) for name in functional.__all__ if "smooth_" not in name},
+    "SwarmLogger": SwarmLogger,
 }
 
 
@@ -69,6 +74,13 @@ def test_snippet(name, capsys):
         exec(SNIPPETS[name], {})
     if name == "README-0":
         assert numbers(capsys.readouterr().out)[0] < 0.1
+
+
+@pytest.mark.slow
+def test_the_tutorial(capsys):
+    exec("\n".join(TUTORIAL), {})
+    printed = capsys.readouterr().out
+    assert "inputs in use: [0]" in printed and "the same weights: True" in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -117,12 +129,18 @@ def test_simulator_between_nets(capsys):
     assert Path("runs/simulator_between_nets/pendulums.png").exists()
 
 
-@pytest.mark.parametrize("entry", [BlackBox, BlackBoxLoss])
-def test_a_docstring_s_example(entry):
-    runner = doctest.DocTestRunner()
-    for test in doctest.DocTestFinder(recurse=False).find(entry):
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+def test_a_docstring_s_example(name):
+    known, runner = {"torch": torch, **vars(functional), **ENTRY_POINTS}, doctest.DocTestRunner()
+    for test in doctest.DocTestFinder(recurse=False).find(ENTRY_POINTS[name], globs=known):
         runner.run(test)
     assert runner.tries > runner.failures == 0
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: torch_scbo\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    modules = [path.stem for path in (ROOT / "torch_scbo").glob("[!_]*.py")]
+    assert {*torch_scbo.__all__, *modules} <= set(listed)
 
 
 @pytest.mark.slow

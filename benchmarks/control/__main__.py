@@ -17,7 +17,9 @@ SWUNG_UP = -400  # a return of Pendulum that no policy reaches by spinning or by
 
 def measure(name: str, method: str) -> None:
     is_robot = TASKS[name][0] is Robot
-    tuning_seeds, seeds = range(100, 101 if is_robot else 103), range(15 if "Pend" in name else 5)
+    tuning_seeds, seeds = range(100, 101 if is_robot else 102), range(5)
+    if name == "Pendulum-v1":  # a run either swings up or fails, so it takes more of them to tell
+        tuning_seeds, seeds = range(100, 106), range(15)
 
     def total(setting: Setting) -> float:
         return sum(final_return(name, method, seed, setting) for seed in tuning_seeds)
@@ -31,7 +33,9 @@ def measure(name: str, method: str) -> None:
 
 
 def scores() -> str:
-    def cell(result: dict[str, Any]) -> str:
+    def cell(result: dict[str, Any] | None) -> str:
+        if result is None:
+            return "not run"
         least, median, most = np.percentile(result["returns"], [0, 50, 100])
         return f"{median:,.0f} ({least:,.0f} to {most:,.0f})".replace("-", "−")
 
@@ -39,7 +43,7 @@ def scores() -> str:
     for name in TASKS:
         task = make(name, 0)
         episodes = task.steps * task.particles * task.episodes
-        rows.append([name, f"{episodes:,}", *(cell(results[name][method]) for method in METHODS)])
+        rows.append([name, f"{episodes:,}", *(cell(results[name].get(m)) for m in METHODS)])
     runs = (results["Pendulum-v1"][method]["returns"] for method in METHODS)
     counts = [f"{sum(r > SWUNG_UP for r in returns)} of {len(returns)}" for returns in runs]
     rows.insert(1, ["its runs that swing up", "", *counts])

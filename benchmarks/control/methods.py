@@ -66,17 +66,17 @@ METHODS: dict[str, tuple[Method, list[Setting], list[Setting]]] = {
     "SCBO": (scbo, [{}], [{}]),
     "ARS": (
         ars,
-        [{"rate": r * s, "spread": s} for r in (0.5, 2) for s in (0.3, 1)],
+        [{"rate": s, "spread": s} for s in (0.1, 0.3, 1)],
         [{"rate": r, "spread": s} for r in (0.02, 0.06) for s in (0.025, 0.1)],
     ),
     "pycma": (
         pycma,
-        [{"spread": s} for s in (0.1, 0.3, 1, 3)],
+        [{"spread": s} for s in (0.1, 0.3, 1)],
         [{"spread": s} for s in (0.03, 0.1, 0.3)],
     ),
     "PGPE": (
         pgpe,
-        [{"rate": r * s, "spread": s} for r in (0.5, 2) for s in (0.3, 1)],
+        [{"rate": 2 * s, "spread": s} for s in (0.1, 0.3, 1)],
         [{"rate": s / 2, "spread": s} for s in (0.1, 0.3)],
     ),
 }

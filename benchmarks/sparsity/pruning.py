@@ -19,7 +19,7 @@ from ..report import table
 from ..training.tasks import Task
 
 STEPS, BATCH, SEEDS, TUNING_SEED = 2000, 512, range(3), 100
-STRENGTHS = {0.9: 7e-5, 0.97: 2.5e-4}  # of the L½ penalty, which give those shares on that seed
+STRENGTHS = {0.9: 7.5e-5, 0.97: 2e-4}  # of the L½ penalty, which give those shares on that seed
 
 
 def _layers(task: Task) -> list[nn.Linear]:
