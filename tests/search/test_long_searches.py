@@ -53,6 +53,7 @@ def sleep_or_fail(x, failing):
     raise ZeroDivisionError
 
 
+@pytest.mark.filterwarnings("ignore:.*fun is noisy")  # as a process id is
 def test_a_pool_gives_the_serial_result_from_other_processes():
     options = {"bounds": BOX, "args": (1,), "max_evals": 700, "seed": 0}
     assert outcome(minimize(fun, workers=2, **options)) == outcome(minimize(fun, **options))
