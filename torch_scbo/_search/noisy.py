@@ -14,9 +14,8 @@ import numpy as np
 from torch import Tensor
 
 from .._smoothing.scope import unsmoothed
-from .constraints import violations
 from .feasibility import Steering, is_trapped
-from .objective import Best, Finished, Objective, Scores
+from .objective import Best, Finished, Objective
 from .strategy import FIRST_SIZE, POLISHING_SIZE, Search
 from .swarm import CovarianceSwarm
 
@@ -88,7 +87,7 @@ class NoisySearch(Search):
             if not excess[best]:
                 levels.append(float(np.median(scores.values[np.isfinite(scores.values)])))
             value = float(np.median(levels[-3:]) if levels else scores.values[best])
-            found = Best(float(excess[best]), value, _violation(scores, best), swarm.centre)
+            found = Best(float(excess[best]), value, scores.violation(best), swarm.centre)
             if found.beats(rival) and found.excess <= self._answer.excess:
                 self._answer, self._particle = found, places[best]
             if not self.objective.is_replaying:
@@ -153,13 +152,9 @@ class NoisySearch(Search):
             return None
         values, excess = scores.values[np.isfinite(scores.values)], objective.excess(scores)[0]
         if not len(values):
-            return Best(excess or math.inf, math.inf, _violation(scores, 0), place), math.nan
-        best = Best(float(excess), float(values.mean()), _violation(scores, 0), place)
+            return Best(excess or math.inf, math.inf, scores.violation(0), place), math.nan
+        best = Best(float(excess), float(values.mean()), scores.violation(0), place)
         return best, _standard_error(values, size)
-
-
-def _violation(scores: Scores, index: int) -> float:
-    return float(violations(scores.residuals[index]).max(initial=0))
 
 
 def _standard_error(values: np.ndarray, size: int) -> float:

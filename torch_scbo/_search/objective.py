@@ -35,6 +35,10 @@ class Scores(NamedTuple):
         values = np.where(np.isfinite(table[:, 0]), table[:, 0], np.inf)
         return cls(values, table[:, 1:].reshape(len(rows), width // 2, 2))
 
+    def violation(self, index: int) -> float:
+        """By how much that point misses the worst of its constraints."""
+        return float(constraints.violations(self.residuals[index]).max(initial=0))
+
 
 class Best(NamedTuple):
     """Feasible points come before all others, and those by how little they miss."""
@@ -258,9 +262,8 @@ class Objective:
         index = np.lexsort((scores.values, excess))[0]
         merit = float(excess[index]), float(scores.values[index])
         if merit < self.recent[:2]:
-            violation = float(constraints.violations(scores.residuals[index]).max(initial=0))
             place = self.space.places(torch.tensor(points[index], device="cpu"))
-            self.recent = Best(*merit, violation, place)
+            self.recent = Best(*merit, scores.violation(index), place)
             if self.recent.beats(self.best):
                 self.best, self._best_entry = self.recent, Entry(points[index], mu, rows[index])
         return scores
