@@ -34,6 +34,19 @@ def test_a_steep_wall():
     assert fitted(lambda x: criterion(x.expand(32)), [-0.5]) == pytest.approx([0], abs=0.002)
 
 
+def test_rows_that_all_reach_one_optimum_stay_there():
+    """Their gaps shrink to rounding errors and then to 0, which must not upset the spread."""
+    criterion = BlackBoxLoss(lambda x: (1 - (-3 * (x - 0.4)).exp()).square().sum(1), seed=0)
+    x = nn.Parameter(0.6 + 0.02 * torch.randn(32, 3))
+    optimizer, losses = torch.optim.Adam([x], 0.01), []
+    for _ in range(800):
+        optimizer.zero_grad()
+        (loss := criterion(x)).backward()
+        optimizer.step()
+        losses.append(loss.item())
+    assert max(losses[300:]) < 1e-10
+
+
 def test_probabilities_under_a_clamp():
     labels = torch.tensor([0] * 90 + [1] * 9 + [2])[:, None]
     criterion = BlackBoxLoss(lambda p: -p.gather(1, labels).clamp(min=1e-9).log())

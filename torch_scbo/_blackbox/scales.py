@@ -39,7 +39,8 @@ def scales_of(rows: Tensor) -> Scales:
     own = np.where(most, gaps.mean(0), np.minimum(typical, _OF_A_CONSTANT * values))
     is_apart = ((typical < least) | (most < typical)) & (own > 0)
     visible = torch.finfo(rows.dtype).eps ** 0.5 * values  # so that a shift survives rounding
-    return Scales(typical, np.where(is_apart, own, typical).clip(visible), varies=True)
+    columns = np.where(is_apart, own, typical).clip(visible)
+    return Scales(max(typical, visible.min()), columns, varies=True)
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:
