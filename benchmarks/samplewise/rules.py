@@ -29,6 +29,7 @@ RULES: dict[str, tuple[Any, ...]] = {
     "momentum": (_set("step_size._MOMENTUM", 0), "full batch"),
     "short steps for narrow layers": (_set("matrices._MANY_UNITS", 1), "few rows"),
     "clipping": (_set("update._CLIP", math.inf), "spikes"),
+    "a brake": (_set("step_size.StepSize.slowed", lambda old: old), "wall"),
     "full steps on a plateau": (_set("spread.Response.is_on_plateau", False), "dead"),
     "breaking symmetry": (
         _set("matrices.Matrix.typical_weights", lambda m, _: 0 * m.gradient),

@@ -211,6 +211,20 @@ def _penalised(penalty: Callable[[list[Tensor], float], Tensor]) -> float:
     return loss(task.model(x), y, list(task.model.parameters()), 0).mean().item()
 
 
+def wall() -> float:
+    """A linear cost behind a logarithmic barrier, over the least possible."""
+    x, model = torch.rand(64, 4), nn.Linear(4, 1)
+    model.bias.add_(3)
+    optimizer = SCBO(model.parameters(), 20, method="samplewise")
+
+    def cost(level: Tensor) -> Tensor:
+        return (100 * level - (100 * level).log()).mean()
+
+    for _ in range(1000):
+        optimizer.step(lambda: cost(model(x)))
+    return cost(model(x)).nan_to_num(torch.inf).item()
+
+
 def separable() -> float:
     """By how much the weights grow from step 200 to step 600, on a solved error count."""
     x, model = torch.randn(64, 4), nn.Linear(4, 2)
@@ -248,6 +262,7 @@ TASKS: dict[str, Callable[[], float]] = {
     "late shift": late_shift,
     "fine-tuning": fine_tuning,
     "from zero": from_zero,
+    "wall": wall,
     "separable": separable,
 }
 
