@@ -228,7 +228,7 @@ def _swarm_growth(pairs: Pairs, ties: float, even: float) -> float:
     """Widen on a plateau, and narrow when curvature drowns the gradient."""
     by_chance = 0.5 + 0.7 / (pairs.num_particles // 2) ** 0.5  # a few pairs often look curved
     curved = max(_CURVED if pairs.factor is None else _CURVED_WITH_COVARIANCE, by_chance)
-    return _PLATEAU_RATE * ties**2 * (1 - even) - _CURVATURE_RATE * max(0, even - curved)
+    return _PLATEAU_RATE * ties * (1 - even) - _CURVATURE_RATE * max(0, even - curved)
 
 
 def _each(values: Sequence[float], sizes: Sequence[int], like: Array) -> Array | float:
