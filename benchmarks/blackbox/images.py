@@ -7,7 +7,7 @@ import torch
 
 from ..networks.tasks import make
 from ..report import table
-from .training import CRITERIA, SEEDS, TUNING_SEED, train
+from .training import CRITERIA, SEEDS, TUNING_SEED, best_rate, train
 
 RATES = (1e-3, 3e-3, 1e-2, 3e-2)
 
@@ -28,7 +28,8 @@ def _row(net: str, rates: dict[str, float]) -> list[str]:
 
 
 def _best_rate(net: str, loss: str) -> float:
-    return max(RATES, key=lambda lr: _run(net, loss, lr, TUNING_SEED)[0])
+    """On three seeds, since a high rate loses a class on some and not on others."""
+    return best_rate(lambda lr: sum(_run(net, loss, lr, TUNING_SEED + s)[0] for s in SEEDS), RATES)
 
 
 def run() -> str:

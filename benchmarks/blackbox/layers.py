@@ -6,7 +6,7 @@ import torch
 
 from ..report import table
 from .nets import NETS, Wrap, black_box, hand_written
-from .training import SEEDS, TUNING_SEED, train
+from .training import SEEDS, TUNING_SEED, best_rate, train
 
 RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 
@@ -25,14 +25,11 @@ def _run(name: str, wrap: Wrap, lr: float, seed: int) -> tuple[float, float, boo
 
 
 def _best_rate(name: str, wrap: Wrap) -> float:
-    """From 0.01, it tries the neighbours of the best rate until both are worse."""
-    merits, best = {}, RATES.index(0.01)
-    while untried := {*range(len(RATES))} & {best - 1, best, best + 1} - merits.keys():
-        for index in untried:
-            score, _, maximize = _run(name, wrap, RATES[index], TUNING_SEED)
-            merits[index] = score if maximize else -score
-        best = max(merits, key=merits.__getitem__)
-    return RATES[best]
+    def merit(lr: float) -> float:
+        score, _, maximize = _run(name, wrap, lr, TUNING_SEED)
+        return score if maximize else -score
+
+    return best_rate(merit, RATES)
 
 
 def row(name: str) -> list[str]:

@@ -1,7 +1,7 @@
 """The one training loop, and the metrics that it trains on."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -33,6 +33,15 @@ CRITERIA: dict[str, Callable[[], Criterion]] = {
     "error count": lambda: BlackBoxLoss(errors),
     "macro-F1": lambda: BlackBoxLoss(macro_f1, maximize=True),
 }
+
+
+def best_rate(merit: Callable[[float], float], rates: Sequence[float]) -> float:
+    """From 0.01, it tries the neighbours of the best rate until both are worse."""
+    merits, best = {}, rates.index(0.01)
+    while untried := {*range(len(rates))} & {best - 1, best, best + 1} - merits.keys():
+        merits |= {index: merit(rates[index]) for index in untried}
+        best = max(merits, key=merits.__getitem__)
+    return rates[best]
 
 
 def train(
