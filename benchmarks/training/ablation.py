@@ -45,15 +45,22 @@ VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
 }
 
 
-def _relative_error(scales: list[Tensor], seed: int, smooth: bool = True, **options: Any) -> float:
-    """On tensors whose true values have these sizes, started at zero."""
+def _relative_error(
+    scales: list[Tensor],
+    seed: int,
+    smooth: bool = True,
+    decimals: int | None = None,
+    **options: Any,
+) -> float:
+    """On tensors whose true values have these sizes, started at zero. The loss may round them."""
     torch.manual_seed(seed)
     scale = torch.cat(scales).double()
     truth = scale * torch.randn(len(scale))
     params = [nn.Parameter(torch.zeros_like(each).double()) for each in scales]
     optimizer = SCBO(params, seed=seed, **options)
     for _ in range(STEPS):
-        optimizer.tell(((optimizer.ask() - truth) / scale).square().mean(1))
+        points = optimizer.ask() if decimals is None else optimizer.ask().round(decimals=decimals)
+        optimizer.tell(((points - truth) / scale).square().mean(1))
     return float(((optimizer.consensus - truth) / scale).square().mean().sqrt())
 
 
@@ -62,6 +69,8 @@ def _return(name: str, seed: int, smooth: bool = True, **options: Any) -> float:
 
 
 OTHERS = {
+    "far": partial(_relative_error, [torch.full((200,), 1e3)]),
+    "rounded": partial(_relative_error, [torch.full((200,), 1e3)], decimals=-2),
     "two scales": partial(_relative_error, [torch.full((200,), s) for s in (1e-3, 1e3)]),
     "many scales": partial(_relative_error, [torch.logspace(-1, 1, 200)]),
     "Pendulum": partial(_return, "Pendulum-v1"),
