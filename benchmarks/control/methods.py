@@ -77,7 +77,7 @@ METHODS: dict[str, tuple[Method, list[Setting], list[Setting]]] = {
     "PGPE": (
         pgpe,
         [{"rate": 2 * s, "spread": s} for s in (0.1, 0.3, 1)],
-        [{"rate": s / 2, "spread": s} for s in (0.1, 0.3)],
+        [{"rate": r * s, "spread": s} for r in (0.5, 2) for s in (0.03, 0.1, 0.3)],
     ),
 }
 
