@@ -1,7 +1,7 @@
 """The gradient of a layer that acts on each of many elements alone, from one pair of particles.
 
-Each element is a problem of one variable, and a pair gives its difference quotient. The rows differ
-in radius, so on average a jump gets a bell-shaped derivative, much like a hand-written surrogate.
+Each element is a problem of one variable, and a pair gives its difference quotient. So a jump gets
+a flat derivative within the spread, much like a straight-through estimator's.
 """
 
 import math
@@ -13,14 +13,15 @@ from .call import Call
 from .function import Parts, widened
 
 MANY = 256  # elements, over which the noise of one pair averages out
-_LEAST_RADIUS = 0.5  # in spreads
+# In spreads. They differ by row, or a period of `fun` could hide it; wider limits only add noise.
+_RADII = 0.7, 1.3
 
 
 def gradient(call: Call, upstream: Tensor, spread: float, source: torch.Generator) -> Tensor | None:
     """None if a particle fails."""
     (input,), x = call.inputs, widened(call.inputs[0])
-    normal = x.new_empty((len(x), *[1] * (x.ndim - 1))).normal_(generator=source)
-    steps = normal.add_(normal.sign(), alpha=_LEAST_RADIUS).mul_(spread)
+    radii = x.new_empty((len(x), *[1] * (x.ndim - 1))).uniform_(*_RADII, generator=source)
+    steps = radii.mul_(spread)
     total = None
 
     def take(results: Parts) -> bool:
