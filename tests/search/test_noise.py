@@ -1,6 +1,8 @@
 """`minimize` on functions that do not repeat."""
 
+import contextlib
 import math
+import sqlite3
 import time
 
 import numpy as np
@@ -154,6 +156,18 @@ def test_a_finished_search_is_recalled_or_goes_on(tmp_path):
     fun = Counted()
     longer = search(fun, checkpoint=tmp_path / "a")
     assert longer.nfev == first.nfev + fun.calls - 5 <= 3000 and longer.stderr < first.stderr
+
+
+def test_a_path_that_cannot_be_retraced_keeps_its_answer_and_its_budget(tmp_path):
+    first = search(checkpoint=tmp_path / "a", max_evals=2000)
+    with contextlib.closing(sqlite3.connect(tmp_path / "a")) as file, file:
+        file.execute("UPDATE search SET choices = json_set(choices, '$.first', 30)")
+    with pytest.warns(UserWarning, match="cannot retrace"):
+        again = search(checkpoint=tmp_path / "a", max_evals=first.nfev)
+        longer = search(checkpoint=tmp_path / "a", max_evals=first.nfev + 200)
+    assert (again.x == first.x).all() and (again.fun, again.nfev) == (first.fun, first.nfev)
+    assert first.nfev < longer.nfev <= first.nfev + 200
+    assert (longer.x != first.x).any() and bowl(longer.x) < bowl(first.x) + 0.3
 
 
 def test_a_checkpoint_of_another_function_or_mode_is_refused(tmp_path):

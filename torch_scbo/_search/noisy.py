@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._smoothing.scope import unsmoothed
 from .feasibility import Steering, is_trapped
-from .objective import Best, Finished, Objective
+from .objective import Best, Finished, Objective, Strayed
 from .strategy import FIRST_SIZE, POLISHING_SIZE, Search
 from .swarm import CovarianceSwarm
 
@@ -63,13 +63,26 @@ class NoisySearch(Search):
         swarm, rival = self._swarm(self._answer.place, FIRST_SIZE, self._first), self._answer
         steering = Steering(strict=False)
         for _ in itertools.count() if restarts is None else range(restarts + 1):
-            ending = self._follow(swarm, steering, rival)
+            try:
+                ending = self._follow(swarm, steering, rival)
+            except Strayed as strayed:
+                swarm, rival = self._taken_up(strayed), rival._replace(excess=math.inf)
+                ending = self._follow(swarm, steering, rival)
             count = swarm.count * (2 if swarm.count < self._most else 1)
             if ending == "stalled":
                 swarm.resize(count, _WIDENING)
             else:
                 swarm, rival = self._swarm(self._unexplored(), FIRST_SIZE, count), self._answer
                 steering = Steering(strict=ending == "trapped")
+
+    def _taken_up(self, journal: Strayed) -> CovarianceSwarm:
+        """A swarm like the journal's last. Until it has made a step, the last answer stands."""
+        last, (low, high) = journal.path[-self._first :], self._region()
+        self._particle, centre = last[-1], last.mean(0)
+        place = journal.answers[-1] if len(journal.answers) else centre
+        self._answer = self.objective.best._replace(value=math.nan, place=place)
+        size = float((last.std(0, correction=0) / (high - low)).max())
+        return self._swarm(centre, max(size, POLISHING_SIZE), self._first)
 
     def _follow(
         self, swarm: CovarianceSwarm, steering: Steering, rival: Best

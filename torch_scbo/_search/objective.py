@@ -19,6 +19,13 @@ from .space import Space
 _BESIDE = 2**48  # where the numbers start that seed the calls beside a search's path
 
 
+class Strayed(Exception):
+    """A noisy search cannot retrace its journal, whose best value is no guide to where it was."""
+
+    def __init__(self, path: Tensor, answers: Tensor) -> None:
+        self.path, self.answers = path, answers  # the places that are left, and those measured
+
+
 class Finished(Exception):
     """The search is over; the message says why."""
 
@@ -69,7 +76,7 @@ class Objective:
     ) -> None:
         self.space, self._calls, self._journal = space, calls, journal
         self._max_evals, self._deadline = max_evals, time.monotonic() + max_time
-        self._mu, self._report = mu, report
+        self._mu, self._report, self._noisy = mu, report, noisy
         self._tolerances: np.ndarray | None = None  # of the constraints, from the first swarm
         self._has_worked = False
         self._checks = itertools.count(-1, -1)  # numbers the calls that check the journal
@@ -211,10 +218,16 @@ class Objective:
                 "SCBO: minimize cannot retrace its checkpoint, as on another machine or release. "
                 "It keeps every evaluation and the best point, and searches on by another path."
             )
-            for point, their_mu, row in self._journal.rest():
+            for point, their_mu, row in (rest := self._journal.rest()):
                 self._count(1, their_mu)
                 self._note(point[None].astype(points.dtype), their_mu, [row])
+            if self._noisy:
+                raise Strayed(self._places(rest), self._places(self._repeats))
         return rows
+
+    def _places(self, entries: list[Entry]) -> Tensor:
+        points = np.reshape([entry.point for entry in entries], (-1, self.space.length))
+        return self.space.places(torch.from_numpy(points))
 
     def _evaluate(self, points: np.ndarray, mu: float, rows: list[np.ndarray]) -> None:
         """Add to `rows` as results arrive, so that the clock can end a batch."""
