@@ -83,6 +83,10 @@ def cnn():
     )
 
 
+def warped(images):
+    return F.grid_sample(images, images.permute(0, 2, 3, 1).tanh(), align_corners=False)
+
+
 VECTORISED = {
     "one row": (lambda: mlp(4, 5, 2), on(ROWS[0])),
     "sequences of rows": (lambda: mlp(4, 5, 2), on(SEQUENCES.transpose(0, 1))),
@@ -112,6 +116,12 @@ VECTORISED = {
     "conv1d": (lambda: nn.Conv1d(3, 2, 2), on(SEQUENCES)),
     "transposed": (lambda: nn.ConvTranspose2d(2, 2, 2), on(IMAGES)),
     "norms": (lambda: nn.Sequential(mlp(4, 6), nn.LayerNorm(6), nn.GroupNorm(2, 6)), on(ROWS)),
+    "group norm": (lambda: nn.Sequential(nn.Conv2d(2, 4, 3), nn.GroupNorm(2, 4)), on(IMAGES)),
+    "warped": (lambda: nn.Conv2d(2, 2, 3), lambda m: digest(warped(m(IMAGES)))),
+    "made channels last": (
+        lambda: nn.Conv2d(2, 4, 3),
+        lambda m: digest(m(IMAGES).contiguous(memory_format=torch.channels_last)),
+    ),
     "batch norm": (lambda: nn.Sequential(nn.Conv2d(2, 3, 3), nn.BatchNorm2d(3)), on(IMAGES)),
     "batch norm first": (lambda: nn.BatchNorm1d(4), on(ROWS)),
     "batch norm eval": (lambda: nn.Sequential(mlp(4, 3), nn.BatchNorm1d(3)).eval(), on(ROWS)),

@@ -1,5 +1,6 @@
 """Functions that would otherwise run across the layout that other rules chose."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,6 +16,21 @@ def view(input: Tensor, *shape: Any, **named: Any) -> Any:
     if named or not shape or isinstance(shape[0], torch.dtype) or not is_batched(input):
         return NotImplemented
     return input.reshape(*shape)
+
+
+def contiguous(input: Tensor, memory_format: Any = None) -> Any:
+    """Under vmap there is no other format to ask for, and no value depends on it."""
+    return input.contiguous() if is_batched(input) else NotImplemented
+
+
+def particles_first(func: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
+    """For vmap's own rules that fail on any layout but the plain one."""
+
+    def plain(value: Any) -> Any:
+        has_particles = isinstance(value, Tensor) and is_batched(value)
+        return wrap(unwrap(value).contiguous()) if has_particles else value
+
+    return func(*map(plain, args), **kwargs)
 
 
 def add(input: Any, other: Any, **options: Any) -> Any:
