@@ -2,12 +2,15 @@
 
 from unittest import mock
 
+import numpy as np
+import pytest
 import torch
+from scipy.special import softmax
 from torch import nn
 
 from tests.helpers import mlp
 from torch_scbo import SCBO
-from torch_scbo._dynamics.samplewise import method
+from torch_scbo._dynamics.samplewise import blocks, method
 
 
 def pairs_of(model, x):
@@ -40,3 +43,10 @@ def test_ties_show_nothing_even_where_their_mean_is_rounded():
     optimizer.step(lambda: levels + (model(x).sum(1) > 1e6))
     (spread,) = optimizer._run.state.spreads.values()
     assert spread.change == 0
+
+
+@pytest.mark.parametrize("beta", [1e-9, 0.3, 1e4])
+def test_a_particle_s_weight_is_its_mean_share_of_the_samples_consensus(beta):
+    losses = np.random.default_rng(0).normal(size=(8, 5))
+    found = blocks.Block(None, 0, 4, False, 1.0, elements=3).weigh(losses, beta)
+    assert found.weights == pytest.approx(softmax(-beta * losses, axis=0).mean(1), abs=1e-12)

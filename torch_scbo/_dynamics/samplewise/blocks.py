@@ -87,10 +87,11 @@ class Block:
         """For (particle, sample) losses. One β for all keeps the objective their mean."""
         losses = losses[: 2 * self.pairs]
         beta = beta or _MILDNESS / (losses.std(0).max() or math.inf) or 1.0
-        table = torch.from_numpy(losses)
-        pulls = consensus.pulls(table, beta).numpy() / len(losses)
+        pulls = consensus.pulls(torch.from_numpy(losses), beta).numpy() / len(losses)
         sums = _hartley(pulls[::2] - pulls[1::2]) if self.is_mirrored else _hartley(pulls)[1:]
-        return Weighing((table * -beta).softmax(0).mean(1).numpy(), sums.T.copy(), beta)
+        weights = -beta * pulls.mean(1)  # but for a constant, as they sum to 1
+        weights += (1 - weights.sum()) / len(weights)
+        return Weighing(weights.clip(min=0), sums.T.copy(), beta)
 
 
 def gradient(shift: Shift, derivatives: Tensor, axis: int, spread: float) -> Tensor:
