@@ -69,7 +69,7 @@ class Replay:
     is_last: bool = False
     caught: Exception | None = None  # the closure's last exception of each kind
     uncaught: Exception | None = None
-    watched: bool = False  # whether `buffers` is complete
+    watched: bool = False  # in this step, so that `buffers` and `traits.is_random` are up to date
     buffers: dict[Tensor, Tensor] = field(default_factory=dict)  # with their old values
     attributes: Attributes = field(default_factory=Attributes)
 

@@ -21,7 +21,7 @@ class Evaluator:
 
     def losses(self, replay: Replay, particles: Particles) -> Tensor:
         """Every particle's loss. The parameters may be left holding anything."""
-        if not self.traits.is_random:
+        if not (self.traits.is_random or replay.watched):
             untouched = replay.generators.fingerprint()
             losses = self._score(replay, particles)
             if self.traits.is_random or replay.generators.fingerprint() == untouched:
