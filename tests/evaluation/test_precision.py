@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.helpers import Largest, last_losses, losses_one_by_one
+from tests.helpers import Largest, assert_scores_truly, last_losses, losses_one_by_one
 from torch_scbo import SCBO
 from torch_scbo._evaluation import audit
 
@@ -80,3 +80,14 @@ def test_a_frozen_weight_is_not_copied_for_each_particle(method, autocast, layer
     with Largest() as largest:
         optimizer.step(closure)
     assert largest.size < 2 * sum(p.numel() for p in frozen.parameters())
+
+
+def test_attention_that_all_particles_share_is_autocast():
+    def loss(model):
+        with torch.autocast("cpu"):
+            dtypes.add((attended := F.scaled_dot_product_attention(X, X, X.bfloat16())).dtype)
+            return model(attended).float().abs().mean()
+
+    dtypes = set()
+    assert_scores_truly(nn.Linear(8, 2), loss, 0.03, vectorize=True)
+    assert dtypes == {torch.bfloat16}

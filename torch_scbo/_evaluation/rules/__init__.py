@@ -13,7 +13,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._common import private
-from ..batching import any_batched
 from . import attention, choices, dense, images, layouts, precision, quantised, recurrent
 
 RULES: dict[Any, Callable[..., Any]] = {
@@ -55,6 +54,6 @@ def call(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         result = RULES[func](*args, **kwargs) if func in RULES else NotImplemented
         return func(*args, **kwargs) if result is NotImplemented else result
 
-    if func in precision.SENSITIVE and any_batched([*args, *kwargs.values()]):
+    if precision.is_at_stake(func, [*args, *kwargs.values()]):
         return precision.call(func, by_rule, *args, **kwargs)
     return by_rule(*args, **kwargs)

@@ -4,7 +4,7 @@ Rules and vmap both take a layer apart. Autocast would then miss some of the par
 would round or overflow, where torch's fused kernel works in float32.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._common.host import autocasts, full_precision
+from ..batching import any_batched
 
 _PRODUCTS = {
     *(F.linear, F.conv1d, F.conv2d, F.conv3d),
@@ -22,7 +23,12 @@ _PRODUCTS = {
 _LOSSES = {F.cross_entropy, F.nll_loss}
 _NORMS = {F.layer_norm, F.group_norm}
 _FUSED = {*_LOSSES, *_NORMS, F.batch_norm, F.instance_norm}
-SENSITIVE = _PRODUCTS | _FUSED
+_SENSITIVE = _PRODUCTS | _FUSED
+
+
+def is_at_stake(func: Any, operands: Sequence[Any]) -> bool:
+    """Vmap takes attention apart even where all particles share its operands."""
+    return func in _SENSITIVE and (func is F.scaled_dot_product_attention or any_batched(operands))
 
 
 def call(func: Any, rule: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
