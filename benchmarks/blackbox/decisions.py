@@ -125,8 +125,10 @@ def _regret(problem: Problem, criterion: Callable[[Solver], Criterion], lr: floa
 
 
 def _tuned(make: Callable[[int], Problem], method: str) -> float:
-    settings = itertools.product((METHODS | LAYERS)[method], RATES)
-    best = min(settings, key=lambda setting: _regret(make(TUNING_SEED), *setting))
+    def regret(setting: tuple[Callable[[Solver], Criterion], float]) -> float:
+        return sum(_regret(make(TUNING_SEED + seed), *setting) for seed in SEEDS)
+
+    best = min(itertools.product((METHODS | LAYERS)[method], RATES), key=regret)
     return median(_regret(make(seed), *best) for seed in SEEDS)
 
 
