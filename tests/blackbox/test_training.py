@@ -3,6 +3,7 @@
 import os
 import resource
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import lightning
 import pytest
@@ -14,6 +15,7 @@ from transformers import Trainer, TrainingArguments
 
 from tests.helpers import assert_same
 from torch_scbo import BlackBoxLoss
+from torch_scbo._blackbox.function import Autocast
 
 from .helpers import errors, gradient, raises, squares
 
@@ -88,6 +90,16 @@ def test_workers_have_the_caller_s_autocast():
     with ThreadPoolExecutor(2) as pool, torch.autocast("cpu"):
         gradient(BlackBoxLoss(fun, workers=pool.map), X[:32])
     assert dtypes == {torch.bfloat16}
+
+
+def test_a_worker_takes_on_cuda_s_autocast_without_touching_cuda():
+    with (
+        mock.patch("torch.cuda.is_available", return_value=True),
+        mock.patch("torch.cuda.is_bf16_supported", side_effect=RuntimeError("forked")),
+        (wanted := Autocast("cuda", torch.bfloat16, enabled=True)).applied(),
+    ):
+        assert Autocast.now("cuda") == wanted
+    assert not torch.is_autocast_enabled("cuda")
 
 
 class Weighted:

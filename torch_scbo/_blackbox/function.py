@@ -26,6 +26,13 @@ class Autocast(NamedTuple):
         dtype = torch.get_autocast_dtype(device_type)
         return cls(device_type, dtype, torch.is_autocast_enabled(device_type))
 
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        """An enabled `torch.autocast` asks CUDA what it supports, which a forked worker may not."""
+        with torch.autocast(self.device_type, self.dtype, enabled=False):
+            torch.set_autocast_enabled(self.device_type, self.enabled)
+            yield
+
 
 class Task(NamedTuple):
     """One call of `fun`, and the conditions of the exact call, which a particle's repeats."""
@@ -120,7 +127,7 @@ def _conditions_of(task: Task) -> Iterator[None]:
             conditions.enter_context(torch.no_grad())
         for autocast in task.autocasts:
             if autocast != Autocast.now(autocast.device_type):
-                conditions.enter_context(torch.autocast(*autocast))
+                conditions.enter_context(autocast.applied())
         yield
 
 
