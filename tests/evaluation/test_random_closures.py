@@ -106,6 +106,7 @@ LAYERS = [
     lambda m, h: F.avg_pool2d(input=images(h), kernel_size=3, stride=1, padding=1).reshape(B, T, D),
     lambda m, h: m.norm(h),
     lambda m, h: F.layer_norm(h, [D], weight=m.norm.weight),
+    lambda m, h: F.group_norm(m.conv2d(images(h)), 1).reshape(B, T, D),
     lambda m, h: m.batch(h),
     lambda m, h: m.gru(h)[0],
     lambda m, h: m.lstm(h)[0],
@@ -263,7 +264,7 @@ def test_half_precision_scores_the_plain_model(layers, dtype, scale, size):
     chunk_size=st.sampled_from([None, 3]),
     size=st.sampled_from(SIZES[::2]),
 )
-@example(history=[([(15, 8, 1, False), (0, 0, 0, False)], 0)], chunk_size=None, size=SIZES[0])
+@example(history=[([(16, 8, 1, False), (0, 0, 0, False)], 0)], chunk_size=None, size=SIZES[0])
 def test_shifted_particles_score_as_they_do_one_by_one(history, chunk_size, size):
     torch.manual_seed(0)
     model, together = make_model(), Evaluator.losses
