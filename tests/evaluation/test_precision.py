@@ -91,3 +91,19 @@ def test_attention_that_all_particles_share_is_autocast():
     dtypes = set()
     assert_scores_truly(nn.Linear(8, 2), loss, 0.03, vectorize=True)
     assert dtypes == {torch.bfloat16}
+
+
+SATURATING = {
+    "cross-entropy": F.cross_entropy,
+    "written out": lambda logits, hot: (logits.logsumexp(1) - (logits * hot).sum(1)).mean(),
+    "binary": lambda logits, hot: F.binary_cross_entropy_with_logits(2 * logits - 15, hot),
+}
+
+
+@pytest.mark.parametrize("classes", [10, 100])
+@pytest.mark.parametrize("name", SATURATING)
+def test_a_saturated_loss_passes_the_audit(name, classes):
+    model, hot = nn.Linear(classes, classes), torch.eye(classes)[torch.arange(100) % classes]
+    x, model.weight.data = hot + 0.02 * torch.randn(100, classes), 15 * torch.eye(classes)
+    options = {"num_particles": 100, "init_spread": 0.01, "vectorize": True}
+    assert_scores_truly(model, lambda m: SATURATING[name](m(x), hot), classes * 2e-7, **options)

@@ -1,11 +1,14 @@
 """How finely torch computes, and so how far two results may differ and still be the same."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 SINGLE = torch.finfo(torch.float32).eps
 _OF_FORMAT = {"tf32": 2.0**-10, "bf16": 2.0**-7}
 _LEAST, _MOST = 1e-4, 3e-2  # of a tolerance
+_LOGS_OF_SUMS = "log_softmax", "logsumexp", "binary_cross_entropy_with_logits"
 
 
 def noise(eps: float) -> float:
@@ -26,6 +29,14 @@ def of_operator(name: str, result: Tensor) -> float:
     if result.dtype == torch.float32 and (is_layer or name.endswith("mm")):
         return _OF_FORMAT.get(_product_format(result.is_cpu, is_layer), SINGLE)
     return max(SINGLE, torch.finfo(result.dtype).eps)
+
+
+def floor_of_operator(name: str, inputs: Sequence[Tensor]) -> float:
+    """Its absolute error near 0. A saturated loss adds each class to 1, which may swallow it."""
+    if not name.endswith(_LOGS_OF_SUMS) or not inputs[0].is_floating_point():
+        return 0.0
+    classes = max([2, *inputs[0].shape[1:]])
+    return classes * min(SINGLE, torch.finfo(inputs[0].dtype).eps)
 
 
 def _product_format(on_cpu: bool, is_layer: bool) -> str:

@@ -42,8 +42,8 @@ def agrees(losses: Tensor, replay: Replay, particles: Particles) -> bool:
         layout.write(point.addcmul(point, signs, value=error))
         return to_host(replay.attempt(mode))
 
-    tolerance = precision.tolerance(eps)
-    return not has_values(losses) or _match(to_host(losses), plain, nudged, tolerance)
+    tolerance, floor = precision.tolerance(eps), replay.traits.floor
+    return not has_values(losses) or _match(to_host(losses), plain, nudged, tolerance, floor)
 
 
 def _match(
@@ -51,6 +51,7 @@ def _match(
     plain: Callable[[int], np.ndarray],
     nudged: Callable[[int], np.ndarray],
     tolerance: float,
+    floor: float,
 ) -> bool:
     """`nudged` gives a particle's plain loss after its weights were moved by a rounding error.
 
@@ -59,11 +60,7 @@ def _match(
     count = len(losses)
     # An error that is small beside the gaps between particles changes no weight.
     ordered = np.sort(np.nan_to_num(losses, nan=0, posinf=0, neginf=0), axis=0)
-    slack = 0.02 * float((ordered[3 * count // 4] - ordered[count // 4]).mean())
-    # A saturated cross-entropy is the logarithm of nearly 1, and has the last digits of that.
-    gaps = np.diff(ordered, axis=0)
-    grain = gaps[gaps > 0].min(initial=math.inf)
-    slack += 3 * grain if grain < 2 * precision.SINGLE else 0.0
+    slack = floor + 0.02 * float((ordered[3 * count // 4] - ordered[count // 4]).mean())
     spaced = range(0, count, math.ceil(count / _SAMPLE))
     truths: dict[int, np.ndarray] = {}
 

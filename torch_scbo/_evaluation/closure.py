@@ -50,6 +50,7 @@ class Traits:
     has_compiled_code: bool = False  # which computes, unseen, with what the parameters gave
     uses_ddp: bool = False
     eps: float = SINGLE  # the relative rounding error of its coarsest operator
+    floor: float = 0.0  # the absolute one, however small the loss
     modules: WeakValueDictionary[int, nn.Module] = field(default_factory=WeakValueDictionary)
 
 

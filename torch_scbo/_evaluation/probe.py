@@ -80,7 +80,8 @@ def watch(
         probe.failed = True
     replay.watched = True
     traits.writes, traits.needs_substitutes = watcher.writes, watcher.needs_substitutes
-    traits.eps = watcher.eps if watcher.deep else traits.eps
+    if watcher.deep:
+        traits.eps, traits.floor = watcher.eps, watcher.floor
     traits.has_buffers |= deep and bool(replay.buffers)
     traits.is_random = traits.is_random or generators.were_used()
     if not traits.is_random:
@@ -117,7 +118,7 @@ class _Watcher(FunctionMode):
         self._is_parameter = layout.memory_test()
         self._locates = locates  # finding a line costs as much as all else, and few callers ask
         self.needs_substitutes = self.writes = False
-        self.eps = precision.SINGLE
+        self.eps, self.floor = precision.SINGLE, 0.0
         self._in_python_call = self._skipped_backward = False
         self._made: WeakSet[Any] = WeakSet()  # storages of this call
         # Tensors laid over a bare storage, which is how a deep copy or a pickle gets its values.
@@ -178,6 +179,7 @@ class _Watcher(FunctionMode):
             if derived and storage in self._made:
                 self._probe.derived[storage] = line() if self._locates else ""
                 self.eps = max(self.eps, precision.of_operator(name, tensor))
+                self.floor = max(self.floor, precision.floor_of_operator(name, inputs))
             if derived and (storage in self._made or private.schema(op).is_mutable):
                 self._probe.activation_bytes = max(self._probe.activation_bytes, storage.nbytes())
         return result
