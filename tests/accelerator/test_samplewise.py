@@ -60,6 +60,31 @@ def test_an_rnn_in_eval_mode(device, kind):
     assert_true_gradients(model.eval(), loss, 0.05, reference, count=24, spread=0.03)
 
 
+@pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU])
+def test_an_rnn_with_dropout(device, kind):
+    model = kind(4, 2, 2, batch_first=True, dropout=0.3, bidirectional=True).to(device)
+    x = X.view(3, 2, 4).to(device)
+
+    def loss(model):
+        torch.manual_seed(1)
+        return (model(x)[0] - 1).square().mean()
+
+    def reference(twin):
+        """The two layers apart, with the mask that SCBO draws between them."""
+        hidden = x.transpose(0, 1)
+        for layer in ("l0", "l1"):
+            single = kind(4, 2, bidirectional=True).to(device)
+            named = twin.named_parameters()
+            weights = {name.replace(layer, "l0"): p for name, p in named if layer in name}
+            hidden = torch.func.functional_call(single, weights, hidden)[0]
+            if layer == "l0":
+                torch.manual_seed(1)
+                hidden = hidden * torch.empty(2, 3, 4, device=device).bernoulli_(0.7) / 0.7
+        return (hidden - 1).square().mean()
+
+    assert_true_gradients(model, loss, 0.05, reference, count=40, spread=0.03)
+
+
 @pytest.mark.usefixtures("any_default")
 def test_least_squares(device):
     model, x = nn.Linear(4, 1).to(device), torch.randn(32, 4, device=device)

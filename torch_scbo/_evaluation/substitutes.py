@@ -12,6 +12,7 @@ from torch import Tensor
 from .._common import private
 from .._common.modes import FunctionMode
 from . import batching, rules
+from .rules import recurrent
 from .rules.dense import dropout
 
 RECURRENT = {private.lstm, private.gru, private.rnn_tanh, private.rnn_relu}
@@ -33,6 +34,8 @@ def needs_substitute(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> 
 
 def substituted(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     if has_fused_dropout(func, args, kwargs) and not (private.MISSING or batching.level()):
+        if func in RECURRENT and torch.is_grad_enabled():
+            return recurrent.one_by_one(func, *args)
         return _as_one_particle(func, args, kwargs)
     return SUBSTITUTES.get(func, func)(*args, **kwargs)
 

@@ -82,6 +82,23 @@ def one_step(cell: Cell, input: Tensor, state: Any, *params: Tensor | None) -> A
     return result[1][0] if isinstance(state, Tensor) else (result[1][0], result[2][0])
 
 
+def one_by_one(
+    fused: Callable[..., Any], input: Tensor, first: Any, params: Any, *options: Any
+) -> Any:
+    """With the masks of `layers`, for one model under autograd, which its writes would break."""
+    has_bias, depth, rate, training, bidirectional, batch_first = options
+    sequence, finals = input.transpose(0, 1) if batch_first else input, []
+    each, of_one = len(params) // depth, (has_bias, 1, 0.0, training, bidirectional, False)
+    is_tensor = isinstance(first, Tensor)
+    states = first.chunk(depth) if is_tensor else zip(*(p.chunk(depth) for p in first), strict=True)
+    for layer, state in enumerate(states):
+        weights = params[layer * each : (layer + 1) * each]
+        sequence, *final = fused(dropout(sequence, rate, layer > 0), state, weights, *of_one)
+        finals.append(final)
+    output = sequence.transpose(0, 1) if batch_first else sequence
+    return output, *(torch.cat(parts) for parts in zip(*finals, strict=True))
+
+
 def _by_feature(sequence: Tensor) -> Tensor:
     """A shared sequence is copied for every particle, which is quicker along whole rows."""
     return sequence.mT if is_batched(sequence) else sequence.mT.contiguous()
