@@ -18,10 +18,11 @@ AVAILABLE = {
 
 
 @pytest.mark.parametrize("device", AVAILABLE)
-def test_on(device):
+@pytest.mark.parametrize("part", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
+def test_on(device, part):
     if not AVAILABLE[device]:
         pytest.skip(f"there is no {device} device here")
-    command = [sys.executable, "-m", "pytest", "-q", "tests/accelerator"]
+    command = [sys.executable, "-m", "pytest", "-q", "-m", part, "tests/accelerator"]
     environment = os.environ | {"DEVICE": device}
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -156,6 +156,7 @@ def test_sparse_recovery(capsys):
     assert {"swarm/mu", "swarm/spread"} <= set(logged("runs/sparse_recovery/mu_0.3")[0])
 
 
+@pytest.mark.slow
 def test_through_a_solver(capsys):
     straight_lines, net, truth = example("through_a_solver", capsys)
     assert truth <= net < truth + (straight_lines - truth) / 5

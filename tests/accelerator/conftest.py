@@ -25,7 +25,7 @@ def device(accelerator):
     return accelerator
 
 
-@pytest.fixture(params=["named", "default"])
+@pytest.fixture(params=["named", pytest.param("default", marks=pytest.mark.slow)])
 def any_default(request, device):
     """Runs a test twice: with the CPU as torch's default device, and with the accelerator."""
     with device if request.param == "default" else contextlib.nullcontext():

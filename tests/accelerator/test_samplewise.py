@@ -86,6 +86,7 @@ def test_an_rnn_with_dropout(device, kind):
 
 
 @pytest.mark.usefixtures("any_default")
+@pytest.mark.slow
 def test_least_squares(device):
     model, x = nn.Linear(4, 1).to(device), torch.randn(32, 4, device=device)
     train(Samplewise(model.parameters(), 8), lambda: (model(x) - x[:, :1]).square().mean(), 60)

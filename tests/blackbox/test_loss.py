@@ -66,6 +66,7 @@ def test_the_bayes_threshold_under_unequal_costs(scale):
     assert fitted(loss, steps=600) == pytest.approx([math.log(5) / 2], abs=0.08)
 
 
+@pytest.mark.slow
 def test_a_start_on_a_plateau():
     criterion = BlackBoxLoss(lambda output: ((output - 300).abs() > 100).float())
     assert 2 < fitted(lambda theta: criterion(100 * theta.expand(32)), steps=300)[0] < 4

@@ -27,7 +27,14 @@ def graph_net(dtype, shuffles, leak=0.0):
 
 
 @pytest.mark.parametrize("method", ["sustained", "samplewise"])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16], ids=str)
+@pytest.mark.parametrize(
+    "dtype",
+    [
+        torch.bfloat16,
+        *(pytest.param(d, marks=pytest.mark.slow) for d in (torch.float16, torch.float32)),
+    ],
+    ids=str,
+)
 def test_training_gains_as_much_as_in_a_fixed_order(method, dtype):
     def gain(shuffles):
         params, closure = graph_net(dtype, shuffles)

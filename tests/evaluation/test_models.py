@@ -350,6 +350,7 @@ def test_batch_norm_may_switch_between_train_and_eval(modes):
     ids=str,
 )
 @pytest.mark.parametrize("vectorize", [True, False])
+@pytest.mark.slow
 def test_other_dtypes_train_with_a_wide_swarm(dtypes, vectorize):
     a, b = (nn.Parameter(torch.ones(3, dtype=dtype)) for dtype in dtypes)
     optimizer = SCBO([a, b], 20, seed=0, vectorize=vectorize)

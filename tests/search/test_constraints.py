@@ -170,6 +170,7 @@ def cusp(x):
     ],
     ids=["an infeasible dip", "a dip of an equality", "pass or fail"],
 )
+@pytest.mark.slow
 def test_constraints_that_mislead_or_give_no_hint(fun, rule, dim, least):
     options = {"bounds": [(-3, 3)] * dim, "constraints": rule, "numpy": True, "seed": 0}
     result = minimize(fun, max_evals=1500 * dim, **options)

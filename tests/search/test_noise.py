@@ -51,6 +51,7 @@ def test_it_ends_far_closer_than_the_noise_and_reports_fresh_values():
 
 
 @pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.slow
 def test_the_standard_error_is_calibrated_even_if_a_batch_shares_its_noise(shared):
     fun = (lambda x: bowl(x) + np.random.normal()) if shared else noisy_bowl
     results = [search(fun, vectorized=True, max_evals=900, seed=seed) for seed in range(30)]
@@ -82,6 +83,7 @@ def test_noise_that_vanishes_at_the_minimum_does_not_limit_the_precision():
         ),
     ],
 )
+@pytest.mark.slow
 def test_constraints_hold_at_the_answer(constraint, best):
     result = search(constraints=constraint, max_evals=6000)
     assert result.success and result.constr_violation < 1e-6

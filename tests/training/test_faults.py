@@ -85,6 +85,7 @@ def test_a_collapsed_swarm_revives_or_stays(method, end):
     assert x.tolist() == pytest.approx([end, end], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_converged_swarm_follows_a_minimum_that_moves():
     x = nn.Parameter(torch.ones(3))
     optimizer = SCBO([x], 20, seed=0)

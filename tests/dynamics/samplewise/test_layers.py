@@ -193,6 +193,7 @@ POOLINGS = {
 @pytest.mark.parametrize("reduce", [torch.mean, torch.clone])
 @pytest.mark.parametrize("lengths", [[3, 3, 2, 2, 1], [2, 3, 1, 3, 2]])
 @pytest.mark.parametrize("pooling", POOLINGS)
+@pytest.mark.slow
 def test_packed_sequences_are_credited_where_their_order_is_restored(pooling, lengths, reduce):
     def loss(model):
         return reduce(digest(POOLINGS[pooling](*through_packing(model, lengths)).tanh()))
@@ -264,6 +265,7 @@ class Binary(nn.Linear):
 
 
 @pytest.mark.filterwarnings("error:SCBO")
+@pytest.mark.slow
 def test_binary_weights_that_are_clamped_in_place_learn_digits():
     model = nn.Sequential(Binary(64, 64), nn.ReLU(), Binary(64, 10))
     assert accuracies(model, cross_entropy, 100)[-1] > 0.85

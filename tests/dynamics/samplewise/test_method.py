@@ -44,6 +44,7 @@ def test_the_mean_of_skewed_targets(batch):
     )
 
 
+@pytest.mark.slow
 def test_a_quantile():
     y, model = torch.randn(501, 1).exp(), nn.Linear(1, 1)
     x = torch.zeros_like(y)
@@ -357,6 +358,7 @@ def test_parameters_may_change_between_steps():
     assert extra < 1
 
 
+@pytest.mark.slow
 def test_the_logger_shows_each_layer_s_spread(tmp_path):
     model = nn.Sequential(mlp(3, 20), Sign(), mlp(20, 1))
     optimizer = Samplewise(model.named_parameters(), 40)
@@ -446,6 +448,7 @@ def test_a_step_stays_on_its_device():
 
 
 @pytest.mark.parametrize("context", [torch.inference_mode, lambda: torch.autocast("cpu")])
+@pytest.mark.slow
 def test_it_trains_inside_other_contexts(context):
     model = mlp(3, 8, 1, dtype=torch.float32)
     optimizer = Samplewise(model.parameters(), 20)

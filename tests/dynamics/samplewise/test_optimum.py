@@ -74,7 +74,7 @@ class Problem:
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 2)) for seed in range(15)]
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in range(15)]
 )
 @torch.no_grad()
 def test_it_ends_where_projected_gradient_descent_does(seed):

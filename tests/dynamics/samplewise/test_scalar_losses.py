@@ -111,6 +111,7 @@ def test_a_transformers_model_s_own_loss(kind):
 
 
 @pytest.mark.parametrize(("sequences", "most_calls"), [(1, 400), (4, 20)])
+@pytest.mark.slow
 def test_flattened_tokens_count_as_their_sequences(sequences, most_calls):
     config = transformers.GPT2Config(vocab_size=11, n_embd=8, n_layer=3, n_head=2, n_positions=8)
     model, calls = transformers.GPT2LMHeadModel(config).eval(), []
@@ -140,6 +141,7 @@ def test_the_mean_and_a_quantile_of_skewed_targets():
     assert model.bias.tolist() == pytest.approx([y.mean().item(), y.quantile(0.8).item()], abs=0.03)
 
 
+@pytest.mark.slow
 def test_ridge_under_a_sum():
     x = torch.randn(60, 8)
     y, model = x @ torch.randn(8, 1) + 1, nn.Linear(8, 1)

@@ -63,6 +63,7 @@ def test_it_leaves_a_plateau_on_which_all_particles_tie(dim):
 
 @dims
 @pytest.mark.parametrize("start", [0.0, 0.5])
+@pytest.mark.slow
 def test_it_converges_with_half_the_coordinates_on_a_bound(dim, start):
     x, truth = nn.Parameter(torch.full((dim,), start)), torch.linspace(-0.5, 1.5, dim)
     train(SCBO([x], bounds=(0, 1), seed=0), lambda: (x - truth).square().sum(), 600)
@@ -154,6 +155,7 @@ def test_the_noise_is_one_sign_a_coordinate_shared_by_all_particles():
 
 @dims
 @pytest.mark.parametrize("count", [20, 100])
+@pytest.mark.slow
 def test_noise_in_each_loss_does_not_collapse_the_swarm(dim, count):
     x = zeros(dim)
     optimizer = SCBO([x], count, seed=0)
@@ -273,6 +275,7 @@ def test_fine_tuning_on_small_batches_does_no_harm(digits):
     assert (model(x[1300:]).argmax(1) == y[1300:]).float().mean() > before - 0.015
 
 
+@pytest.mark.slow
 def test_small_batches_still_train_from_scratch(digits):
     (x, y), model = digits, nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
     optimizer = SCBO(model.parameters(), seed=0)
@@ -299,6 +302,7 @@ def test_a_matrix_s_offsets_are_outer_products_of_the_stated_spread():
     torch.testing.assert_close(optimizer.spread, offsets.square().sum(1).mean().sqrt())
 
 
+@pytest.mark.slow
 def test_outer_products_reach_a_matrix_of_full_rank():
     truth, weight = torch.randn(32, 32) + 1, nn.Parameter(torch.zeros(32, 32))
     train(SCBO([weight], seed=0), lambda: (weight - truth).square().sum(), 1000)
