@@ -38,6 +38,17 @@ def test_a_layer_that_has_moved_with_its_model(device, numpy, rows):
     torch.testing.assert_close(found, 2 * x, rtol=0.02, atol=0.01)
 
 
+@pytest.mark.parametrize("box", [BlackBox, BlackBoxLoss])
+def test_fun_makes_its_tensors_on_the_default_device(device, box):
+    torch.set_default_device(device)
+    try:
+        layer = box(lambda x: x @ torch.arange(3.0))
+        found = gradient(lambda x: layer(x).mean(), torch.randn(8, 3))
+    finally:
+        torch.set_default_device(None)
+    torch.testing.assert_close(found.cpu(), torch.arange(3.0).expand(8, 3) / 8, rtol=0, atol=0.01)
+
+
 def test_one_number_for_the_batch(device):
     x = torch.randn(4, 2, device=device)
     found = gradient(BlackBoxLoss(lambda x: (x - x.mean()).square().sum()), x)

@@ -33,8 +33,13 @@ class Call:
         before = RandomState.now(device) if may_draw else None
         result = each(exact(function, task), Tensor.clone)
         types = [kind for kind in {"cpu", device.type} if torch.amp.is_autocast_available(kind)]
-        conditions = [*map(Autocast.now, types)], before and before.if_drawn_from(device)
-        task = Task(each(task.input, Tensor.detach), task.args, task.kwargs, *conditions)
+        default = torch.get_default_device()
+        task = task._replace(
+            input=each(task.input, Tensor.detach),
+            autocasts=[*map(Autocast.now, types)],
+            random_state=before and before.if_drawn_from(device),
+            default_device=None if default.type == "cpu" else default,
+        )
         return cls(function, workers, task, result)
 
     @property
@@ -83,17 +88,23 @@ class Call:
             self.workers.close()
 
     def _prepared(self, here: bool) -> Task:
-        given = self.task.args, self.task.kwargs
+        task, given = self.task, (self.task.args, self.task.kwargs)
         if self.function.numpy:
             given = as_arrays(given)
         elif not here:
             given = self._sent(given)
-        return self.task._replace(args=given[0], kwargs=given[1])
+        if not here and self._sends_to_cpu:
+            task = task._replace(default_device=None)
+        return task._replace(args=given[0], kwargs=given[1])
 
-    def _sent(self, given: Any) -> Any:
+    @property
+    def _sends_to_cpu(self) -> bool:
         """Workers get tensors on the CPU, unless they must repeat another device's draws."""
         state = self.task.random_state
-        return given if state and state.of_accelerator else each(given, lambda t: t.detach().cpu())
+        return not (state and state.of_accelerator)
+
+    def _sent(self, given: Any) -> Any:
+        return each(given, lambda t: t.detach().cpu()) if self._sends_to_cpu else given
 
 
 def exact(function: Function, task: Task) -> Tensor | Parts:

@@ -42,6 +42,7 @@ class Task(NamedTuple):
     kwargs: dict[str, Any]
     autocasts: Sequence[Autocast] = ()
     random_state: RandomState | None = None  # if `fun` draws from the global generators
+    default_device: torch.device | None = None  # unless the CPU. Torch lifts it for `backward`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,6 +126,8 @@ def _conditions_of(task: Task) -> Iterator[None]:
     with contextlib.ExitStack() as conditions:
         if torch.is_grad_enabled():
             conditions.enter_context(torch.no_grad())
+        if task.default_device is not None:
+            conditions.enter_context(task.default_device)
         for autocast in task.autocasts:
             if autocast != Autocast.now(autocast.device_type):
                 conditions.enter_context(autocast.applied())
