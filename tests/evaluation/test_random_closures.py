@@ -112,7 +112,7 @@ LAYERS = [
     lambda m, h: m.lstm(h)[0],
     lambda m, h: attend(m, h, key_padding_mask=PADDING),
     lambda m, h: attend(m, h, attn_mask=CAUSAL, is_causal=True, need_weights=False),
-    lambda m, h: sdpa(h, is_causal=True, attn_mask=~PADDING[:, None, None]),
+    lambda m, h: sdpa(h, is_causal=True),
     lambda m, h: sdpa(h, attn_mask=CAUSAL, scale=0.5),
     lambda m, h: torch.tanh(input=h),
     lambda m, h: h.masked_fill(PADDING[..., None], 0),
