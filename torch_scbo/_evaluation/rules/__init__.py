@@ -54,6 +54,6 @@ def call(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         result = RULES[func](*args, **kwargs) if func in RULES else NotImplemented
         return func(*args, **kwargs) if result is NotImplemented else result
 
-    if precision.is_at_stake(func, [*args, *kwargs.values()]):
+    if precision.is_at_stake(func, args, kwargs):
         return precision.call(func, by_rule, *args, **kwargs)
     return by_rule(*args, **kwargs)

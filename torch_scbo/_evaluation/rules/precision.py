@@ -26,9 +26,11 @@ _FUSED = {*_LOSSES, *_NORMS, F.batch_norm, F.instance_norm}
 _SENSITIVE = _PRODUCTS | _FUSED
 
 
-def is_at_stake(func: Any, operands: Sequence[Any]) -> bool:
+def is_at_stake(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
     """Vmap takes attention apart even where all particles share its operands."""
-    return func in _SENSITIVE and (func is F.scaled_dot_product_attention or any_batched(operands))
+    if func is F.scaled_dot_product_attention:
+        return True
+    return func in _SENSITIVE and any_batched([*args, *kwargs.values()])
 
 
 def call(func: Any, rule: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
