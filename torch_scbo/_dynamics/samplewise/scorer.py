@@ -23,7 +23,7 @@ from .perturbations import Perturbations
 
 T = TypeVar("T")
 _TIPPED = 0.05  # the share of discontinuous losses that rounding may change
-_BEYOND_NOISE = 1e-3  # of a loss. Fainter noise can seem to repeat, and pass for another path.
+_LEAST_GAP = 1e-3  # of a loss. Fainter noise can seem to repeat, and pass for another path.
 
 
 class NotFinite(Exception):
@@ -93,7 +93,7 @@ class Scorer:
             return self.replay.attempt()
 
         first = plain()
-        tolerance = max(precision.tolerance(self.replay.traits.eps), _BEYOND_NOISE)
+        tolerance = max(precision.tolerance(self.replay.traits.eps), _LEAST_GAP)
         differ = audit.moved(to_host(trace.returned), to_host(first), tolerance)
         if differ.mean() > _TIPPED and audit.repeats(plain(), first, self.replay):
             warn(
