@@ -65,15 +65,24 @@ def test_credit_goes_along_each_independent_axis(fun, shape):
         assert error(pullback(layer, x), pullback(fun, x)) < 0.05
 
 
-def test_a_coupling_that_was_seen_once_stays():
+def test_a_coupling_that_starts_later_is_found():
     def fun(x, share):
         return x + share * x.mean(0)
 
     x, layer = torch.randn(3, 2), BlackBox(fun)
     for share in (0, 1):
         assert error(pullback(layer, x, share), pullback(fun, x, share)) < 1e-3
-    pullback(layer, x, 0)
-    assert layer._state().depth == 0
+
+
+@pytest.mark.parametrize("shape", [(4,), (2, 3, 4)])
+def test_one_call_of_another_shape_spoils_no_later_one(shape):
+    def fun(x):
+        return x.softmax(min(1, x.ndim - 1))
+
+    layer = BlackBox(fun)
+    pullback(layer, torch.randn(shape))
+    x = torch.randn(32, 4)
+    assert error(pullback(layer, x), pullback(fun, x)) < 0.05
 
 
 @pytest.mark.parametrize("count", [100, 2000])

@@ -1,10 +1,9 @@
 """What `BlackBox` and `BlackBoxLoss` share: their options, their state and their warnings."""
 
 import contextlib
-import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -44,43 +43,49 @@ class Box(nn.Module):
         super().__init__()
         if not callable(fun):
             raise TypeError(f"fun must be a function of a tensor, got {fun!r}")
+        self.fun = fun  # a module is registered, so that casts, moves and `eval()` reach it
+        self._numpy, self._catch = numpy, checks.exception_types("catch", catch)
         self._num_particles = checks.particle_count(num_particles, at_least=4)
         if batch_dims is not None:
             batch_dims = checks.integer("batch_dims", batch_dims, at_least=0)
         self._batch_dims = batch_dims
-        catch = checks.exception_types("catch", catch)
-        self._function = Function(fun, numpy, catch, gives_parts=not self._is_loss)
-        self._workers = Workers(self._function, workers)
-        spread = self._spread_rules()
         if init_spread is not None:
-            size = checks.number("init_spread", init_spread, positive=True)
-            spread = self._spread_rules(size, silence=0.0)
-        self._first = state.numbers(State(seeds.derive(seeds.resolve(seed)), spread=spread))
-        for name, value in self._first.items():
-            self.register_buffer(name, torch.tensor(value))
-        if isinstance(fun, nn.Module):  # so that casts, moves and `eval()` reach it
-            self.fun = fun
-        # The replicas of `DataParallel` share these with the original.
+            init_spread = checks.number("init_spread", init_spread, positive=True)
+        self._init_spread, self._seed = init_spread, seeds.derive(seeds.resolve(seed))
+        for name, value in state.encoded(self._first_state).items():
+            self.register_buffer(name, value.to(torch.get_default_device()))
+        self._start(workers)
+
+    def _start(self, workers: int | Callable[..., Any]) -> None:
+        """Set up what is not saved. The replicas of `DataParallel` share it with the original."""
+        self._workers = Workers(self._function, workers)
         self._notes: dict[str, float] = {}  # for warnings
         self._observers: OrderedDict[int, Observer] = OrderedDict()
 
     @property
     def spread(self) -> Tensor:
-        """Today's standard deviation of the shifts."""
+        """The current standard deviation of the shifts."""
         return torch.tensor(self._state().spread.size, device=self.get_buffer("adapted").device)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_observers": OrderedDict()}
+        unsaved = ("_notes", "_observers")
+        held = {
+            name: value for name, value in super().__getstate__().items() if name not in unsaved
+        }
+        return held | {"_workers": self._workers.option}
+
+    def __setstate__(self, held: dict[str, Any]) -> None:
+        super().__setstate__(state.upgraded_pickle(held, self._spread_rules))
+        self._start(vars(self).pop("_workers"))
 
     def _observe(self, observer: Observer) -> RemovableHandle:
         handle = RemovableHandle(self._observers)
         self._observers[handle.id] = observer
         return handle
 
-    def _own_function(self) -> Function:
-        """A replica has its own copy of a module."""
-        fun = self._modules.get("fun")
-        return self._function if fun is None else dataclasses.replace(self._function, fun=fun)
+    @property
+    def _function(self) -> Function:
+        return Function(self.fun, self._numpy, self._catch, gives_parts=not self._is_loss)
 
     @contextlib.contextmanager
     def _watching(self, task: Task) -> Iterator[None]:
@@ -115,10 +120,7 @@ class Box(nn.Module):
         found = Estimator(call, shifted, upstream, before, *options).estimate()
         for concern in concerns.of(found, before, self._batch_dims, self._is_loss, self._notes):
             self._warn_once(concern)
-        if found.survey is None:  # nothing else has changed
-            self.get_buffer("calls").add_(1)
-        else:
-            self._keep(found.state)
+        self._keep(found.state)
         for observe in self._observers.values():
             observe(found, 1 + sum(call.tally))
         return found.gradients
@@ -128,24 +130,48 @@ class Box(nn.Module):
             warn(f"SCBO: {'BlackBoxLoss' if self._is_loss else 'BlackBox'} {concern}")
             self._notes[concern] = True
 
+    @property
+    def _first_state(self) -> State:
+        rules, size = self._spread_rules, self._init_spread
+        return State(float(self._seed), spread=rules() if size is None else rules(size, silence=0))
+
     def _state(self) -> State:
-        """Buffers that hold none, as after `to_empty`, stand for the first."""
-        held = state.read(self._buffers, self._spread_rules)
-        return held or state.of(self._first, self._spread_rules)
+        buffers = [self.get_buffer(name) for name in state.BUFFERS]
+        numbers = torch.cat([buffer.flatten() for buffer in buffers])
+        if numbers.is_meta:
+            return self._first_state
+        return state.decoded(numbers.tolist(), self._spread_rules) or self._first_state
 
     def _keep(self, new: State) -> None:
-        for name, value in state.numbers(new).items():
-            buffer, value = getattr(self, name), torch.tensor(value, device="cpu")
-            if buffer.is_meta or buffer.is_inference():
+        for name, value in state.encoded(new).items():
+            buffer = getattr(self, name)
+            if buffer.is_meta or buffer.is_inference() or buffer.dtype != value.dtype:
                 setattr(self, name, value if buffer.is_meta else value.to(buffer.device))
             else:
                 buffer.copy_(value)
 
-    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        if not (self.get_buffer("adapted").is_meta or state.read(self._buffers, Spread)):
-            self._keep(self._state())
-        super()._save_to_state_dict(*args, **kwargs)
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """The state follows the model to a device, but no cast rounds it."""
+        before = self._state()
+        super()._apply(fn, recurse)
+        if not self.get_buffer("adapted").is_meta:
+            self._keep(before)
+        return self
+
+    def _save_to_state_dict(self, saved: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """A box that is used twice is saved as a copy, since safetensors refuses shared memory."""
+        if keep_vars or (own := self.get_buffer("adapted")).is_meta:
+            return super()._save_to_state_dict(saved, prefix, keep_vars)
+        if self._state() == self._first_state:  # the buffers may never have been filled
+            self._keep(self._first_state)
+        earlier = (value for key, value in saved.items() if key.endswith("adapted"))
+        is_repeated = any(value.untyped_storage() is own.untyped_storage() for value in earlier)
+        super()._save_to_state_dict(saved, prefix, keep_vars)
+        for name in state.BUFFERS if is_repeated else ():
+            saved[prefix + name] = saved[prefix + name].clone()
 
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *args: Any) -> None:
-        state.check(saved, prefix, type(self).__name__)
+        if prefix + "columns" in saved and isinstance(self.fun, nn.Module):  # format 1 left it out
+            saved.update(self.fun.state_dict(prefix=prefix + "fun.") | saved)
+        state.upgrade(saved, prefix, self._spread_rules, type(self).__name__)
         super()._load_from_state_dict(saved, prefix, *args)

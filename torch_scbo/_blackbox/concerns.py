@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from .._common.host import has_values, to_host
 from .estimator import Estimate
 from .in_turn import InTurn
+from .spread import LONG_SILENCE
 from .state import State
 
 OTHER_ARGUMENT = (
@@ -40,7 +41,6 @@ _TWO_SCALES = (
     "a criterion for each output."
 )
 _ABRUPT = 10.0  # a factor of magnitude from one call to the next
-_PATIENCE = 40  # calls with no response
 _DROWNING = 0.5  # of the particles' changes
 _WIDE = 10  # inputs for each particle
 
@@ -52,8 +52,8 @@ def of(
     if found.survey is None or not has_values(found.survey.scores):
         return
     (units, scores, seen), spread = found.survey, found.state.spread
-    is_late = before.calls > _PATIENCE
-    if spread.silence > _PATIENCE or (is_late and seen.failing == 1):
+    is_late = before.calls > LONG_SILENCE
+    if spread.silence >= LONG_SILENCE or (is_late and seen.failing == 1):
         yield _FLAT
     is_drowned = is_loss and not before.calls and seen.noise > _DROWNING
     if is_drowned and not units.call.repeats(here=True):

@@ -87,7 +87,9 @@ class Estimator:
     def _is_elementwise(self) -> bool:
         """As far as shapes and earlier tests show. A loss's sharp consensus needs all particles."""
         (input, *others), (result, *more) = self.call.inputs, parts(self.call.result)
-        depth = self.state.depth if self.batch_dims is None else self.batch_dims
+        depth = self.batch_dims
+        if depth is None:
+            depth = self.state.depth if self.state.knows(input.ndim) else 0
         if others or more or self.is_loss or input.ndim > depth:
             return False
         return result.numel() == input.numel() >= elementwise.MANY
@@ -96,7 +98,10 @@ class Estimator:
         device = self._source.device
         untouched = RandomState.now(device) if self.state.is_plain else None
         frame = self._independent_frame()
-        units, is_thrifty = frame.units, self._is_elementwise() and frame.units.width == 1
+        units, ndim = frame.units, frame.units.parts[0].ndim
+        if not (self.state.knows(ndim) and frame.depth == ndim < self.state.ndim):
+            self.state = self.state._replace(ndim=ndim, depth=frame.depth)
+        is_thrifty = self._is_elementwise() and units.width == 1
         pairs = self.num_particles // 2 - 1  # that leaves the narrow particle and the test's
         pairs = math.ceil(pairs / _THRIFT) if is_thrifty else pairs
         drawn = Shifts.draw(pairs, frame.steps, self._source)
@@ -109,7 +114,7 @@ class Estimator:
         spread = _balanced(spread.adapted(seen, calls), frame, gradient)
         draws = self.call.is_random or bool(untouched and untouched.if_drawn_from(device))
         is_plain = is_thrifty and self._is_plain(frame, seen) and not (spread.is_lost or draws)
-        state = State(self.state.seed, self.state.calls + 1, frame.depth, is_plain, spread)
+        state = self.state._replace(calls=self.state.calls + 1, is_plain=is_plain, spread=spread)
         return Estimate(units.split(gradient), state, Survey(units, scores, seen))
 
     def _is_plain(self, frame: _Frame, seen: Evidence) -> bool:
@@ -121,12 +126,13 @@ class Estimator:
     @functools.cached_property
     def _source(self) -> torch.Generator:
         device = self.call.inputs[self.shifted[0]].device
-        return seeds.generator(device, self.state.seed, self.state.calls)
+        return seeds.generator(device, 0, repr(self.state.seed), self.state.calls)
 
     def _independent_frame(self) -> _Frame:
         """A coupling that was once seen stays, since a later test may miss it."""
-        depth = self.state.depth
-        for axes, units in self._candidates():
+        ndim = self.call.inputs[self.shifted[0]].ndim
+        depth = min(self.state.depth, ndim) if self.state.knows(ndim) else ndim
+        for axes, units in self._candidates(depth):
             frame = self._frame(units, axes > 0 or self.is_loss, depth)
             if units.count == 1 or self.batch_dims is not None or not has_values(units.x):
                 self.call.refresh_workers()
@@ -140,11 +146,10 @@ class Estimator:
             return frame._replace(units=turns, steps=steps)
         return frame
 
-    def _candidates(self) -> Iterator[tuple[int, Units]]:
+    def _candidates(self, most: int) -> Iterator[tuple[int, Units]]:
         """The most axes first. With none, the whole input is one unit."""
         inputs = [self.call.inputs[place] for place in self.shifted]
         outputs = [parts(self.call.result)[place] for place in self.upstream]
-        most = min(self.state.depth, inputs[0].ndim)
         for axes in range(most, -1, -1) if self.batch_dims is None else [self.batch_dims]:
             if (count := unit_count(inputs, outputs, axes)) is not None:
                 yield axes, Units(self.call, self.shifted, self.upstream, count)

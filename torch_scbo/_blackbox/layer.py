@@ -76,8 +76,8 @@ class BlackBox(Box):
         wants_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
         with self._watching(task):
             if not wants_gradient:
-                return each(exact(self._own_function(), task), lambda t: self._placed(t, inputs))
-            call = Call.make(self._own_function(), self._workers, task, not self._state().is_plain)
+                return each(exact(self._function, task), lambda t: self._placed(t, inputs))
+            call = Call.make(self._function, self._workers, task, not self._state().is_plain)
         outputs = _Estimated.apply(self, call, *inputs)
         if not any(output.is_floating_point() for output in outputs):
             self._warn_once(_WHOLE_NUMBERS)
@@ -85,7 +85,7 @@ class BlackBox(Box):
 
     def _placed(self, result: Tensor, inputs: Parts) -> Tensor:
         """What NumPy gave takes the input's device and precision."""
-        if not self._function.numpy:
+        if not self._numpy:
             return result
         real = next((part.dtype for part in inputs if part.is_floating_point()), torch.float32)
         return result.to(real if result.is_floating_point() else result.dtype).to(inputs[0].device)

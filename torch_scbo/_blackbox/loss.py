@@ -4,18 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._common import checks, seeds
+from .._common import seeds
 from .._common.generators import borrowed
 from .._common.host import has_values
 from .._smoothing.scope import unsmoothed
-from . import state
 from .box import Box
 from .call import Call, exact
 from .function import Parts, Task, each, parts, widened
 from .spread import LossSpread
-from .state import State
 
 
 class BlackBoxLoss(Box):
@@ -76,13 +74,13 @@ class BlackBoxLoss(Box):
         shifted = [place for place, part in enumerate(outputs) if part.requires_grad]
         if not (shifted and torch.is_grad_enabled()):
             with self._watching(task):
-                losses = exact(self._own_function(), task)
+                losses = exact(self._function, task)
             return self._value(parts(losses)[0], parts(task.input))
         now, device = self._state(), outputs[0].device
         with borrowed(device):
-            seeds.seed_globals(seeds.derive(now.seed, "fun", now.calls), device)
+            seeds.seed_globals(seeds.derive(0, repr(now.seed), "fun", now.calls), device)
             with self._watching(task):
-                call = Call.make(self._own_function(), self._workers, task)
+                call = Call.make(self._function, self._workers, task)
             (losses,) = parts(call.result)
             value = self._value(losses, call.inputs)
             upstream = value.new_full((), (-1 if self._maximize else 1) / losses.numel())
@@ -113,42 +111,6 @@ class BlackBoxLoss(Box):
                 "there"
             )
         return (-value if self._maximize else value).to(dtype).to(output.device)
-
-    def __setstate__(self, held: dict[str, Any]) -> None:
-        if "_spread" not in held:
-            return super().__setstate__(held)
-        # A pickle of format 1. It names two hooks, which loading no longer needs.
-        function, old = held.pop("_function"), held.pop("_spread")
-        fresh = BlackBoxLoss(function.fun, 2 * held.pop("_pairs") + 2, seed=0)
-        fresh._keep(_upgraded(held.pop("_seed"), old.calls, old.size, old.age, old.columns))
-        for name in ("_state_dict_hooks", "_load_state_dict_pre_hooks"):
-            for key, hook in list(held[name].items()):
-                if getattr(hook, "hook", hook) is _save:
-                    del held[name][key]
-        own = {"_function": function, "_buffers": fresh._buffers, "_modules": fresh._modules}
-        super().__setstate__(vars(fresh) | held | own)
-
-    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *args: Any) -> None:
-        names = [prefix + name for name in ("format", "seed", "calls", "spread", "columns")]
-        if all(name in saved for name in names) and saved[names[0]] == 1:
-            _, seed, calls, spread, columns = (saved.pop(name) for name in names)
-            try:
-                checks.finite_values("state", [spread, columns])
-                size, age, _, _, _, _, _ = spread.tolist()
-                checks.number("its spread", size, positive=True)
-            except (TypeError, ValueError) as error:
-                raise ValueError(f"the checkpoint of BlackBoxLoss is damaged: {error}") from error
-            numbers = state.numbers(_upgraded(int(seed), int(calls), size, age, columns))
-            saved.update({prefix + name: torch.tensor(value) for name, value in numbers.items()})
-            if isinstance(fun := self._function.fun, nn.Module):  # format 1 left it out
-                saved.update(fun.state_dict(prefix=prefix + "fun.") | saved)
-        super()._load_from_state_dict(saved, prefix, *args)
-
-
-def _upgraded(seed: int, calls: int, size: float, age: float, columns: Tensor) -> State:
-    """From format 1. It kept a factor for each column, which now comes from the output."""
-    size *= float((2 * columns).exp().mean().sqrt())
-    return State(seed, calls, spread=LossSpread(size, age=age, silence=0.0))
 
 
 def _save() -> None:

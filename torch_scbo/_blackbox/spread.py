@@ -26,6 +26,7 @@ _FEW = 0.05  # of the units. If fewer respond, the spread is too narrow.
 _OVERSHOOT = 0.9  # a single jump gives 0.5; this much shows that pairs pass a whole feature
 
 _LOST = 2.0  # calls with no response, after which the spread is searched for anew
+LONG_SILENCE = 40.0  # the same, after which a box warns
 _FIRST_TRY = 0.1  # of the input's scale
 _TOO_ROUGH = 0.5
 
@@ -41,7 +42,7 @@ class Spread:
 
     size: float = 1.0
     scale: float = 0.0  # of the input, when last seen
-    age: float = 0.0  # in calls
+    annealing: float = 1.0  # it falls with the number of calls, as the paper's μ does
     silence: float = _LOST  # for how many calls no unit has responded
     balance: Balance = dataclasses.field(default_factory=Balance)
 
@@ -54,11 +55,6 @@ class Spread:
         return self.silence >= _LOST
 
     @property
-    def annealing(self) -> float:
-        """It falls from 1, as the paper's μ does."""
-        return (1 + self.age / _ANNEALING_DELAY) ** -0.5
-
-    @property
     def sharpness(self) -> float:
         """Of the consensus. At 0 the gradient is that of the smoothed function."""
         return 0.0
@@ -67,6 +63,10 @@ class Spread:
     def _least_among_slopes(self) -> float:
         """As a share of the scale, where `fun` is continuous between its jumps."""
         return 0.5
+
+    def aged(self, calls: float) -> Self:
+        annealing = (self.annealing**-2 + calls / _ANNEALING_DELAY) ** -0.5
+        return dataclasses.replace(self, annealing=annealing)
 
     def beside(self, input: Scales) -> Self:
         """An input that does not vary says little of its scale, so the last one fades slowly."""
@@ -101,14 +101,14 @@ class Spread:
     def adapted(self, seen: Evidence, calls: int) -> Self:
         """By evidence that stands for so many `calls`."""
         if not (seen.responding or seen.failing):
-            return dataclasses.replace(self, silence=self.silence + seen.weight * min(calls, _LOST))
+            silence = min(self.silence + seen.weight * min(calls, _LOST), LONG_SILENCE)
+            return dataclasses.replace(self, silence=silence)
         rate = _RATE * seen.weight * calls
         most = min(rate, _MOST)
         size = self.size * math.exp(min(max(self._growth(seen) * min(rate, 1), -most), most))
         if seen.is_continuous and seen.has_jumps:  # at once, since a narrow spread seldom sees one
             size = max(size, self._least_among_slopes * self.scale)
-        later = dataclasses.replace(self, age=self.age + calls * seen.weight, silence=0.0)
-        return later._sized(size)
+        return dataclasses.replace(self, silence=0.0).aged(calls * seen.weight)._sized(size)
 
     def _growth(self, seen: Evidence) -> float:
         """The logarithm of the factor that the spread is short by."""

@@ -36,6 +36,11 @@ class Workers:
         return vars(self) | {"_pool": None}
 
     @property
+    def option(self) -> Any:
+        """What the user passed as `workers`."""
+        return self._map or self.count
+
+    @property
     def are_elsewhere(self) -> bool:
         return self._map is not None or self.count > 1
 
