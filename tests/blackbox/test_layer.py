@@ -210,7 +210,7 @@ def test_the_number_of_calls():
     with torch.no_grad():
         layer(torch.randn(8, 3, requires_grad=True))
     assert len(calls) == 2
-    for shape, expected in [((8, 3), 1 + 12), ((100, 3), 1 + 2)]:
+    for shape, expected in [((8, 3), 2 + 12), ((100, 3), 2 + 2)]:
         for _ in range(20):
             calls.clear()
             pullback(layer, torch.randn(shape))

@@ -170,8 +170,10 @@ def test_the_number_of_calls():
         with mode():
             criterion(output)
     assert len(calls) == 2
-    criterion(output)
-    assert len(calls) == 2 + 1 + 12
+    for _ in range(2):  # the first call also searches for the spread
+        calls.clear()
+        criterion(output)
+    assert len(calls) == 1 + 12
 
 
 @pytest.mark.parametrize("numpy", [False, True])

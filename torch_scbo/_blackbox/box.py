@@ -1,28 +1,45 @@
 """What `BlackBox` and `BlackBoxLoss` share: their options, their state and their warnings."""
 
-import contextlib
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._common import checks, seeds
+from .._common import checks, private, seeds
 from .._common.caller import warn
+from .._common.generators import RandomState
+from .._common.host import all_to_host
 from .._common.workers import Workers
-from .._evaluation.nesting import leaves
-from . import concerns, state
+from .._smoothing.scope import within
+from . import concerns, state, transforms
 from .call import Call
 from .estimator import Estimate, Estimator
-from .function import Function, Task, parts
+from .function import Function, Parts, Task, each, parts, sample, tensors_in
+from .recomputation import History
 from .spread import Spread
 from .state import State
-from .units import unit_count
+from .units import Upstream
 from .watch import Watch
 
 Observer = Callable[[Estimate, int], None]  # also gets the calls of `fun` that the estimate took
+
+_KEYED = 16  # elements of each tensor that the seed depends on
+_UNTRACEABLE = (
+    "can be exported or traced only for inference, and only if fun is written in torch, since the "
+    "graph holds fun without its particles. Call eval() on it first."
+)
+
+
+def eagerly(function: Callable[..., Any], *args: Any) -> Any:
+    """Call it outside `torch.compile` and any `smoothing` block."""
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(eagerly)(function, *args)
+    return within(None, function)(*args)
 
 
 class Box(nn.Module):
@@ -59,6 +76,7 @@ class Box(nn.Module):
     def _start(self, workers: int | Callable[..., Any]) -> None:
         """Set up what is not saved. The replicas of `DataParallel` share it with the original."""
         self._workers = Workers(self._function, workers)
+        self._history = History()
         self._notes: dict[str, float] = {}  # for warnings
         self._observers: OrderedDict[int, Observer] = OrderedDict()
 
@@ -68,7 +86,7 @@ class Box(nn.Module):
         return torch.tensor(self._state().spread.size, device=self.get_buffer("adapted").device)
 
     def __getstate__(self) -> dict[str, Any]:
-        unsaved = ("_notes", "_observers")
+        unsaved = ("_history", "_notes", "_observers")
         held = {
             name: value for name, value in super().__getstate__().items() if name not in unsaved
         }
@@ -87,37 +105,83 @@ class Box(nn.Module):
     def _function(self) -> Function:
         return Function(self.fun, self._numpy, self._catch, gives_parts=not self._is_loss)
 
-    @contextlib.contextmanager
-    def _watching(self, task: Task) -> Iterator[None]:
-        """Around an exact call. Warns of whatever wants a gradient and will get none."""
-        if not torch.is_grad_enabled():
-            yield
-        elif any(t.requires_grad for t in leaves([*task.args, *task.kwargs.values()])):
+    def forward(self, input: Tensor | Parts, /, *args: Any, **kwargs: Any) -> Any:
+        task, is_compiling = Task(input, args, kwargs), torch.compiler.is_compiling()
+        is_proxy = any(isinstance(part, torch.fx.Proxy) for part in parts(input))
+        if private.is_exporting() or torch.jit.is_tracing() or is_proxy:
+            if self._numpy or (self.training and torch.is_grad_enabled()):
+                raise RuntimeError(f"{self._name} {_UNTRACEABLE}")
+            return self._traced(task)
+        if is_compiling and not (self._numpy or self.training or torch.is_grad_enabled()):
+            return self._traced(task)
+        return eagerly(self._called, task)
+
+    def _traced(self, task: Task) -> Any:
+        """`fun` alone, for a graph that will run without the box."""
+        return self.fun(each(task.input, torch.clone), *task.args, **task.kwargs)
+
+    def _called(self, task: Task) -> Any:
+        self._check(inputs := parts(task.input))
+        if transforms.is_transformed():
+            message = f"{self._name} {transforms.TRANSFORMED}"
+            try:
+                result = self._finished(self._function.exact(task), inputs)
+            except RuntimeError as error:
+                raise RuntimeError(f"{message} Calling fun there failed: {error}") from error
+            return each(result, lambda part: transforms.without_derivative(part, inputs, message))
+        if private.vmap_level():  # as when `SCBO` scores its particles
+            return self._finished(self._function.exact(task), inputs)
+        if torch.is_grad_enabled() and any(part.requires_grad for part in inputs):
+            return self._differentiable(task)
+        return self._finished(self._exact(task)[0], inputs)
+
+    def _check(self, inputs: Parts) -> None:
+        raise NotImplementedError
+
+    def _finished(self, result: Tensor | Parts, inputs: Parts) -> Any:
+        """What the box returns, from what `fun` did."""
+        raise NotImplementedError
+
+    def _differentiable(self, task: Task) -> Any:
+        raise NotImplementedError
+
+    def _exact(self, task: Task, seed: int | None = None) -> tuple[Tensor | Parts, RandomState]:
+        """Also warns of whatever wants a gradient and will get none."""
+        if torch.is_grad_enabled() and any(t.requires_grad for t in tensors_in(task[1:3])):
             self._warn_once(concerns.OTHER_ARGUMENT)
-            yield
-        elif "watched" in self._notes:
-            yield
-        else:
+        elif torch.is_grad_enabled() and "watched" not in self._notes:
             with Watch() as watch:
-                yield
+                found = self._history.exact(self._function, task, seed)
             self._notes["watched"] = True
             if watch.reads_trainable:
                 self._warn_once(concerns.TRAINABLE)
+            return found
+        return self._history.exact(self._function, task, seed)
+
+    def _read(
+        self, data: Sequence[Tensor], others: Sequence[Tensor] = ()
+    ) -> tuple[State, int, list[np.ndarray]]:
+        """The state, the seed of this call's random numbers, and the `others`, in one read.
+
+        Shifts that two boxes shared would bias the chain rule. Copies of a box have equal states,
+        so the seed also depends on the call's `data`. It ignores rounding and a `GradScaler`.
+        """
+        buffers = [self.get_buffer(name) for name in state.BUFFERS]
+        numbers = torch.cat([buffer.flatten() for buffer in buffers])
+        samples = torch.cat([sample(part, _KEYED) for part in data])
+        values, key, *rest = all_to_host([numbers, samples, *others])
+        now = None if numbers.is_meta else state.decoded(values.tolist(), self._spread_rules)
+        now = now or self._first_state
+        rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+        mantissas = np.frexp(key)[0].round(2).tolist()
+        return now, seeds.derive(now.calls, rank, repr([now.seed, mantissas])), rest
 
     def _gradients(
-        self, call: Call, shifted: Sequence[int], upstream: Mapping[int, Tensor]
+        self, call: Call, shifted: Sequence[int], upstream: Upstream, before: State, seed: int
     ) -> list[Tensor]:
         """Of the inputs at the places `shifted`. It changes nothing unless it succeeds."""
-        inputs = [call.inputs[place] for place in shifted]
-        outputs = [parts(call.result)[place] for place in upstream]
-        if self._batch_dims is not None and unit_count(inputs, outputs, self._batch_dims) is None:
-            shapes = ([tuple(part.shape) for part in side] for side in (inputs, outputs))
-            raise ValueError(
-                f"batch_dims={self._batch_dims} needs so many leading axes that the input and the "
-                "result of fun have in common, but their shapes are {} and {}".format(*shapes)
-            )
-        before, options = self._state(), (self._num_particles, self._batch_dims, self._is_loss)
-        found = Estimator(call, shifted, upstream, before, *options).estimate()
+        options = self._num_particles, self._batch_dims, self._is_loss
+        found = Estimator(call, shifted, upstream, before, seed, *options).estimate()
         for concern in concerns.of(found, before, self._batch_dims, self._is_loss, self._notes):
             self._warn_once(concern)
         self._keep(found.state)
@@ -125,9 +189,13 @@ class Box(nn.Module):
             observe(found, 1 + sum(call.tally))
         return found.gradients
 
+    @property
+    def _name(self) -> str:
+        return "BlackBoxLoss" if self._is_loss else "BlackBox"
+
     def _warn_once(self, concern: str) -> None:
         if concern not in self._notes:
-            warn(f"SCBO: {'BlackBoxLoss' if self._is_loss else 'BlackBox'} {concern}")
+            warn(f"SCBO: {self._name} {concern}")
             self._notes[concern] = True
 
     @property
@@ -173,5 +241,5 @@ class Box(nn.Module):
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "columns" in saved and isinstance(self.fun, nn.Module):  # format 1 left it out
             saved.update(self.fun.state_dict(prefix=prefix + "fun.") | saved)
-        state.upgrade(saved, prefix, self._spread_rules, type(self).__name__)
+        state.upgrade(saved, prefix, self._spread_rules, self._name)
         super()._load_from_state_dict(saved, prefix, *args)

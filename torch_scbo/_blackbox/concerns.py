@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from .._common.host import has_values, to_host
+from .call import digest
 from .estimator import Estimate
 from .in_turn import InTurn
 from .spread import LONG_SILENCE
@@ -49,18 +49,19 @@ def of(
     found: Estimate, before: State, batch_dims: int | None, is_loss: bool, notes: dict[str, float]
 ) -> Iterator[str]:
     """`notes` last from call to call."""
-    if found.survey is None or not has_values(found.survey.scores):
+    if found.survey is None:
         return
-    (units, scores, seen), spread = found.survey, found.state.spread
+    (frame, _, scores, seen, _), spread = found.survey, found.state.spread
+    units = frame.units
     is_late = before.calls > LONG_SILENCE
     if spread.silence >= LONG_SILENCE or (is_late and seen.failing == 1):
         yield _FLAT
     is_drowned = is_loss and not before.calls and seen.noise > _DROWNING
-    if is_drowned and not units.call.repeats(here=True):
+    if is_drowned and not units.call.repeated(here=True).gives(digest(units.call.results)):
         yield _NOISY
     # One value that all samples share may well pass through 0.
-    if is_loss and seen.weight == 1 and (units.x != units.x[0]).any():
-        magnitude = float(to_host(units.x.abs().nan_to_num(0, 0, 0).mean()))
+    if is_loss and seen.weight == 1 and frame.scales.varies:
+        magnitude = frame.scales.magnitude
         if is_late and 0 < magnitude < notes.get("magnitude", 0) / _ABRUPT:
             yield _TWO_SCALES
         notes["magnitude"] = magnitude

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._common import seeds
 from .call import Call
 from .function import Parts, widened
 
@@ -17,9 +18,10 @@ MANY = 256  # elements, over which the noise of one pair averages out
 _RADII = 0.7, 1.3
 
 
-def gradient(call: Call, upstream: Tensor, spread: float, source: torch.Generator) -> Tensor | None:
+def gradient(call: Call, upstream: Tensor, spread: float, seed: int) -> Tensor | None:
     """None if a particle fails."""
     (input,), x = call.inputs, widened(call.inputs[0])
+    source = seeds.generator(x.device, seed, "radii")
     radii = x.new_empty((len(x), *[1] * (x.ndim - 1))).uniform_(*_RADII, generator=source)
     steps = radii.mul_(spread)
     total = None

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -41,7 +42,7 @@ class Task(NamedTuple):
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     autocasts: Sequence[Autocast] = ()
-    random_state: RandomState | None = None  # if `fun` draws from the global generators
+    random_state: RandomState = RandomState()  # of the global generators that `fun` draws from
     default_device: torch.device | None = None  # unless the CPU. Torch lifts it for `backward`.
 
 
@@ -62,6 +63,9 @@ class Function:
         return self._tensors(result)
 
     def exact(self, task: Task) -> Tensor | Parts:
+        """`fun` gets a copy of the input, which it may write to."""
+        args, kwargs = as_arrays(task[1:3]) if self.numpy else task[1:3]
+        task = Task(each(task.input, lambda part: part.detach().clone()), args, kwargs)
         try:
             with torch.no_grad():
                 return self._tensors(self._raw(task))
@@ -92,22 +96,36 @@ def joined(new: Sequence[Any], like: Tensor | Parts) -> Any:
     return type(like)(*new) if hasattr(like, "_make") else type(like)(new)
 
 
-def each(given: Any, convert: Callable[[Tensor], Any]) -> Any:
-    """With every tensor converted, also in tuples, lists and dicts."""
-    if isinstance(given, Tensor):
+def each(given: Any, convert: Callable[[Any], Any], kind: type = Tensor) -> Any:
+    """With every tensor converted, also in tuples, lists and dicts. Those are copied."""
+    if isinstance(given, kind):
         return convert(given)
     if type(given) is dict:
-        return {key: each(value, convert) for key, value in given.items()}
+        return {key: each(value, convert, kind) for key, value in given.items()}
     if type(given) is list:
-        return [each(value, convert) for value in given]
+        return [each(value, convert, kind) for value in given]
     if type(given) is tuple or (isinstance(given, tuple) and hasattr(given, "_make")):
-        return joined([each(value, convert) for value in given], given)
+        return joined([each(value, convert, kind) for value in given], given)
     return given
+
+
+def tensors_in(given: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    each(given, found.append)
+    return found
 
 
 def as_arrays(given: Any) -> Any:
     """For arguments that every call shares. They are copies."""
     return each(given, lambda tensor: _array(tensor.detach().clone()))
+
+
+def sample(tensor: Tensor, count: int) -> Tensor:
+    """About `count` of its elements. The stride shares no factor with an axis, to cover each."""
+    stride = max(1, tensor.numel() // count)
+    while math.gcd(stride, tensor.numel()) > 1:
+        stride += 1
+    return tensor.reshape(-1)[::stride]
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -121,7 +139,7 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 @contextlib.contextmanager
 def _conditions_of(task: Task) -> Iterator[None]:
-    if task.random_state is not None:
+    if any(task.random_state):
         task.random_state.restore()
     with contextlib.ExitStack() as conditions:
         if torch.is_grad_enabled():

@@ -21,6 +21,7 @@ class InTurn(Units):
     def __init__(self, units: Units) -> None:
         super().__init__(units.call, units.shifted, units.upstream, len(units.parts[0]))
         self._whole, call = units, self.call
+        self._is_faithful = self.x.new_ones((), dtype=torch.bool)
         self._chunk = 0 if call.function.numpy or call.workers.are_elsewhere else _chunk_of(call)
 
     def scores(self, directions: Tensor, steps: Tensor) -> Tensor:
@@ -30,6 +31,13 @@ class InTurn(Units):
         if found is None:
             found = self._looped(shifts)
         return found.view(len(directions), self.count)
+
+    def retried(self, scores: Tensor, directions: Tensor, steps: Tensor) -> Tensor:
+        """In a loop, if vmap gave another loss for the unshifted samples."""
+        if not self._chunk or self._is_faithful:
+            return scores
+        self._chunk = 0
+        return self.scores(directions, steps)
 
     def centred(self, gradient: Tensor, shift: Tensor) -> Tensor:
         """Less its mean over the samples, if the loss ignores a `shift` that they all share.
@@ -50,8 +58,8 @@ class InTurn(Units):
             shifted[index % self.count] += shifts[index]
             return shifted
 
-        found = self._run(point, len(shifts), self._whole._score)
-        return torch.cat([self._failure[:1] if score is None else score for score in found])
+        found = self.run(point, len(shifts), self._whole.score)
+        return torch.cat([self.x.new_full((1,), math.nan) if s is None else s for s in found])
 
     def _vectorised(self, shifts: Tensor, samples: Tensor) -> Tensor | None:
         found = []
@@ -61,12 +69,12 @@ class InTurn(Units):
             if (losses := self._losses(points)) is None:
                 self._chunk = 0
                 return None
-            found.append((losses[1:] - losses[0]) @ self._whole._gradient[0])
+            found.append((losses[1:] - losses[0]) @ self._whole.weights[0])
         return torch.cat(found).to(self.dtype)
 
     def _losses(self, points: Tensor) -> Tensor | None:
-        """None unless vmap takes `fun`, and gives the exact losses for the first point."""
-        call, exact = self.call, self._whole._y[0]
+        """None unless vmap takes `fun`. NaN unless it gives the exact ones for the first point."""
+        call, exact = self.call, self._whole.y[0]
 
         def losses(point: Tensor) -> Tensor:
             result = call.function(
@@ -76,15 +84,15 @@ class InTurn(Units):
 
         private.warn_of_slow_operators(False)
         try:
-            found = torch.vmap(losses, randomness="same")(points).to(exact)
+            with call.borrowing():
+                found = torch.vmap(losses, randomness="same")(points).to(exact)
         except Exception:  # the loop will raise it again, if it is not vmap's own
             return None
         finally:
             private.warn_of_slow_operators(True)
         call.tally.append(len(points))
-        if found.is_meta:
-            return found
-        return found if (found[0] - exact).abs().max() <= _ROUNDING * exact.abs().max() else None
+        self._is_faithful &= (found[0] - exact).abs().max() <= _ROUNDING * exact.abs().max()
+        return found.where(self._is_faithful, math.nan)
 
 
 def _chunk_of(call: Call) -> int:

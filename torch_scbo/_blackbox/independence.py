@@ -1,12 +1,14 @@
-"""Tests whether `fun` treats some units on their own: shift half of them, and watch the rest."""
+"""Tests whether `fun` treats some units on their own: shift most of them, and watch the rest."""
 
 import dataclasses
+import itertools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._common import seeds
-from .._common.generators import RandomState, borrowed
+from .._common.generators import RandomState, started_from
 from .spread import Spread
 from .units import Units
 
@@ -15,56 +17,74 @@ _ABOVE_NOISE = 3.0
 _TRIALS = 3  # that must all show a coupling, where there is noise
 
 
-def are_coupled(units: Units, steps: Tensor, spread: Spread, source: torch.Generator) -> bool:
+class _Trial(NamedTuple):
+    point: Tensor
+    changes: Tensor  # of the outputs
+    failed: Tensor
+    leaks: Tensor  # whether the outputs of the spared units changed
+    leak: Tensor  # by how much
+
+
+class IndependenceTest:
     """A test that sees no change proves nothing, so it shifts widely unless `fun` then fails."""
-    wide, narrow = max(spread.size, spread.scale), min(spread.size, spread.scale / 10) / 4
-    for _ in range(_TRIALS):
-        draws = steps.new_empty(units.count).uniform_(generator=source)
-        spared = draws > (draws.min() + draws.max()) / 2
+
+    def __init__(self, units: Units, steps: Tensor, spread: Spread, seed: int) -> None:
+        self._units, self._steps, self._seed = units, steps, seed
+        self._wide = max(spread.size, spread.scale)
+        self._narrow = min(spread.size, spread.scale / 10) / 4
+        self._first = self._trial(0, self._wide)
+
+    @property
+    def is_suspect(self) -> Tensor:
+        """Unless this holds, there is no coupling. The caller may read it when it likes."""
+        return self._first.failed | self._first.leaks
+
+    def finds_coupling(self) -> bool:
+        later = (self._trial(number, self._wide) for number in range(1, _TRIALS))
+        for number, trial in enumerate(itertools.chain([self._first], later)):
+            if trial.failed:
+                trial = self._trial(number, self._narrow)
+            if not trial.leaks:
+                return False
+            if not (noise := self._noise(trial)):
+                return not self._is_reshuffled_noise(float(trial.leak))
+            if trial.leak < _ABOVE_NOISE * noise:
+                return False
+        return True
+
+    def _trial(self, number: int, size: float) -> _Trial:
+        units = self._units
+        source = seeds.generator(units.x.device, self._seed, "test", units.count, number)
+        draws = self._steps.new_empty(units.count).uniform_(generator=source)
+        spared = draws > (draws.min() + 3 * draws.max()) / 4
         # Shifts with a mean of 0 would nearly cancel in a mean over the batch, and hide it.
-        shifts = torch.empty_like(steps).uniform_(-2, 4, generator=source)
-        shifts *= steps.abs().mul_(~spared[:, None])
-        for size in (wide, narrow):
-            point = units.x.add(shifts, alpha=size)
-            if (changes := units.differences(point)) is not None and not changes.isnan().all():
-                break
-        else:
+        shifts = torch.empty_like(self._steps).uniform_(-2, 4, generator=source)
+        point = units.x.add(shifts.mul_(self._steps.abs().mul_(~spared[:, None])), alpha=size)
+        if (changes := units.differences(point)) is None:
+            changes = torch.full_like(units.y, torch.nan)
+        failed, sizes = changes.isnan().all(), changes.nan_to_num_(0, 0, 0).abs()
+        leak = (sizes * spared[:, None]).sum(0)
+        leaks = (leak > _FAINT * sizes.sum(0)).any()
+        return _Trial(point, changes, failed, leaks, leak.mean() / spared.sum())
+
+    def _noise(self, trial: _Trial) -> float:
+        """How much the two calls that were compared change when they are repeated."""
+        again, exact = (self._units.differences(x) for x in (trial.point, self._units.x))
+        return max(_size(exact), 0 if again is None else _size(again - trial.changes))
+
+    def _is_reshuffled_noise(self, leak: float) -> bool:
+        """A sampler such as Poisson's draws more numbers or fewer as its input changes.
+
+        The later units then get other numbers, and change about as much as under another seed.
+        """
+        units, call = self._units, self._units.call
+        if not any(drawn := call.task.random_state):
             return False
-        changes = changes.nan_to_num_(0, 0, 0)
-        sizes = changes.abs()
-        leak = spared.to(sizes) @ sizes
-        if not (leak > _FAINT * sizes.sum(0)).any():
-            return False
-        units.call.refresh_workers()
-        if not (noise := _noise(units, point, changes)):
-            return not _is_reshuffled_noise(units, float(leak.mean() / spared.sum()), source)
-        if leak.mean() / spared.sum() < _ABOVE_NOISE * noise:
-            return False
-    return True
-
-
-def _noise(units: Units, point: Tensor, changes: Tensor) -> float:
-    """How much the two calls that were compared change when they are repeated."""
-    again = units.differences(point)
-    return max(_size(units.differences(units.x)), 0 if again is None else _size(again - changes))
-
-
-def _is_reshuffled_noise(units: Units, leak: float, source: torch.Generator) -> bool:
-    """A sampler such as Poisson's draws more numbers or fewer as its input changes.
-
-    The later units then get other numbers, and change about as much as under another seed.
-    """
-    call, device = units.call, units.x.device
-    if call.task.random_state is None:
-        return False
-    with borrowed(device):
-        seeds.seed_globals(seeds.derive(source.initial_seed(), "other numbers"), device)
-        state = RandomState.now(device)
-    if call.task.random_state.of_accelerator is None:
-        state = state._replace(of_accelerator=None)
-    other = dataclasses.replace(call, task=call.task._replace(random_state=state))
-    noise = _size(Units(other, units.shifted, units.upstream, units.count).differences(units.x))
-    return leak < _ABOVE_NOISE * noise
+        with started_from(seeds.derive(self._seed, "other numbers"), units.x.device) as seeded:
+            state = RandomState._make(own and new for own, new in zip(drawn, seeded, strict=True))
+        call = dataclasses.replace(call, task=call.task._replace(random_state=state))
+        other = Units(call, units.shifted, units.upstream, units.count)
+        return leak < _ABOVE_NOISE * _size(other.differences(units.x))
 
 
 def _size(changes: Tensor | None) -> float:

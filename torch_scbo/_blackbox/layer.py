@@ -1,19 +1,17 @@
 """A step with no gradient, as an ordinary layer."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .._common.host import has_values
-from .._evaluation.nesting import leaves
-from .._smoothing.scope import unsmoothed
-from .box import Box
-from .call import Call, exact
-from .function import Parts, Task, each, joined, parts
+from .._common import private
+from . import transforms
+from .box import Box, eagerly
+from .call import Call, digest, tensors_of
+from .function import Parts, Task, each, joined, parts, tensors_in
+from .units import Upstream
 
 _WHOLE_NUMBERS = (
     "gives no gradient, since fun returns only integers or booleans, which autograd cannot "
@@ -59,75 +57,96 @@ class BlackBox(Box):
     ) -> None:
         super().__init__(fun, num_particles, numpy, batch_dims, init_spread, catch, workers, seed)
 
-    def forward(self, input: Tensor | Parts, /, *args: Any, **kwargs: Any) -> Any:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(self._forward)(Task(input, args, kwargs))
-        return self._forward(Task(input, args, kwargs))
-
-    @unsmoothed
-    def _forward(self, task: Task) -> Tensor | Parts:
-        inputs = parts(task.input)
+    def _check(self, inputs: Parts) -> None:
         if not inputs or not all(isinstance(t, Tensor) and not t.is_complex() for t in inputs):
             raise TypeError(
                 "BlackBox needs a real tensor or a tuple of such as its input, got "
-                f"{task.input!r:.80}; pass anything else as a further argument, and complex "
+                f"{inputs!r:.80}; pass anything else as a further argument, and complex "
                 "numbers by view_as_real"
             )
-        wants_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
-        with self._watching(task):
-            if not wants_gradient:
-                return each(exact(self._function, task), lambda t: self._placed(t, inputs))
-            call = Call.make(self._function, self._workers, task, not self._state().is_plain)
-        outputs = _Estimated.apply(self, call, *inputs)
-        if not any(output.is_floating_point() for output in outputs):
-            self._warn_once(_WHOLE_NUMBERS)
-        return joined(outputs, call.result)
 
-    def _placed(self, result: Tensor, inputs: Parts) -> Tensor:
+    def _finished(self, result: Tensor | Parts, inputs: Parts) -> Any:
         """What NumPy gave takes the input's device and precision."""
         if not self._numpy:
             return result
         real = next((part.dtype for part in inputs if part.is_floating_point()), torch.float32)
-        return result.to(real if result.is_floating_point() else result.dtype).to(inputs[0].device)
+        device = inputs[0].device
+        return each(result, lambda t: t.to(real if t.is_floating_point() else t.dtype).to(device))
+
+    def _differentiable(self, task: Task) -> Tensor | Parts:
+        call, tensors = Call.before(self._function, self._workers, task), tensors_of(self.fun)
+        result, drawn = self._exact(task)
+        if any(part.is_complex() for part in parts(result)):
+            raise TypeError("fun must return real tensors; convert its result by view_as_real")
+        inputs = parts(task.input)
+        forward = _Forward(call.after((), drawn), tensors, digest(parts(result)))
+        outputs = _Estimated.apply(self, forward, self._finished(parts(result), inputs), *inputs)
+        if not any(output.is_floating_point() for output in outputs):
+            self._warn_once(_WHOLE_NUMBERS)
+        return joined(outputs, result)
+
+    def _backward(self, ctx: Any, upstream: Sequence[Tensor | None]) -> list[Tensor | None]:
+        needs, is_differentiated = ctx.needs_input_grad[3:], torch.is_grad_enabled()
+        inputs = ctx.saved_tensors[: len(needs)]
+        given = {place: g for place, g in enumerate(upstream) if g is not None and g.numel()}
+        if private.vmap_level() or any(map(private.is_batched_gradient, given.values())):
+            raise RuntimeError(f"BlackBox {transforms.TRANSFORMED}")
+        shifted = [place for place, part in enumerate(inputs) if needs[place] and part.numel()]
+        with torch.no_grad():
+            found = (
+                self._estimated(ctx.recorded, inputs, shifted, given) if shifted and given else []
+            )
+        found = found or [torch.zeros_like(inputs[place]) for place in shifted]
+        if is_differentiated:
+            sources, message = [*inputs, *given.values()], f"BlackBox {transforms.SECOND_ORDER}"
+            found = [transforms.without_derivative(g, sources, message) for g in found]
+        by_place = dict(zip(shifted, found, strict=True))
+        return [by_place.get(place) for place in range(len(inputs))]
+
+    def _estimated(
+        self, forward: "_Forward", inputs: Parts, shifted: list[int], given: dict[int, Tensor]
+    ) -> list[Tensor]:
+        """None at all if the upstream gradient is 0, as behind a layer that starts at 0."""
+        if inputs[0].is_meta:
+            return []
+        call = forward.call.with_inputs(each(inputs, Tensor.detach)).with_tensors(forward.tensors)
+        if self._workers.are_elsewhere:
+            call = call.with_current_workers(forward.digest)
+        else:
+            call = call.repeated(here=True)
+        extremes = torch.stack([end for g in given.values() for end in g.aminmax()])
+        data = [inputs[shifted[0]], *given.values(), extremes]
+        others = [extremes, forward.digest, digest(call.results)]
+        state, seed, (ends, expected, found) = self._read(data, others)
+        if not ends.any():
+            return []
+        call, self._notes["noise"] = call.verified(expected, found, self._notes.get("noise", 0.0))
+        upstream = Upstream(given, float(abs(ends).max()))
+        return self._gradients(call.in_single_precision(), shifted, upstream, state, seed)
+
+
+class _Forward(NamedTuple):
+    """What the backward pass needs to repeat a call, beside its inputs."""
+
+    call: Call
+    tensors: dict[str, Tensor]  # of `fun`, if it is a module
+    digest: Tensor  # of the results
 
 
 class _Estimated(torch.autograd.Function):
     """Tensors go through `save_for_backward`, so that checkpointing frees them and writes show."""
 
     @staticmethod
-    def forward(ctx: Any, box: BlackBox, call: Call, *inputs: Tensor) -> Parts:
-        task, results = call.task, parts(call.result)
-        if any(result.is_complex() for result in results):
-            raise TypeError("fun must return real tensors; convert its result by view_as_real")
-        arguments = (t for t in leaves([*task.args, *task.kwargs.values()]) if not t.is_inference())
-        ctx.save_for_backward(*inputs, *results, *arguments)
+    def forward(
+        ctx: Any, box: BlackBox, forward: _Forward, results: Parts, *inputs: Tensor
+    ) -> Parts:
+        arguments = tensors_in(forward.call.task[1:3])
+        ctx.save_for_backward(*inputs, *(t for t in arguments if not t.is_inference()))
         ctx.set_materialize_grads(False)
-        ctx.box, ctx.call = box, _holding(call, [None] * (len(inputs) + len(results)))
-        return tuple(box._placed(result, inputs).clone() for result in results)
+        ctx.box = box
+        ctx.recorded = forward._replace(call=forward.call.with_inputs([None] * len(inputs)))
+        return tuple(result.clone() for result in results)  # `fun` may use their memory again
 
     @staticmethod
-    @once_differentiable
-    @unsmoothed
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
-        call = _holding(ctx.call, [tensor.detach() for tensor in ctx.saved_tensors])
-        needs = zip(ctx.needs_input_grad[2:], call.inputs, strict=True)
-        shifted = [place for place, (needed, part) in enumerate(needs) if needed and part.numel()]
-        given = {i: g for i, g in enumerate(upstream) if g is not None and not _is_zero(g)}
-        if shifted and given:
-            found = dict(zip(shifted, ctx.box._gradients(call, shifted, given), strict=True))
-        else:
-            found = {place: torch.zeros_like(call.inputs[place]) for place in shifted}
-        return None, None, *(found.get(place) for place in range(len(call.inputs)))
-
-
-def _holding(call: Call, tensors: list[Any]) -> Call:
-    """With these as its inputs, and then its results."""
-    inputs, results = len(call.inputs), len(parts(call.result))
-    task = call.task._replace(input=joined(tensors[:inputs], call.task.input))
-    result = joined(tensors[inputs : inputs + results], call.result)
-    return dataclasses.replace(call, task=task, result=result, tally=[])
-
-
-def _is_zero(gradient: Tensor) -> bool:
-    """As behind a layer that starts at 0. Then no particle could show anything."""
-    return not gradient.numel() or (has_values(gradient) and not (gradient.sum() or gradient.any()))
+        return None, None, None, *eagerly(ctx.box._backward, ctx, upstream)

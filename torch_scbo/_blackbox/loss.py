@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common import seeds
-from .._common.generators import borrowed
-from .._common.host import has_values
-from .._smoothing.scope import unsmoothed
-from .box import Box
-from .call import Call, exact
+from .._common import private, seeds
+from . import transforms
+from .box import Box, eagerly
+from .call import Call, digest
+from .estimator import NOT_FINITE
 from .function import Parts, Task, each, parts, widened
+from .recomputation import is_recomputing
 from .spread import LossSpread
+from .units import Upstream
 
 
 class BlackBoxLoss(Box):
@@ -60,56 +61,73 @@ class BlackBoxLoss(Box):
         super().__init__(fun, num_particles, numpy, batch_dims, init_spread, catch, workers, seed)
         self._maximize = maximize
 
-    def forward(self, output: Tensor | Parts, /, *args: Any, **kwargs: Any) -> Tensor:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(self._forward)(Task(output, args, kwargs))
-        return self._forward(Task(output, args, kwargs))
+    def _check(self, inputs: Parts) -> None:
+        for output in inputs or [inputs]:
+            if not isinstance(output, Tensor) or output.is_complex():
+                raise TypeError(
+                    "BlackBoxLoss needs the model's output as a real tensor or a tuple of such, "
+                    f"got {type(output).__name__}; pick it out, as with output.logits"
+                )
+            if not output.ndim or not output.numel() or len(output) != len(inputs[0]):
+                raise ValueError(
+                    "each output must have the samples along its first axis, got shape "
+                    f"{tuple(output.shape)}; for one sample, pass output[None]"
+                )
 
-    @unsmoothed
-    def _forward(self, task: Task) -> Tensor:
-        outputs = parts(task.input)
-        _check_outputs(outputs)
+    def _traced(self, task: Task) -> Tensor:
+        losses = super()._traced(task._replace(input=each(task.input, widened)))
+        return (losses * (-1.0 if self._maximize else 1.0)).mean()
+
+    def _called(self, task: Task) -> Tensor:
         # Half precision would round a narrow shift away.
-        task = task._replace(input=each(task.input, lambda part: widened(part.detach())))
+        return super()._called(task._replace(input=each(task.input, widened)))
+
+    def _finished(self, result: Any, inputs: Parts) -> Tensor:
+        value = self._mean(result, inputs[0], lambda: not self._state().calls)
+        if not (value.is_meta or private.vmap_level() or value.isfinite()):
+            raise FloatingPointError(NOT_FINITE)
+        return value
+
+    def _differentiable(self, task: Task) -> Tensor:
+        """The gradient is estimated at once, so `fun` may change before the backward pass."""
+        outputs = parts(task.input)
         shifted = [place for place, part in enumerate(outputs) if part.requires_grad]
-        if not (shifted and torch.is_grad_enabled()):
-            with self._watching(task):
-                losses = exact(self._function, task)
-            return self._value(parts(losses)[0], parts(task.input))
-        now, device = self._state(), outputs[0].device
-        with borrowed(device):
-            seeds.seed_globals(seeds.derive(0, repr(now.seed), "fun", now.calls), device)
-            with self._watching(task):
-                call = Call.make(self._function, self._workers, task)
-            (losses,) = parts(call.result)
-            value = self._value(losses, call.inputs)
-            upstream = value.new_full((), (-1 if self._maximize else 1) / losses.numel())
-            with torch.no_grad():
-                gradients = self._gradients(call, shifted, {0: upstream.expand(losses.shape)})
+        if outputs[0].is_meta:
+            return outputs[0].mean()
+        state, seed, _ = self._read([outputs[shifted[0]].detach()])
+        call = Call.before(self._function, self._workers, task)
+        losses, drawn = self._exact(task, seeds.derive(seed, "fun"))
+        call = call.after(parts(losses), drawn)
+        (losses,) = call.results
+        value = self._mean(losses, outputs[0], lambda: not state.calls)
+        weight = (-1 if self._maximize else 1) / losses.numel()
+        upstream = Upstream({0: value.new_full((), weight).expand(losses.shape)}, abs(weight))
+
+        @torch.no_grad()
+        def estimate() -> list[Tensor]:
+            if self._workers.are_elsewhere:
+                call.with_current_workers(digest(call.results))
+            return self._gradients(call, shifted, upstream, state, seed)
+
+        # Checkpointing may want only the value again, and then must not count the call twice.
+        gradients = estimate if is_recomputing() else estimate().copy
         return _WithGradients.apply(value, gradients, *(outputs[place] for place in shifted))
 
-    def _value(self, losses: Tensor, outputs: Parts) -> Tensor:
-        output, samples = outputs[0], len(outputs[0])
+    def _mean(self, losses: Tensor, output: Tensor, is_first: Callable[[], bool]) -> Tensor:
+        samples = len(output)
         if losses.is_complex() or (losses.numel() != 1 and losses.shape[:1] != (samples,)):
             raise ValueError(
                 f"fun must return a real loss for each of the {samples} samples, or one number "
                 f"for the batch, but gave {losses.dtype} of shape {tuple(losses.shape)}"
             )
         # A mistake of this kind shows on the first batch, and a later one may only be small.
-        is_square = losses.ndim > 1 and losses.shape[1] == samples > output[0].numel()
-        if is_square and not self._state().calls:
+        if losses.ndim > 1 and losses.shape[1] == samples > output[0].numel() and is_first():
             raise ValueError(
                 f"fun gave shape {tuple(losses.shape)} for an output of {tuple(output.shape)}, as "
                 "when (n, 1) is broadcast against (n,). Match the shapes, and return (n,)"
             )
         dtype = output.dtype if output.is_floating_point() else torch.float32
         value = losses.to(torch.promote_types(losses.dtype, dtype)).mean()
-        if has_values(value) and not value.isfinite():
-            raise FloatingPointError(
-                "fun is NaN or infinite at the output itself. Look for such values in the batch "
-                "and the output, keep the output in fun's domain, or let fun return a large loss "
-                "there"
-            )
         return (-value if self._maximize else value).to(dtype).to(output.device)
 
 
@@ -122,24 +140,17 @@ _load = _save
 
 class _WithGradients(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: Tensor, gradients: list[Tensor], *outputs: Tensor) -> Tensor:
-        ctx.save_for_backward(*gradients)
+    def forward(
+        ctx: Any, value: Tensor, gradients: Callable[[], list[Tensor]], *outputs: Tensor
+    ) -> Tensor:
+        ctx.gradients = gradients
+        ctx.save_for_backward(*outputs)
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *(upstream * gradient for gradient in ctx.saved_tensors)
-
-
-def _check_outputs(outputs: Parts) -> None:
-    for output in outputs or [outputs]:
-        if not isinstance(output, Tensor) or output.is_complex():
-            raise TypeError(
-                "BlackBoxLoss needs the model's output as a real tensor or a tuple of such, got "
-                f"{type(output).__name__}; pick it out, as with output.logits"
-            )
-        if not output.ndim or not output.numel() or len(output) != len(outputs[0]):
-            raise ValueError(
-                "each output must have the samples along its first axis, got shape "
-                f"{tuple(output.shape)}; for one sample, pass output[None]"
-            )
+        gradients = eagerly(ctx.gradients)
+        if torch.is_grad_enabled():
+            outputs, message = ctx.saved_tensors, f"BlackBoxLoss {transforms.SECOND_ORDER}"
+            gradients = [transforms.without_derivative(g, outputs, message) for g in gradients]
+        return None, None, *(upstream * gradient for gradient in gradients)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._common import seeds
-from .._common.host import full_precision, has_values, to_device
+from .._common.host import full_precision, to_device
 from .._dynamics import consensus
 from .._dynamics.covariance import whiten
 from .evidence import NARROW
@@ -32,14 +32,17 @@ class Shifts:
     steps: Tensor  # ± each element's scale, over the typical one
 
     @classmethod
-    def draw(cls, pairs: int, steps: Tensor, source: torch.Generator) -> "Shifts":
+    def draw(cls, pairs: int, steps: Tensor, seed: int) -> "Shifts":
         if (width := steps.shape[1]) == 1:
-            radii = _stratified_radii(pairs, source.initial_seed() / 2**63)
+            radii = _stratified_radii(pairs, seed / 2**63)
             return cls(to_device(np.outer(radii, [1, -1]).reshape(-1, 1), steps), steps)
-        plus = steps.new_empty(pairs, width).normal_(generator=source)
+        # An SVD on a GPU would wait for it.
+        device = torch.device("cpu") if width < _NEARLY_ORTHOGONAL else steps.device
+        plus = torch.empty(pairs, width, dtype=steps.dtype, device=device)
+        plus.normal_(generator=seeds.generator(device, seed, "directions"))
         if width < _NEARLY_ORTHOGONAL:
-            with full_precision(steps.device):
-                plus = whiten(plus)
+            with full_precision(device):
+                plus = whiten(plus).to(steps.device)
         return cls(torch.stack([plus, -plus], 1).flatten(0, 1), steps)
 
     def with_narrow(self, count: int) -> Tensor:
@@ -47,9 +50,7 @@ class Shifts:
         return torch.cat([self.directions[:count], NARROW * self.directions[:1]])
 
     def gradient(self, scores: Tensor, spread: float, sharpness: float) -> Tensor:
-        """From the pairs' (particle, unit) `scores`."""
-        if has_values(scores) and not scores.sum().isfinite():
-            scores = consensus.with_failures_worst(scores, scores.new_zeros(()))
+        """From the pairs' (particle, unit) `scores`, which are finite."""
         pulls = _sharpened(scores, sharpness) if sharpness else scores
         with full_precision(scores.device):
             along = (self.directions / (len(scores) * spread)).T @ pulls

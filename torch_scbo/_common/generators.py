@@ -18,12 +18,12 @@ _LENT = threading.RLock()
 
 
 class RandomState(NamedTuple):
-    """Of the global generators. Two are equal unless something has drawn in between."""
+    """Of the global generators, or of some. Two are equal unless something has drawn in between."""
 
-    of_python: tuple[Any, ...]
-    of_numpy: bytes
-    of_torch: bytes
-    of_accelerator: tuple[torch.device, bytes] | None
+    of_python: tuple[Any, ...] | None = None
+    of_numpy: bytes | None = None
+    of_torch: bytes | None = None
+    of_accelerator: tuple[torch.device, bytes] | None = None
 
     @classmethod
     def now(cls, device: torch.device) -> "RandomState":
@@ -32,21 +32,22 @@ class RandomState(NamedTuple):
         of_numpy = pickle.dumps(np.random.get_state(legacy=False))
         return cls(random.getstate(), of_numpy, of_torch, (device, others[0]) if others else None)
 
-    def if_drawn_from(self, device: torch.device) -> "RandomState | None":
-        """None if nothing has drawn since. An accelerator that has not is left out."""
-        if (now := RandomState.now(device)) == self:
-            return None
-        is_unused = now.of_accelerator == self.of_accelerator
-        return self._replace(of_accelerator=None) if is_unused else self
+    def differing(self, other: "RandomState") -> "RandomState":
+        """Only the generators that are elsewhere in `other`."""
+        pairs = zip(self, other, strict=True)
+        return RandomState._make(None if own == theirs else own for own, theirs in pairs)
 
     def restore(self) -> None:
         def tensor(state: bytes) -> Tensor:
             return torch.frombuffer(bytearray(state), dtype=torch.uint8)
 
-        random.setstate(self.of_python)
-        np.random.set_state(pickle.loads(self.of_numpy))
+        if self.of_python is not None:
+            random.setstate(self.of_python)
+        if self.of_numpy is not None:
+            np.random.set_state(pickle.loads(self.of_numpy))
         with unobserved():
-            torch.set_rng_state(tensor(self.of_torch))
+            if self.of_torch is not None:
+                torch.set_rng_state(tensor(self.of_torch))
             if self.of_accelerator is not None:
                 device, state = self.of_accelerator
                 torch.get_device_module(device).set_rng_state(tensor(state), device)
@@ -61,6 +62,22 @@ def borrowed(device: torch.device) -> Iterator[None]:
             yield
         finally:
             found.restore()
+
+
+@contextlib.contextmanager
+def started_from(start: RandomState | int | None, device: torch.device) -> Iterator[RandomState]:
+    """From a state or a seed, or as they are. Those that this moves are put back afterwards."""
+    if start is None:
+        yield RandomState.now(device)
+        return
+    with _LENT:
+        found = RandomState.now(device)
+        seeds.seed_globals(start, device) if isinstance(start, int) else start.restore()
+        started = RandomState.now(device)
+        try:
+            yield started
+        finally:
+            found.differing(started).restore()
 
 
 class Generators:

@@ -46,6 +46,19 @@ leave_vmap = _functorch("_vmap_decrement_nesting")
 warn_of_slow_operators = _functorch(
     "_set_vmap_fallback_warning_enabled", lambda on: None, needed=False
 )
+is_batched_gradient = _functorch("is_legacy_batchedtensor", lambda tensor: False, needed=False)
+backward_pass = _find("torch:_C._current_graph_task_id", lambda: -1, needed=False)
+backward_node = _find("torch:_C._current_autograd_node", lambda: None, needed=False)
+
+
+def is_forward_mode() -> bool:
+    return getattr(torch.autograd.forward_ad, "_current_level", -1) >= 0
+
+
+def is_exporting() -> bool:
+    """`torch.compiler.is_exporting()` is also true under `torch.compile` in some releases."""
+    return getattr(torch.compiler, "_is_exporting_flag", False)
+
 
 swap_contents = _find("torch:_C._swap_tensor_impl", None)
 

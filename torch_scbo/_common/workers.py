@@ -22,8 +22,10 @@ from . import checks
 class Workers:
     """A pool starts when it is first needed, with a copy of `function` as it is then."""
 
+    _sends_function = False  # with the tasks, to a pool whose own copy may be out of date
+
     def __init__(self, function: Callable[[Any], Any], workers: Any) -> None:
-        self._function = function
+        self.function = function
         self._map = workers if callable(workers) else None
         if self._map is not None:  # the standard library's pools know their size
             owner = getattr(workers, "__self__", None)
@@ -49,6 +51,13 @@ class Workers:
         if pool is not None:
             pool.close()
 
+    def refresh(self) -> None:
+        """Give the pool `function` as it is now. Only forking is quick, and needs no pickling."""
+        if multiprocessing.get_start_method() == "fork":
+            self.close()
+        else:
+            self._sends_function = True
+
     def run(self, tasks: Iterable[Any], receive: Callable[[list[Any]], object]) -> None:
         """Hand the results to `receive`, in order and as they arrive."""
         try:
@@ -67,11 +76,12 @@ class Workers:
 
     def _results(self, tasks: Iterable[Any]) -> Iterator[list[Any]]:
         if not self.are_elsewhere:
-            return ([self._function(task)] for task in tasks)
-        job, parcels = _Job(_Parcel(self._function), os.getpid()), [*map(_Parcel, tasks)]
+            return ([self.function(task)] for task in tasks)
+        job, parcels = _Job(_Parcel(self.function), os.getpid()), [*map(_Parcel, tasks)]
         if self._map is None:
             self._pool = self._pool or _Pool(self.count, job)
-            results = self._pool.executor.map(_work, parcels, chunksize=1 + len(parcels) // 256)
+            work = job if self._sends_function else _work
+            results = self._pool.executor.map(work, parcels, chunksize=1 + len(parcels) // 256)
         elif isinstance(results := self._map(job, parcels), list):
             return iter([[result.content for result in results]])  # all are paid for
         return ([result.content] for result in results)
