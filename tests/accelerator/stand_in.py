@@ -19,8 +19,10 @@ NAME = "standin"
 _HOST_CODE, _DEVICE_CODE = 1, 12  # DLPack's, for the CPU and for torch's spare backend
 _HOST_KEYS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 _LACKING = {"nanmedian", "_linalg_svd", "linalg_qr", "_linalg_eigh"}
+_WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2"}
 _FACTORS = {"mm": (0, 1), "bmm": (0, 1), "addmm": (1, 2), "baddbmm": (1, 2), "convolution": (0, 1)}
 _HostGenerator = torch.Generator
+reads = []  # the operators that have waited for the device
 _generators = {}  # of the device, by address: a kernel gets another Python object for each
 
 
@@ -175,6 +177,8 @@ def _run(operator, *args, **kwargs):
         return operator.redispatch(_HOST_KEYS, *args, **kwargs)
     name, (given, nesting) = operator.overloadpacket.__name__, _pytree.tree_flatten((args, kwargs))
     _check(name, args, given)
+    if _waits(name, given):
+        reads.append(name)
     hosted = [_on_host(value) for value in given]
     args, kwargs = _pytree.tree_unflatten(hosted, nesting)
     if name in _FACTORS and _allows_tf32(name):
@@ -212,6 +216,14 @@ def _check(name, args, given):
             raise RuntimeError(f"{name} got a generator of the CPU for a tensor on {NAME}")
 
 
+def _waits(name, given):
+    """The host needs a value, or a shape that depends on values."""
+    has_mask = any(
+        isinstance(value, torch.Tensor) and value.dtype == torch.bool for value in given[1:]
+    )
+    return name in _WAITING or (name == "index" and has_mask)
+
+
 def _allows_tf32(name):
     backend = torch.backends.cudnn if name == "convolution" else torch.backends.cuda.matmul
     return backend.allow_tf32
@@ -240,6 +252,8 @@ def _rnn(operator, *args):
 
 @_unseen()
 def _copy(source, target, non_blocking=False):
+    if not _is_ours(target):
+        reads.append("copy")
     _on_host(target).copy_(_on_host(source))
     return target
 

@@ -3,8 +3,10 @@
 import pytest
 import torch
 
-from tests.blackbox.helpers import gradient
+from tests.blackbox.helpers import gradient, spike
 from torch_scbo import BlackBox, BlackBoxLoss
+
+from . import stand_in
 
 
 @pytest.mark.usefixtures("any_default")
@@ -53,3 +55,25 @@ def test_one_number_for_the_batch(device):
     x = torch.randn(4, 2, device=device)
     found = gradient(BlackBoxLoss(lambda x: (x - x.mean()).square().sum()), x)
     torch.testing.assert_close(found, 2 * (x - x.mean()), rtol=0.02, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("kind", "fun", "shape"),
+    [
+        (BlackBox, spike, (64, 32)),
+        (BlackBox, spike, (8, 4)),
+        (BlackBox, lambda x: x.softmax(-1), (300, 10, 4)),
+        (BlackBox, lambda x: torch.dropout(x, 0.5, True), (64, 32)),
+        (BlackBoxLoss, lambda x: x.argmax(1) != 0, (64, 4)),
+        (BlackBoxLoss, lambda x: (x.argmax(1) != 0).float().mean(), (16, 4)),
+    ],
+)
+def test_a_steady_call_reads_the_device_at_most_three_times(device, kind, fun, shape):
+    if device.type != stand_in.NAME:
+        pytest.skip("only the stand-in counts its reads")
+    box, counts = kind(fun).to(device), []
+    for _ in range(20):
+        stand_in.reads.clear()
+        gradient(lambda x: box(x).sin().sum(), torch.randn(shape, device=device))
+        counts.append(len(stand_in.reads))
+    assert 1 <= max(counts[-10:]) <= 3

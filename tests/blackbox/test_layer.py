@@ -85,6 +85,56 @@ def test_one_call_of_another_shape_spoils_no_later_one(shape):
     assert error(pullback(layer, x), pullback(fun, x)) < 0.05
 
 
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: torch.randn(1, 16),
+        lambda: torch.randn(2, 16),
+        lambda: torch.randn(1, 64, 16),
+        lambda: torch.randn(1, 16, generator=torch.Generator().manual_seed(3)),
+        lambda: (torch.randn(64, 16) - 1).relu(),
+        lambda: F.gelu(3 * torch.randn(1, 16)),
+        lambda: torch.randn(8, 16).masked_fill(torch.rand(8, 16) < 0.7, 0),
+    ],
+    ids=["one", "two", "tokens", "the same one", "ReLU", "GELU", "mask"],
+)
+def test_few_or_sparse_rows_are_as_accurate_as_many(draw):
+    def rms_error(draw):
+        layer = BlackBox(fun := lambda x: (x @ matrix).tanh())
+        errors = [error(pullback(layer, x := draw()), pullback(fun, x)) for _ in range(60)]
+        return np.sqrt(np.mean(np.square(errors)))
+
+    matrix = torch.randn(16, 16) / 4
+    assert rms_error(draw) < 1.3 * rms_error(lambda: torch.randn(64, 16))
+
+
+@pytest.mark.parametrize("shape", [(6,), (1, 6), (2, 6), (1, 20, 6)])
+def test_columns_in_other_units_keep_their_scales_in_few_rows(shape):
+    def fun(x):
+        return (x / units @ matrix).tanh()
+
+    units, matrix, layer = torch.logspace(-6, 4, 6), torch.randn(6, 6) / 3, BlackBox(fun)
+    inputs = [torch.randn(shape) * units for _ in range(15)]
+    errors = [error(pullback(layer, x) * units, pullback(fun, x) * units) for x in inputs]
+    assert np.median(errors) < 0.05
+
+
+def eight_bits(x):
+    return (255 * x).to(torch.uint8) / 255
+
+
+@pytest.mark.parametrize("dummy", [None, torch.zeros(1, 3, 8, 8), torch.linspace(-3, 3, 4)])
+@pytest.mark.parametrize("contrast", [0.8, 0.05])
+@pytest.mark.parametrize("then", [torch.clone, lambda x: F.avg_pool2d(x, 3, 1, 1)])
+def test_a_pass_through_eight_bits_has_a_slope_of_one(then, contrast, dummy):
+    layer = BlackBox(lambda x: then(eight_bits(x)) if x.ndim > 1 else eight_bits(x))
+    if dummy is not None:
+        pullback(layer, dummy)
+    images = 0.5 + contrast * (torch.rand(20, 8, 3, 8, 8) - 0.5)
+    ours, truth = (torch.stack([pullback(f, x) for x in images]) for f in (layer, then))
+    assert ((ours * truth).sum() / truth.square().sum()).item() == pytest.approx(1, abs=0.1)
+
+
 @pytest.mark.parametrize("count", [100, 2000])
 def test_a_jump_s_gradient_adds_up_to_its_height(count):
     x, layer, total = (

@@ -28,7 +28,7 @@ def skewed_optimum(fun, scales, start=0.0, **options):
         targets = scales * torch.empty(256, len(scales)).exponential_()
         return criterion((scales * theta).expand_as(targets), targets)
 
-    return fitted(loss, [start] * len(scales), lr=0.1)
+    return fitted(loss, [start] * len(scales), steps=600, lr=0.1)
 
 
 @pytest.mark.slow
@@ -170,7 +170,7 @@ def test_the_number_of_calls():
         with mode():
             criterion(output)
     assert len(calls) == 2
-    for _ in range(2):  # the first call also searches for the spread
+    for _ in range(3):  # the first two also search for the spread
         calls.clear()
         criterion(output)
     assert len(calls) == 1 + 12
@@ -273,7 +273,9 @@ def test_a_sampler_that_draws_more_or_fewer_numbers_couples_nothing():
         lambda rate: calls.append(0) or np.random.poisson(np.exp(rate)), numpy=True
     )
     mean = sum(gradient(criterion, 3 + 0.1 * torch.randn(64)) for _ in range(10)).sum() / 10
-    assert len(calls) < 10 * 30
+    calls.clear()
+    gradient(criterion, 3 + 0.1 * torch.randn(64))
+    assert len(calls) < 30
     assert mean > math.exp(3) / 2
 
 

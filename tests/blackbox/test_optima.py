@@ -29,6 +29,34 @@ def test_a_fee_beside_a_smooth_cost():
     assert found == pytest.approx([0.839], abs=0.05)
 
 
+@pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1, -0.5), (100, 300)])
+@pytest.mark.parametrize("per_sample", [False, True])
+def test_a_lone_threshold(per_sample, unit, origin):
+    def wrong(threshold):
+        mistakes = ((scores > threshold) != labels).float()
+        return mistakes if per_sample else mistakes.mean()
+
+    labels, criterion = torch.rand(2000) < 0.27, BlackBoxLoss(wrong)
+    scores = origin + unit * (0.5 * torch.randn(2000) + 1.2 * labels - 1.2).sigmoid()
+    rows = 2000 if per_sample else 1
+    (found,) = fitted(lambda t: criterion(t.expand(rows)), [origin + unit / 2], 150, 0.01 * unit)
+    assert wrong(found).mean() < min(wrong(score).mean() for score in scores) + 0.01
+
+
+@pytest.mark.parametrize("shape", [(4,), (1, 4)])
+@pytest.mark.parametrize("start", [(10.0, 12, 24, 28), (18.0, 20, 28, 30)])
+def test_pixel_coordinates(start, shape):
+    def rectangle(corners):
+        image, (top, left, bottom, right) = torch.zeros(32, 32), corners.flatten().int().tolist()
+        image[top:bottom, left:right] = 1
+        return image
+
+    target = rectangle(torch.tensor([6, 9, 20, 26]))
+    criterion = BlackBoxLoss(lambda corners: (rectangle(corners) != target).sum())
+    found = fitted(lambda corners: criterion(corners.view(shape)), start, 200, 0.4)
+    assert (rectangle(torch.tensor(found)) != target).sum() <= 17  # one row
+
+
 def test_a_steep_wall():
     criterion = BlackBoxLoss(lambda x: (40 * x).exp() - 40 * x)
     assert fitted(lambda x: criterion(x.expand(32)), [-0.5]) == pytest.approx([0], abs=0.002)

@@ -8,9 +8,11 @@
 That is a survey. A large elementwise layer soon settles, and then needs one only now and then.
 """
 
+import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,14 +20,14 @@ import torch
 from torch import Tensor
 
 from .._common import seeds
-from .._common.host import all_to_host, to_host
+from .._common.host import all_to_host, to_device, to_host
 from .._dynamics import consensus
-from . import balance, elementwise, shifts
-from .call import Call
+from . import elementwise, evidence
+from .call import Call, digest
 from .evidence import FULL_BATCH, Evidence
 from .in_turn import InTurn
 from .independence import IndependenceTest
-from .scales import Scales, scales_of, some_rows
+from .scales import ROWS, Scales, Votes, scales_of, some_rows
 from .shifts import Shifts
 from .spread import Spread
 from .state import State
@@ -39,6 +41,7 @@ _THRIFT = 5  # by which many units of one element each divide the particles
 _CALLS_BETWEEN_SURVEYS = 31  # a prime, so that a box with several uses shows them all
 _SETTLED = 16  # calls
 _UNEVEN, _FEW_COLUMNS = 30.0, 0.05  # a factor of scale, and a share of the columns
+_FEW_INPUTS = 8  # of a unit
 _TRIES = 12  # in a search for the spread
 _WITNESSES = 2048  # units, at most, that evidence is taken from
 
@@ -50,8 +53,16 @@ class Frame(NamedTuple):
     units: Units
     spread: Spread
     scales: Scales  # of the first input
-    ratios: list[np.ndarray]  # for each input, its columns' scales over the typical one
-    steps: Tensor
+    ratios: np.ndarray  # the scale of each column of each input, over the typical one
+    floors: np.ndarray  # of the ratios
+    signs: list[Tensor]  # for each input, so that no two units are shifted alike
+
+    def steps(self, ratios: np.ndarray | None = None) -> Tensor:
+        """± each element's ratio, as a table."""
+        if ratios is None:
+            ratios = np.maximum(self.spread.votes.applied(self.ratios), self.floors)
+        by_input = to_device(ratios, self.units.x).split([part.shape[1] for part in self.signs])
+        return self.units.table([a * b for a, b in zip(self.signs, by_input, strict=True)])
 
 
 class Survey(NamedTuple):
@@ -114,7 +125,7 @@ class Estimator:
                 or self.batch_dims is not None
             ):
                 break
-            test = IndependenceTest(frame.units, frame.steps, frame.spread, self.seed)
+            test = IndependenceTest(frame.units, frame.steps(), frame.spread, self.seed)
             if is_familiar:  # it will pass, as a rule, so it is read with the scores
                 survey = self._survey(frame, test.is_suspect)
                 if not (survey.is_suspect and test.finds_coupling()):
@@ -122,7 +133,7 @@ class Estimator:
             elif not test.finds_coupling():
                 break
             depth, is_familiar = frame.axes - 1, False
-        return self._survey(frame, frame.steps.new_zeros(())), depth
+        return self._survey(frame, frame.units.x.new_zeros(())), depth
 
     def _frames(self, most: int) -> Iterator[Frame]:
         """The most axes first. With none, the whole input is one unit."""
@@ -140,49 +151,75 @@ class Estimator:
 
     def _frame(self, axes: int, units: Units) -> Frame:
         """The spread goes by the first input's typical scale."""
-        has_rows = axes > 0 or self.is_loss
-        tables = [part.reshape(len(part) if has_rows else 1, -1) for part in units.parts]
+        rows = len(units.parts[0]) if axes > 0 or self.is_loss else 1
+        if rows < ROWS and axes > 1 and units.width > 1:  # as the tokens of a few sequences
+            rows = units.count
+        tables = [part.reshape(rows, -1) for part in units.parts]
         total, *samples = all_to_host([units.y.sum(), *map(some_rows, tables)])
         if not np.isfinite(total):
             if self.is_loss:
                 raise FloatingPointError(NOT_FINITE)
             units.masked = ~units.y.isfinite()
         scales = [scales_of(some, t.dtype) for some, t in zip(samples, tables, strict=True)]
-        spread = self.state.spread.beside(scales[0])
-        ratios = [own.columns / scales[0].typical for own in scales]
+        ratios = np.concatenate([own.columns for own in scales]) / scales[0].typical
+        floors = np.concatenate([own.visible for own in scales]) / scales[0].typical
         source = seeds.generator(units.x.device, self.seed, "signs")
-        steps = [
-            shifts.signed(spread.balance.factors(own), len(table), units.x, source)
-            for own, table in zip(ratios, tables, strict=True)
-        ]
-        if self.is_loss and units.count == 1 < len(units.parts[0]):
+        signs = [seeds.signs(table.shape, units.x, source) for table in tables]
+        if self.is_loss and units.count == 1 < rows:
             units = InTurn(units)
-        return Frame(axes, units, spread, scales[0], ratios, units.table(steps))
+        spread = self.state.spread.beside(scales[0])
+        return Frame(axes, units, spread, scales[0], ratios, floors, signs)
 
     def _survey(self, frame: Frame, is_suspect: Tensor) -> Survey:
         pairs = self.num_particles // 2 - 1  # that leaves the narrow particle and the test's
         pairs = math.ceil(pairs / _THRIFT) if self._is_elementwise(frame.axes) else pairs
-        drawn = Shifts.draw(pairs, frame.steps, self.seed)
+        drawn = Shifts.draw(pairs, frame.steps(), self.seed)
         if frame.spread.is_lost:
             frame = frame._replace(spread=self._search(frame, drawn))
+        if (votes := self._votes(frame, drawn)) != frame.spread.votes:
+            frame = frame._replace(spread=dataclasses.replace(frame.spread, votes=votes))
+            drawn = Shifts(drawn.directions, frame.steps())
         directions = frame.spread.size * drawn.with_narrow(2 * pairs)
-        table, some, (suspect,) = self._scores(frame, directions, is_suspect)
-        return Survey(frame, drawn, table[:-1], Evidence.of(some), bool(suspect))
+        table, some, (suspect,) = self._scores(frame.units, directions, drawn.steps, is_suspect)
+        return Survey(frame, drawn, table[:-1], self._evidence(frame, some), bool(suspect))
+
+    def _votes(self, frame: Frame, drawn: Shifts) -> Votes:
+        count = 2 * math.ceil(FULL_BATCH / frame.units.count)
+        directions = frame.spread.size * drawn.directions[: 2 * count : 2]
+
+        def effect(columns: np.ndarray) -> float:
+            steps = frame.steps(np.maximum(frame.ratios, frame.floors) * columns)
+            return frame.units.effect(directions, steps)
+
+        is_due = self.state.calls % _CALLS_BETWEEN_SURVEYS == 0
+        interact = frame.units.width > 1
+        return frame.spread.votes.counted(frame.ratios, effect if interact else None, is_due)
+
+    def _evidence(self, frame: Frame, scores: np.ndarray) -> Evidence:
+        """In half precision every function is a staircase, and hides its slope close by."""
+        is_shared = len(frame.signs[0]) > 1 and not frame.scales.varies
+        seen = Evidence.of(scores)._replace(is_shared=is_shared)
+        return seen._replace(is_continuous=False) if self._is_coarse else seen
+
+    @property
+    def _is_coarse(self) -> bool:
+        inputs = [self.call.inputs[place] for place in self.shifted]
+        outputs = [self.call.results[place] for place in self.upstream.gradients]
+        return any(part.is_floating_point() and part.itemsize < 4 for part in inputs + outputs)
 
     def _scores(
-        self, frame: Frame, directions: Tensor, *others: Tensor
+        self, units: Units, directions: Tensor, steps: Tensor, *others: Tensor
     ) -> tuple[Tensor, np.ndarray, list[np.ndarray]]:
         """All scores, with a failure as the worst; and on the host, some and the `others`."""
-        units = frame.units
         table, (witnesses, is_heeded) = (
-            units.scores(directions, frame.steps),
+            units.scores(directions, steps),
             self._witnesses(units),
         )
         some, heeded, total, *rest = all_to_host(
             [table[:, witnesses], is_heeded, table.sum(), *others]
         )
         if not np.isfinite(total):
-            table = units.retried(table, directions, frame.steps)
+            table = units.retried(table, directions, steps)
             some = to_host(table[:, witnesses])
             table = consensus.with_failures_worst(table, table.new_zeros(()))
         return table, some[:, heeded > 0] if heeded.any() else some, rest
@@ -201,19 +238,54 @@ class Estimator:
 
     def _search(self, frame: Frame, drawn: Shifts) -> Spread:
         """The tries take only as many pairs as they need."""
-        directions, lost = (
-            drawn.with_narrow(2 * math.ceil(FULL_BATCH / frame.units.count)),
-            frame.spread,
-        )
-        spread, responsive = lost.first_try(), []
+        directions = drawn.with_narrow(2 * math.ceil(FULL_BATCH / frame.units.count))
+
+        @functools.cache
+        def scores(size: float) -> np.ndarray:
+            return self._scores(frame.units, size * directions, drawn.steps)[1]
+
+        spread, responsive = frame.spread.first_try(), []
+        if not self._evidence(frame, scores(spread.size)).is_continuous and (
+            found := self._for_fine_steps(frame, scores)
+        ):
+            return found
         for tries in range(_TRIES):
-            seen = Evidence.of(self._scores(frame, spread.size * directions)[1])
+            seen = self._evidence(frame, scores(spread.size))
             if (following := spread.next_try(seen, not tries, self.seed % 1000 / 1000)) is None:
                 return spread
             responsive += [spread] if tries and seen.responding else []
             spread = following
         # As when most units are masked. Of those that showed anything, the narrowest.
-        return min(responsive, key=lambda tried: tried.size, default=lost.for_jumps())
+        return min(responsive, key=lambda tried: tried.size, default=frame.spread.for_jumps())
+
+    def _for_fine_steps(self, frame: Frame, scores: Callable[[float], np.ndarray]) -> Spread | None:
+        """A spread at which the jumps of `fun` are dense, if it has a range that it could leave.
+
+        A choice or a rank has none, since it ignores the size of its input.
+        """
+        is_zero = not frame.units.x.any()
+        if not (is_zero or self._is_coarse) and all(map(self._is_the_same_for, (0.7, 0.4))):
+            return None
+        # Many inputs cross many jumps at any spread, and so does noise.
+        is_telling = frame.units.width <= _FEW_INPUTS and self._is_the_same_for(1.0)
+        for and_smooth in (True, False) if is_telling else (True,):
+            silent = 0.0
+            for rung in frame.spread.rungs():
+                if rung.size > silent and not scores(rung.size).any():
+                    silent = rung.size
+                elif rung.size > silent:
+                    tables = (scores(factor * rung.size)[:-1] for factor in (1, 2))
+                    if evidence.is_fine(*tables, and_smooth=and_smooth):
+                        return rung
+        return None
+
+    def _is_the_same_for(self, factor: float) -> bool:
+        """Whether `fun` gives the same results for the input times `factor`."""
+        call = self.call
+        inputs = [factor * x if place in self.shifted else x for place, x in enumerate(call.inputs)]
+        with contextlib.suppress(Exception):  # that is outside its range
+            return call.with_inputs(inputs).repeated(here=True).gives(digest(call.results))
+        return False
 
     def _concluded(self, survey: Survey, state: State) -> Estimate:
         (frame, drawn, scores, seen, _), units = survey, survey.frame.units
@@ -223,7 +295,9 @@ class Estimator:
             gradient = units.centred(gradient, spread.size * drawn.directions[0] * drawn.steps[0])
         if math.isfinite(self.upstream.peak):  # an overflow is no evidence
             calls = _CALLS_BETWEEN_SURVEYS if state.is_plain else 1
-            spread = _balanced(spread.adapted(seen, calls), frame, gradient)
+            spread = spread.adapted(seen, calls)
+            if state.spread.is_lost and not state.calls:  # a first call is often on dummy data
+                spread = spread.lost()
             is_plain = self._is_plain(frame, seen) and not spread.is_lost
             state = state._replace(is_plain=is_plain, spread=spread)
         return Estimate(units.gradients(gradient), state._replace(calls=state.calls + 1), survey)
@@ -232,13 +306,4 @@ class Estimator:
         """Whether one pair, with one spread for all elements, will serve until the next survey."""
         if not self._is_elementwise(frame.axes) or self.state.calls < _SETTLED or seen.failing:
             return False
-        return bool((abs(np.log(frame.ratios[0])) > math.log(_UNEVEN)).mean() < _FEW_COLUMNS)
-
-
-def _balanced(spread: Spread, frame: Frame, gradient: Tensor) -> Spread:
-    ratios = np.concatenate(frame.ratios)
-    if frame.units.width == 1 or not balance.is_needed(ratios):
-        return spread
-    by_input = zip(frame.units.columns((gradient * frame.steps).abs_()), frame.ratios, strict=True)
-    effects = to_host(torch.cat([part.reshape(-1, len(own)).mean(0) for part, own in by_input]))
-    return dataclasses.replace(spread, balance=spread.balance.adapted(ratios, effects))
+        return bool((abs(np.log(frame.ratios)) > math.log(_UNEVEN)).mean() < _FEW_COLUMNS)

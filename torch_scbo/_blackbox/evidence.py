@@ -10,7 +10,9 @@ _BEND = 0.2  # of a unit's slope, from which it counts as wholly rough
 # A unit is continuous if the slope close by is within these factors of the slope further out.
 _FLATTEST, _STEEPEST = 0.01, 30.0
 _SATURATED = 0.35  # of the particles. Half of them cross a jump that lies close by.
+_NOISE = 0.1  # of the particles' changes
 _JUMP = 10.0  # times what the slopes account for
+_DOUBLED, _MOST, _FEWEST = 1.5, 0.7, 8  # a factor, a share of the scores, and their number
 
 
 class Evidence(NamedTuple):
@@ -24,6 +26,12 @@ class Evidence(NamedTuple):
     roughness: float = 0.0  # how far they are from linear, from 0 to 1
     overshoot: float = 0.0  # the share of all change that both sides of a pair have in common
     noise: float = 0.0  # the narrow particle's changes over the others'
+    is_shared: bool = False  # whether all units have one input, as when a threshold is expanded
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether noise hides what the function is like."""
+        return self.noise > _NOISE
 
     @classmethod
     def of(cls, table: np.ndarray) -> "Evidence":
@@ -50,7 +58,16 @@ class Evidence(NamedTuple):
             bool(changing / responds.mean() > _SATURATED + 1 / (len(table) - 1)),
             bool(((steepness > _FLATTEST) & (steepness < _STEEPEST)).mean() > 0.5),
             bool(jumps.sum() > first.sum() / _JUMP),
-            float(roughness.mean()),
+            float(np.average(roughness, weights=even + odd)),
             float(even.sum() / (even + odd).sum()),
             float(noise),
         )
+
+
+def is_fine(scores: np.ndarray, of_double_shifts: np.ndarray, *, and_smooth: bool) -> bool:
+    """Whether most particles cross several jumps, and if asked, whether those add up to a slope."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        growth = (of_double_shifts / scores)[scores != 0]
+    passes = (growth > _DOUBLED if and_smooth else abs(growth - 1) > 1e-3).sum()
+    changed = (scores != 0) | (of_double_shifts != 0)
+    return bool(passes >= max(_MOST * changed.sum(), min(_FEWEST, scores.size)))

@@ -32,6 +32,9 @@ class InTurn(Units):
             found = self._looped(shifts)
         return found.view(len(directions), self.count)
 
+    def effect(self, directions: Tensor, steps: Tensor) -> float:
+        return float(self.scores(directions, steps).nan_to_num_(0, 0, 0).abs_().mean())
+
     def retried(self, scores: Tensor, directions: Tensor, steps: Tensor) -> Tensor:
         """In a loop, if vmap gave another loss for the unshifted samples."""
         if not self._chunk or self._is_faithful:

@@ -15,6 +15,7 @@ from .units import Units
 _FAINT = 1e-3  # of the change in the shifted units, as an adaptive solver's shared steps leave
 _ABOVE_NOISE = 3.0
 _TRIALS = 3  # that must all show a coupling, where there is noise
+_DRAW_COUNTS = 8  # that must all be equal to show that `fun` always draws as many numbers
 
 
 class _Trial(NamedTuple):
@@ -52,14 +53,20 @@ class IndependenceTest:
                 return False
         return True
 
-    def _trial(self, number: int, size: float) -> _Trial:
+    def _point(self, number: int, size: float) -> tuple[Tensor, Tensor]:
+        """Also which units it spares."""
         units = self._units
         source = seeds.generator(units.x.device, self._seed, "test", units.count, number)
         draws = self._steps.new_empty(units.count).uniform_(generator=source)
         spared = draws > (draws.min() + 3 * draws.max()) / 4
         # Shifts with a mean of 0 would nearly cancel in a mean over the batch, and hide it.
         shifts = torch.empty_like(self._steps).uniform_(-2, 4, generator=source)
-        point = units.x.add(shifts.mul_(self._steps.abs().mul_(~spared[:, None])), alpha=size)
+        return units.x.add(
+            shifts.mul_(self._steps.abs().mul_(~spared[:, None])), alpha=size
+        ), spared
+
+    def _trial(self, number: int, size: float) -> _Trial:
+        units, (point, spared) = self._units, self._point(number, size)
         if (changes := units.differences(point)) is None:
             changes = torch.full_like(units.y, torch.nan)
         failed, sizes = changes.isnan().all(), changes.nan_to_num_(0, 0, 0).abs()
@@ -80,11 +87,19 @@ class IndependenceTest:
         units, call = self._units, self._units.call
         if not any(drawn := call.task.random_state):
             return False
+        exact = self._generators_after(units.x)
+        points = (self._point(number, self._wide)[0] for number in range(_DRAW_COUNTS))
+        if all(self._generators_after(point) == exact for point in points):
+            return False
         with started_from(seeds.derive(self._seed, "other numbers"), units.x.device) as seeded:
             state = RandomState._make(own and new for own, new in zip(drawn, seeded, strict=True))
         call = dataclasses.replace(call, task=call.task._replace(random_state=state))
         other = Units(call, units.shifted, units.upstream, units.count)
         return leak < _ABOVE_NOISE * _size(other.differences(units.x))
+
+    def _generators_after(self, point: Tensor) -> RandomState | None:
+        inputs, device = self._units.inputs_at(point.clone()), point.device
+        return self._units.call.repeat([inputs], lambda _: RandomState.now(device), here=True)[0]
 
 
 def _size(changes: Tensor | None) -> float:

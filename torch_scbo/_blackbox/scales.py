@@ -1,50 +1,105 @@
-"""How much an input varies. Spreads are shares of that, so they suit inputs of any size."""
+"""How much an input varies. Spreads are shares of that, so they suit inputs of any size.
 
+A column's gradient is divided by its scale, so one that is small by chance would give a spike. A
+column that is far from the typical scale therefore gets its own only if chance is unlikely, and
+if `fun` is as sensitive to it at that scale as to the other columns at theirs.
+"""
+
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_PAIRS = 8  # of rows that each column is judged by
+ROWS = 16  # that a column is judged by, at least, if there are so many
 _ENOUGH = 512  # gaps for their median
-_APART = 10.0  # a factor by which a lone value must differ from the rest to get its own scale
-_OF_A_CONSTANT = 0.1  # the scale of a column that does not vary, as a share of its value
-_MASK = -1e4  # the lowest value stands for a mask if it is this or less
+_FAR = 10.0  # a factor of scale
+_FALSE_DISCOVERIES = 0.3  # a lenient rate, since the votes follow
+_MASK = -1e4  # the lowest value stands for a mask if it recurs, and is this or less
+_SURE = 3  # votes
 
 
 class Scales(NamedTuple):
     typical: float
     columns: np.ndarray  # one for each element of a row
+    visible: np.ndarray  # the least at which a shift survives rounding
     magnitude: float  # the mean size of the values
     varies: bool  # from row to row. If not, the scales are the values' own sizes.
 
 
 def some_rows(rows: Tensor) -> Tensor:
-    pairs = min(len(rows) // 2, max(_PAIRS, _ENOUGH // rows.shape[1]))
+    pairs = min(len(rows) // 2, max(ROWS // 2, _ENOUGH // rows.shape[1]))
     return torch.cat([rows[:pairs], rows[-pairs:]])
 
 
 def scales_of(some: np.ndarray, dtype: torch.dtype) -> Scales:
-    """From the gaps between `some_rows`.
-
-    A column has a scale of its own only where all its gaps lie on one side of the typical one.
-    """
+    """From the gaps between `some_rows`."""
     pairs = len(some) // 2
-    some[~np.isfinite(some) | (some == min(np.fmin.reduce(some, None), _MASK))] = np.nan
-    magnitude = float(_sizes(some).mean())
+    is_lowest = some == min(np.fmin.reduce(some, None), _MASK)
+    some[~np.isfinite(some) | (is_lowest & (is_lowest.sum() > 1))] = np.nan
     gaps, values = _sizes(some[:pairs] - some[pairs : 2 * pairs]), _sizes(some[0])
-    if not (typical := _median(gaps)):
-        typical = _median(values) or 1.0
-        is_apart = (values > _APART * typical) | ((values < typical / _APART) & (values > 0))
-        return Scales(typical, np.where(is_apart, values, typical), magnitude, varies=False)
-    gaps = gaps[:_PAIRS]
-    least, most = np.where(gaps, gaps, np.inf).min(0), gaps.max(0)
-    own = np.where(most, gaps.mean(0), np.minimum(typical, _OF_A_CONSTANT * values))
-    is_apart = ((typical < least) | (most < typical)) & (own > 0)
-    visible = torch.finfo(dtype).eps ** 0.5 * values  # so that a shift survives rounding
-    columns = np.where(is_apart, own, typical).clip(visible)
-    return Scales(max(typical, visible.min()), columns, magnitude, varies=True)
+    varies = bool(gaps.any())
+    sizes = gaps if varies else values[None]
+    typical = _median(sizes) or 1.0
+    counts = np.count_nonzero(sizes, axis=0)
+    # A constant among columns that vary is shifted by a share of its value.
+    own = np.where(counts, sizes.sum(0) / counts.clip(1), np.minimum(typical, values / _FAR))
+    first = sizes[: ROWS // 2]
+    is_one_sided = (first > typical).all(0) | ((first > 0) & (first < typical)).all(0)
+    is_own = (is_one_sided & (len(first) == ROWS // 2)) | (own > _FAR * typical)
+    if (is_small := (own > 0) & (own < typical / _FAR)).any():
+        chances = np.where(is_small, np.maximum(own, sizes.max(0)) / typical, 1).clip(max=1)
+        is_own |= _discoveries(chances ** counts.clip(1))
+    visible = torch.finfo(dtype).eps ** 0.5 * values
+    columns, magnitude = np.where(is_own, own, typical), float(_sizes(some).mean())
+    return Scales(max(typical, visible.min()), columns, visible, magnitude, varies)
+
+
+class Votes(NamedTuple):
+    """On whether the far columns of each side are in other units. Below 0, they are not."""
+
+    small: float = 0.0
+    large: float = 0.0
+
+    def applied(self, ratios: np.ndarray) -> np.ndarray:
+        """To the columns' scales over the typical one."""
+        small, large = _far(ratios)
+        return np.where((small & (self.small < 0)) | (large & (self.large < 0)), 1, ratios)
+
+    def counted(
+        self, ratios: np.ndarray, effect: Callable[[np.ndarray], float] | None, is_due: bool
+    ) -> "Votes":
+        """With one more for each side, where it is unsure or `is_due`.
+
+        `effect` is that of shifting some columns alone. None means that columns do not interact.
+        """
+        sides, votes = _far(ratios), list(self)
+        near = ~(sides[0] | sides[1])
+        for index, (side, vote) in enumerate(zip(sides, self, strict=True)):
+            if not side.any():
+                votes[index] -= 1
+            elif is_due or abs(vote) < _SURE:
+                is_own = True
+                if effect and near.any() and (usual := effect(near) / math.sqrt(near.sum())):
+                    # In other units this is about 1, and otherwise about the columns' ratio.
+                    share = effect(side) / math.sqrt(side.sum()) / usual
+                    small, large = ratios[side].max(), ratios[side].min()
+                    is_own = share < large**0.75 if index else share > small**0.75
+                votes[index] += 1 if is_own else -1
+        return Votes(*(min(max(vote, -_SURE), _SURE) for vote in votes))
+
+
+def _far(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return ratios < 1 / _FAR, ratios > _FAR
+
+
+def _discoveries(chances: np.ndarray) -> np.ndarray:
+    """By the procedure of Benjamini and Hochberg."""
+    ordered = np.sort(chances)
+    limits = _FALSE_DISCOVERIES * np.arange(1, len(chances) + 1) / len(chances)
+    return chances <= ordered[ordered <= limits].max(initial=-1)
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:

@@ -57,11 +57,6 @@ class Shifts:
         return along.T.contiguous().div_(self.steps)
 
 
-def signed(scales: np.ndarray, rows: int, like: Tensor, source: torch.Generator) -> Tensor:
-    """`rows` rows of ± `scales`, so that no two units are shifted alike."""
-    return seeds.signs((rows, len(scales)), like, source).mul_(to_device(scales, like))
-
-
 def _stratified_radii(count: int, offset: float) -> np.ndarray:
     """Of a normal variable, one from each of `count` equally likely ranges, the widest first."""
     tails = ((i + 0.01 + 0.98 * offset) / (2 * count) for i in range(count))

@@ -3,16 +3,16 @@
 Where `fun` is continuous, the spread is as wide as it can be while the units stay nearly linear,
 and wider if jumps lie among the slopes. Where `fun` is flat between its jumps, no spread is
 harmless. There it moves little, and the inputs grow out of it, as logits grow out of a softmax. A
-spread that followed them would make them grow without end.
+spread that followed them would make them grow without end. Fine steps, as of 8-bit pixels, need no
+wide spread, which could leave the range where `fun` means anything.
 """
 
 import dataclasses
 import math
 from typing import Self
 
-from .balance import Balance
 from .evidence import Evidence
-from .scales import Scales
+from .scales import Scales, Votes
 
 _RATE = 0.1  # the largest change of the logarithm in a call
 _MOST = 0.5  # the same, for evidence that stands for many calls
@@ -20,14 +20,15 @@ _ANNEALING_DELAY = 100  # calls
 _SHARES = 1e-9, 1e12  # of the input's scale, between which the spread stays
 
 _FAILING = 0.25  # the share of the particles that may leave the function's domain
-_NOISE = 0.1  # of the particles' changes, from which noise hides what the function is like
 _ROUGHNESS = 0.15  # that a continuous function is held to, times the annealing
 _FEW = 0.05  # of the units. If fewer respond, the spread is too narrow.
+_DENSE = 0.8  # of the particles. If more cross a jump, the spread need not grow.
 _OVERSHOOT = 0.9  # a single jump gives 0.5; this much shows that pairs pass a whole feature
 
 _LOST = 2.0  # calls with no response, after which the spread is searched for anew
 LONG_SILENCE = 40.0  # the same, after which a box warns
 _FIRST_TRY = 0.1  # of the input's scale
+_LOWEST_RUNG = 8  # halvings below that
 _TOO_ROUGH = 0.5
 
 # A layer's spread on jumps holds still between these shares of responding units, and of the scale.
@@ -44,7 +45,7 @@ class Spread:
     scale: float = 0.0  # of the input, when last seen
     annealing: float = 1.0  # it falls with the number of calls, as the paper's μ does
     silence: float = _LOST  # for how many calls no unit has responded
-    balance: Balance = dataclasses.field(default_factory=Balance)
+    votes: Votes = dataclasses.field(default_factory=Votes)
 
     @property
     def share(self) -> float:
@@ -64,6 +65,9 @@ class Spread:
         """As a share of the scale, where `fun` is continuous between its jumps."""
         return 0.5
 
+    def lost(self) -> Self:
+        return dataclasses.replace(self, silence=_LOST)
+
     def aged(self, calls: float) -> Self:
         annealing = (self.annealing**-2 + calls / _ANNEALING_DELAY) ** -0.5
         return dataclasses.replace(self, annealing=annealing)
@@ -75,6 +79,12 @@ class Spread:
 
     def first_try(self) -> Self:
         return self._sized(_FIRST_TRY * self.scale)
+
+    def rungs(self) -> list[Self]:
+        """The spreads at which fine steps might look smooth, the nearest to the first try first."""
+        first = self.first_try().size
+        powers = range(-_LOWEST_RUNG, math.floor(math.log2(self.for_jumps().size / first)))
+        return [self._sized(first * 2**power) for power in sorted(powers, key=abs)]
 
     def for_jumps(self) -> Self:
         """Where a search starts. Torch's layers suit signals of size 1, but start smaller."""
@@ -91,11 +101,13 @@ class Spread:
             return self._sized(self.size / 8)
         if seen.is_continuous:
             return None
+        if _is_enough(seen) and not seen.is_saturated:
+            return self._sized(self.size / 2) if seen.responding > _FIRST_RESPONDING else None
         if is_first:
             return self.for_jumps()
         if seen.responding < _FEW and not seen.is_saturated:
             return self._sized(self.size * (3 + 3 * chance))
-        overshoots = seen.overshoot > _OVERSHOOT and seen.noise < _NOISE
+        overshoots = seen.overshoot > _OVERSHOOT and not seen.is_noisy
         return self._sized(self.size / 4) if overshoots else None
 
     def adapted(self, seen: Evidence, calls: int) -> Self:
@@ -115,7 +127,7 @@ class Spread:
         room = max(0.0, -math.log(self.share))  # nothing but silence widens it beyond the scale
         if seen.failing > _FAILING:
             return -1.0
-        if seen.noise > _NOISE:
+        if seen.is_noisy:
             return room
         if seen.is_continuous:
             return min(room, math.log(_ROUGHNESS * self.annealing / (seen.roughness + 1e-3)))
@@ -125,6 +137,9 @@ class Spread:
             return 1.0
         if seen.overshoot > _OVERSHOOT:
             return -1.0
+        is_dense = seen.changing > _DENSE * seen.responding
+        if _is_enough(seen) or (is_dense and self.share < _LAYER_SHARES[0]):
+            return 0.0
         return self._growth_on_jumps(responding)
 
     def _growth_on_jumps(self, responding: float) -> float:
@@ -155,3 +170,8 @@ class LossSpread(Spread):
         shortfall = max(-1.0, 1 - responding / (_FIRST_RESPONDING * self.annealing))
         is_narrow = self.share < _FIRST_SHARE * self.annealing**2
         return 0.0 if shortfall < 0 and is_narrow else _LOSS_PACE * shortfall
+
+
+def _is_enough(seen: Evidence) -> bool:
+    """An input that all units share cannot outgrow the spread, so a wide one would only blur."""
+    return seen.is_shared and seen.responding > 2 * _FEW

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .balance import Balance
+from .scales import Votes
 from .spread import Spread
 
 FORMAT = 3
@@ -39,7 +39,7 @@ class State(NamedTuple):
 def encoded(state: State) -> dict[str, Tensor]:
     spread = state.spread
     log_scale = math.log(spread.scale) if spread.scale else -_LARGEST_LOG
-    adapted = [math.log(spread.size), log_scale, spread.annealing, spread.silence, *spread.balance]
+    adapted = [math.log(spread.size), log_scale, spread.annealing, spread.silence, *spread.votes]
     adapted += [state.ndim, state.depth, state.is_plain]
     values = FORMAT, state.seed, state.calls % _EXACT, adapted
     tensors = (torch.tensor(value, dtype=torch.float32, device="cpu") for value in values)
@@ -57,9 +57,9 @@ def decoded(numbers: Sequence[float], rules: type[Spread]) -> State | None:
     is_in_range = max(abs(log_size), abs(log_scale)) < 1.01 * _LARGEST_LOG and annealing > 0
     if round(format) != FORMAT or not is_in_range:
         return None
-    size, scale, balance = math.exp(log_size), math.exp(log_scale), Balance(small, large)
+    size, scale, votes = math.exp(log_size), math.exp(log_scale), Votes(small, large)
     ndim, depth, is_plain = (max(0, round(value)) for value in whole)
-    spread = rules(size, scale, min(annealing, 1.0), silence, balance)
+    spread = rules(size, scale, min(annealing, 1.0), silence, votes)
     return State(seed, int(calls) if 0 <= calls < _EXACT else 0, ndim, depth, is_plain > 0, spread)
 
 

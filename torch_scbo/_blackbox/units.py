@@ -25,7 +25,7 @@ class Upstream(NamedTuple):
 
 
 class Units:
-    """The inputs at the places `shifted` are shifted. Only `retried` reads the device."""
+    """The inputs at the places `shifted` are shifted. Scoring does not read the device."""
 
     def __init__(self, call: Call, shifted: Sequence[int], upstream: Upstream, count: int) -> None:
         self.call, self.shifted, self.upstream, self.count = call, shifted, upstream, count
@@ -97,6 +97,12 @@ class Units:
             return torch.addcmul(self.x, directions[index], steps)
 
         return self._stacked(self.run(point, len(directions), self.score))
+
+    def effect(self, directions: Tensor, steps: Tensor) -> float:
+        """The mean size of the terms of such scores. Unlike a score, it cannot cancel by chance."""
+        points = (torch.addcmul(self.x, direction, steps) for direction in directions)
+        changes = [change for change in map(self.differences, points) if change is not None]
+        return float(sum((c * self.weights).nan_to_num_(0, 0, 0).abs_().mean() for c in changes))
 
     def retried(self, scores: Tensor, directions: Tensor, steps: Tensor) -> Tensor:
         """A unit on the edge of the domain of `fun` would always fail, so it gets a second try."""
