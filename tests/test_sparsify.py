@@ -7,6 +7,8 @@ import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.nn.utils import prune
+from torch.nn.utils.parametrizations import weight_norm
 
 from tests.helpers import assert_same
 from torch_scbo import sparsify
@@ -113,3 +115,58 @@ def test_after_adam_the_lasso_has_its_closed_form_s_zeros():
         adam.step(), schedule.step()
     sparsify(weights, lasso)
     assert torch.equal(weights == 0, F.softshrink(free, 0.5) == 0)
+
+
+@pytest.mark.parametrize("read", [lambda loss: loss, torch.Tensor.item], ids=["tensor", "number"])
+def test_a_layer_that_the_closure_never_calls_stays(read):
+    (weights, truth), head = nearly_sparse(50), nn.Linear(4, 3)
+    before = copy.deepcopy(head.state_dict())
+    sparsify(
+        [("weights", weights), *head.named_parameters()], lambda: read(objective(weights, truth))
+    )
+    assert torch.equal(weights == 0, truth == 0)
+    assert_same(head.state_dict(), before)
+
+
+@pytest.mark.parametrize("trainable", [False, True])
+def test_rows_that_the_closure_never_reads_stay(trainable):
+    table, truth = nearly_sparse(10, 8)
+    table, before = table.requires_grad_(trainable), table.detach().clone()
+    sparsify(table, lambda: objective(table[:5], truth[:5]))
+    assert torch.equal(table[:5] == 0, truth[:5] == 0)
+    assert torch.equal(table[5:], before[5:])
+    assert (table.requires_grad, table.grad) == (trainable, None)
+
+
+@pytest.mark.parametrize("gradients", [False, True])
+@pytest.mark.parametrize(
+    "recompute", [lambda layer: prune.l1_unstructured(layer, "weight", 0.2), weight_norm]
+)
+def test_a_recomputed_weight_is_refused(recompute, gradients):
+    recompute(layer := nn.Linear(20, 2))
+    with torch.set_grad_enabled(gradients):
+        target, weight = layer(x := torch.randn(9, 20)), layer.weight
+    with pytest.raises(ValueError, match="Pass the parameter that it is computed from"):
+        sparsify(weight, lambda: (layer(x) - target).square().sum() + lp_penalty(layer.weight))
+
+
+def test_a_slice_of_a_parameter_is_changed_alone():
+    weights, truth = nearly_sparse(40)
+    assert sparsify(weights[:20], lambda: objective(weights, truth)) == (truth[:20] == 0).sum()
+    assert weights[20:].all()
+
+
+@pytest.mark.parametrize(
+    "arranged",
+    [
+        lambda w: w.permute(2, 1, 0).transpose(0, 2),
+        lambda w: w.detach().flatten(1),
+        lambda w: w.mT.flatten(1),  # a copy
+        lambda w: torch.cat([w[:9], w[9:]]),
+    ],
+)
+def test_groups_of_a_view_or_a_copy_stay_whole(arranged):
+    truth = torch.randn(20, 2, 4) * torch.logspace(-5, 0, 20)[:, None, None] * (torch.arange(4) % 2)
+    weights = nn.Parameter(truth + 1e-3 * torch.randn(20, 2, 4))
+    assert sparsify(weights, lambda: objective(arranged(weights), arranged(truth), dim=0)) == 80
+    assert not weights[..., ::2].any()
