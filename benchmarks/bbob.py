@@ -42,7 +42,7 @@ def scbo(fun: Fun, dim: int, seed: int) -> None:
 
 
 def scbo_without_axes(fun: Fun, dim: int, seed: int) -> None:
-    with mock.patch("torch_scbo._search.axes.sweep", return_value=False):
+    with mock.patch("torch_scbo._minimize.search.sweep", return_value=False):
         scbo(fun, dim, seed)
 
 

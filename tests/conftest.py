@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from torch_scbo._dynamics.sustained import first_spread
+from torch_scbo._methods.sustained import first_spread
 
 settings.register_profile("seeded", derandomize=True, max_examples=30, deadline=None, database=None)
 settings.load_profile("seeded")

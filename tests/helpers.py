@@ -21,7 +21,7 @@ METHODS = ["sustained", "paper"]
 def outer_products():
     """Small matrices take the offsets of large ones."""
     limits = {"COVARIANCE_DIM": 0, "_LARGE_MATRIX": 4, "_NARROWEST": 2}
-    return mock.patch.multiple("torch_scbo._dynamics.sustained.pairs", **limits)
+    return mock.patch.multiple("torch_scbo._methods.sustained.pairs", **limits)
 
 
 @contextlib.contextmanager
@@ -29,10 +29,10 @@ def large_tensors():
     """Small tensors take the kernels and layouts of large ones, and NumPy takes none."""
     with contextlib.ExitStack() as patches:
         for limit in (
-            "_dynamics.sustained.pairs._NUMPY_SIZE",
-            "_evaluation.particles._SMALL",
-            "_evaluation.rules.layouts._LARGE",
-            "_evaluation.rules.pairs._WIDE",
+            "_methods.sustained.pairs._NUMPY_SIZE",
+            "_closures.chunk._SMALL",
+            "_closures.rules.dense._LARGE",
+            "_closures.rules.dense._WIDE",
         ):
             patches.enter_context(mock.patch(f"torch_scbo.{limit}", 0))
         yield

@@ -2,11 +2,11 @@
 
 from ._blackbox.layer import BlackBox
 from ._blackbox.loss import BlackBoxLoss
+from ._minimize import minimize
 from ._optimizer import SCBO
-from ._schedulers import ExponentialMu, LambdaMu, PolynomialMu
-from ._search.minimize import minimize
 from ._smoothing.context import smoothing
-from ._sparsify import sparsify
+from ._smoothing.schedulers import ExponentialMu, LambdaMu, PolynomialMu
+from ._smoothing.sparsify import sparsify
 
 __version__ = "0.1.0"
 

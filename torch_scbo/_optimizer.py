@@ -10,24 +10,25 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from . import _trainers
+from ._checkpoint import migrations, saving
+from ._closures.evaluator import Evaluator
 from ._common import checks, seeds
-from ._common.caller import warn
-from ._dynamics.method import Start
-from ._dynamics.options import (
+from ._common.checks import warn
+from ._common.modes import scope, unsmoothed, within
+from ._methods import METHODS
+from ._methods.base import (
     ADDED_SETTINGS,
     SMALL_LR,
     SMALL_LR_ADVICE,
     Options,
+    Start,
     check_group,
     maximizes,
 )
-from ._dynamics.registry import METHODS
-from ._evaluation.evaluator import Evaluator
 from ._particles.layout import Layout, check_parameter, trained
 from ._particles.team import Team
-from ._smoothing.scope import scope, unsmoothed, within
-from ._training import checkpoint, old_pickles, trainers
-from ._training.run import Run
+from ._step import Run
 
 
 @dataclass(frozen=True)
@@ -189,13 +190,13 @@ class SCBO(Optimizer):
         if isinstance(closure, _Told):
             return self._step(Run.tell, closure.losses)
         if not callable(closure):
-            raise trainers.missing_closure(closure)
+            raise _trainers.missing_closure(closure)
         if not self._has_stepped:
-            trainers.warn_of_accumulation()
+            _trainers.warn_of_accumulation()
             self._has_stepped = True
         try:
-            return self._step(Run.step, trainers.adapted(within(scope.active, closure)))
-        except trainers.SkipBatch:
+            return self._step(Run.step, _trainers.adapted(within(scope.active, closure)))
+        except _trainers.SkipBatch:
             return None  # type: ignore[return-value]
 
     def ask(self) -> Tensor:
@@ -242,10 +243,10 @@ class SCBO(Optimizer):
 
         def add_run(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
             self._run.refit(self.param_groups)
-            return checkpoint.packed(checkpoint.save(self._run, self.param_groups), packed)
+            return saving.packed(saving.save(self._run, self.param_groups), packed)
 
         if not self._has_stepped:
-            trainers.warn_of_scaler()  # accelerate asks for the state as it wraps an optimizer
+            _trainers.warn_of_scaler()  # accelerate asks for the state as it wraps an optimizer
         # As the first post-hook, it comes after the user's pre-hooks and before their post-hooks.
         with self.register_state_dict_post_hook(add_run, prepend=True):
             return super().state_dict()
@@ -256,8 +257,8 @@ class SCBO(Optimizer):
         commits = []
 
         def read(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
-            saved = checkpoint.unpacked(packed)
-            commits.append(checkpoint.read(self._run, self.param_groups, saved))
+            saved = saving.unpacked(packed)
+            commits.append(saving.read(self._run, self.param_groups, saved))
             return {"state": {}, "param_groups": saved["param_groups"]}
 
         with (
@@ -267,7 +268,7 @@ class SCBO(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "run": checkpoint.pickled(self._run, self.param_groups)}
+        return {**super().__getstate__(), "run": saving.pickled(self._run, self.param_groups)}
 
     @unsmoothed
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -275,9 +276,9 @@ class SCBO(Optimizer):
         for settings in (*groups, state.get("defaults", {})):
             settings.update(ADDED_SETTINGS | settings)
         if "_run" in state:
-            state["run"] = old_pickles.converted(state.pop("_run"), groups)
+            state["run"] = migrations.converted(state.pop("_run"), groups)
         if "run" in state:  # absent when torch's `load_state_dict` calls
-            self._run = checkpoint.unpickled(state.pop("run"), groups)
+            self._run = saving.unpickled(state.pop("run"), groups)
             self._method = self._run.method.options.method
         super().__setstate__(state)
         self._look_initialised()

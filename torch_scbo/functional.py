@@ -10,8 +10,9 @@ Each takes the smoothing parameter `mu` and a `kernel`, the function φ(s, μ) t
 precision are computed in float32. Losses take `mu`, `kernel` and `reduction` as keywords.
 """
 
-from ._smoothing.convolution import mollify
 from ._smoothing.functions import (
+    density_kernel,
+    mollify,
     smooth_abs,
     smooth_abs_pow,
     smooth_clamp,
@@ -20,7 +21,6 @@ from ._smoothing.functions import (
     smooth_minimum,
     smooth_relu,
 )
-from ._smoothing.kernels import density_kernel
 from ._smoothing.losses import hinge_loss, l1_loss, lp_loss, lp_penalty, quantile_loss
 
 __all__ = [

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ._smoothing.kernels import Kernel, Mu
+from ._smoothing.functions import Kernel, Mu
 from .functional import smooth_abs
 
 __all__ = ["Problem", "example1", "f1", "f2", "f3", "f4", "f5"]

@@ -16,9 +16,9 @@ from ._blackbox.box import Box
 from ._blackbox.estimator import Estimate
 from ._common import checks
 from ._common.host import to_host
+from ._common.modes import unsmoothed
 from ._common.private import file_writer
 from ._optimizer import SCBO
-from ._smoothing.scope import unsmoothed
 
 __all__ = ["SwarmLogger"]
 

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scbo._dynamics import consensus, paper
-from torch_scbo._particles.positions import Swarm
+from torch_scbo._methods import consensus, paper
+from torch_scbo._particles.swarms import Swarm
 from torch_scbo.problems import Problem
 
 DT = 0.01

@@ -15,7 +15,7 @@ from torch_pso import ParticleSwarmOptimizer
 from torcheggroll import TorchEggrollES
 
 from torch_scbo import SCBO
-from torch_scbo._evaluation.evaluator import Evaluator
+from torch_scbo._closures.evaluator import Evaluator
 from torch_scbo.tensorboard import SwarmLogger
 
 from .. import peers

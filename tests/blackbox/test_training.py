@@ -15,7 +15,7 @@ from transformers import Trainer, TrainingArguments
 
 from tests.helpers import assert_same
 from torch_scbo import BlackBoxLoss
-from torch_scbo._blackbox.function import Autocast
+from torch_scbo._blackbox.call import Autocast
 
 from .helpers import errors, gradient, raises, squares
 

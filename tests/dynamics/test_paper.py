@@ -12,8 +12,8 @@ from scipy.special import softmax
 from tests.helpers import point
 from torch_scbo import SCBO, ExponentialMu, problems, theory
 from torch_scbo._common import seeds
-from torch_scbo._dynamics import paper
-from torch_scbo._particles.positions import Swarm
+from torch_scbo._methods import paper
+from torch_scbo._particles.swarms import Swarm
 
 
 def noise_of(seed, step, dim, row=None):

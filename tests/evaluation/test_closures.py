@@ -26,7 +26,7 @@ from tests.helpers import (
     train,
 )
 from torch_scbo import SCBO
-from torch_scbo._evaluation.rules import RULES
+from torch_scbo._closures.rules import RULES
 from torch_scbo.functional import l1_loss
 
 X = torch.randn(5, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))

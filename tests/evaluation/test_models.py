@@ -230,7 +230,7 @@ def test_a_user_s_tensors_can_still_grow_after_a_step(method):
 
 
 def test_long_attention_is_taken_in_blocks(monkeypatch):
-    monkeypatch.setattr("torch_scbo._evaluation.rules.attention._MAX_SCORES", 40)
+    monkeypatch.setattr("torch_scbo._closures.rules.attention._MAX_SCORES", 40)
     assert_scores_truly(nn.Linear(4, 12).double(), sdpa(is_causal=True), vectorize=True)
 
 

@@ -9,7 +9,7 @@ from torch import nn
 
 from tests.helpers import Largest, assert_scores_truly, last_losses, losses_one_by_one
 from torch_scbo import SCBO
-from torch_scbo._evaluation import audit
+from torch_scbo._closures import audit
 
 pytestmark = pytest.mark.usefixtures("fixed_first_swarm")
 

@@ -16,8 +16,8 @@ from torch import nn
 
 from tests.helpers import SIZES, last_losses, losses_one_by_one
 from torch_scbo import SCBO
-from torch_scbo._evaluation import audit
-from torch_scbo._evaluation.evaluator import Evaluator
+from torch_scbo._closures import audit
+from torch_scbo._closures.evaluator import Evaluator
 
 pytestmark = pytest.mark.usefixtures("fixed_first_swarm")
 

@@ -142,7 +142,7 @@ def test_a_numpy_objective_is_told_of_the_option():
 
 def test_max_time_ends_a_batch_early(monkeypatch):
     seen = []
-    monkeypatch.setattr("torch_scbo._search.objective.time.monotonic", lambda: len(seen))
+    monkeypatch.setattr("torch_scbo._minimize.objective.time.monotonic", lambda: len(seen))
     result = minimize(lambda x: seen.append(x.sum()) or x.sum(), bounds=BOX, max_time=20.5)
     assert (result.nfev, result.fun, result.message) == (21, min(seen), "max_time was reached")
 

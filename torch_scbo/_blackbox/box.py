@@ -1,8 +1,8 @@
 """What `BlackBox` and `BlackBoxLoss` share: their options, their state and their warnings."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 import torch
@@ -11,20 +11,17 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from .._common import checks, private, seeds
-from .._common.caller import warn
-from .._common.generators import RandomState
+from .._common.checks import warn
 from .._common.host import all_to_host
+from .._common.modes import within
+from .._common.seeds import RandomState
 from .._common.workers import Workers
-from .._smoothing.scope import within
-from . import concerns, state, transforms
-from .call import Call
+from . import state
+from .call import Call, Function, History, Parts, Task, digest, each, parts, sample, tensors_in
 from .estimator import Estimate, Estimator
-from .function import Function, Parts, Task, each, parts, sample, tensors_in
-from .recomputation import History
-from .spread import Spread
+from .spread import LONG_SILENCE, Spread
 from .state import State
-from .units import Upstream
-from .watch import Watch
+from .units import InTurn, Upstream, Watch
 
 Observer = Callable[[Estimate, int], None]  # also gets the calls of `fun` that the estimate took
 
@@ -122,13 +119,13 @@ class Box(nn.Module):
 
     def _called(self, task: Task) -> Any:
         self._check(inputs := parts(task.input))
-        if transforms.is_transformed():
-            message = f"{self._name} {transforms.TRANSFORMED}"
+        if is_transformed():
+            message = f"{self._name} {TRANSFORMED}"
             try:
                 result = self._finished(self._function.exact(task), inputs)
             except RuntimeError as error:
                 raise RuntimeError(f"{message} Calling fun there failed: {error}") from error
-            return each(result, lambda part: transforms.without_derivative(part, inputs, message))
+            return each(result, lambda part: without_derivative(part, inputs, message))
         if private.vmap_level():  # as when `SCBO` scores its particles
             return self._finished(self._function.exact(task), inputs)
         if torch.is_grad_enabled() and any(part.requires_grad for part in inputs):
@@ -148,13 +145,13 @@ class Box(nn.Module):
     def _exact(self, task: Task, seed: int | None = None) -> tuple[Tensor | Parts, RandomState]:
         """Also warns of whatever wants a gradient and will get none."""
         if torch.is_grad_enabled() and any(t.requires_grad for t in tensors_in(task[1:3])):
-            self._warn_once(concerns.OTHER_ARGUMENT)
+            self._warn_once(OTHER_ARGUMENT)
         elif torch.is_grad_enabled() and "watched" not in self._notes:
             with Watch() as watch:
                 found = self._history.exact(self._function, task, seed)
             self._notes["watched"] = True
             if watch.reads_trainable:
-                self._warn_once(concerns.TRAINABLE)
+                self._warn_once(TRAINABLE)
             return found
         return self._history.exact(self._function, task, seed)
 
@@ -182,7 +179,7 @@ class Box(nn.Module):
         """Of the inputs at the places `shifted`. It changes nothing unless it succeeds."""
         options = self._num_particles, self._batch_dims, self._is_loss
         found = Estimator(call, shifted, upstream, before, seed, *options).estimate()
-        for concern in concerns.of(found, before, self._batch_dims, self._is_loss, self._notes):
+        for concern in _concerns(found, before, self._batch_dims, self._is_loss, self._notes):
             self._warn_once(concern)
         self._keep(found.state)
         for observe in self._observers.values():
@@ -243,3 +240,110 @@ class Box(nn.Module):
             saved.update(self.fun.state_dict(prefix=prefix + "fun.") | saved)
         state.upgrade(saved, prefix, self._spread_rules, self._name)
         super()._load_from_state_dict(saved, prefix, *args)
+
+
+# The warnings of a black box. Each follows the name of its class.
+
+OTHER_ARGUMENT = (
+    "gives a gradient to its first argument alone. Pass all that should get one as a tuple in "
+    "that place, or detach the others."
+)
+TRAINABLE = (
+    "gives no gradient to the trainable tensors that fun uses. To train them, wrap only the step "
+    "that has no gradient in a BlackBox, and leave them outside it; or else freeze them with "
+    "requires_grad_(False)."
+)
+_FLAT = (
+    "has long given no gradient, since fun was flat or failed for every particle, at every "
+    "spread. Check that fun depends on its first argument."
+)
+_NOISY = (
+    "finds that fun gives other losses for the same output, and that noise drowns the gradient. "
+    "Draw from a global generator, or pass the noise to fun."
+)
+_LOOPED = (
+    "calls fun for each sample and particle in turn, since shifting some samples changed the "
+    "others' losses. If they are in truth independent, pass batch_dims=1; batch_dims=0 silences "
+    "this."
+)
+_ONE_UNIT = (
+    "gives a very noisy gradient, since it must treat the whole input as one problem: the rows of "
+    "fun's result do not each depend on one row of the input. Keep the samples first in both, "
+    "expand what they share, and compute statistics of the whole input outside fun. If the "
+    "coupling is faint, pass batch_dims."
+)
+_TWO_SCALES = (
+    "is given outputs of very different sizes by turns, and one spread cannot suit them all. Make "
+    "a criterion for each output."
+)
+_ABRUPT = 10.0  # a factor of magnitude from one call to the next
+_DROWNING = 0.5  # of the particles' changes
+_WIDE = 10  # inputs for each particle
+
+
+def _concerns(
+    found: Estimate, before: State, batch_dims: int | None, is_loss: bool, notes: dict[str, float]
+) -> Iterator[str]:
+    """`notes` last from call to call."""
+    if found.survey is None:
+        return
+    (frame, _, scores, seen, _), spread = found.survey, found.state.spread
+    units = frame.units
+    is_late = before.calls > LONG_SILENCE
+    if spread.silence >= LONG_SILENCE or (is_late and seen.failing == 1):
+        yield _FLAT
+    is_drowned = is_loss and not before.calls and seen.noise > _DROWNING
+    if is_drowned and not units.call.repeated(here=True).gives(digest(units.call.results)):
+        yield _NOISY
+    # One value that all samples share may well pass through 0.
+    if is_loss and seen.weight == 1 and frame.scales.varies:
+        magnitude = frame.scales.magnitude
+        if is_late and 0 < magnitude < notes.get("magnitude", 0) / _ABRUPT:
+            yield _TWO_SCALES
+        notes["magnitude"] = magnitude
+    if batch_dims is not None:
+        return
+    if isinstance(units, InTurn) and units.is_looped and not found.state.depth:
+        yield _LOOPED
+    has_rows = units.parts[0].ndim > 1 and len(units.parts[0]) > 1
+    if has_rows and units.count == 1 and units.width > _WIDE * len(scores):
+        yield _ONE_UNIT
+
+
+# The derivatives that particles do not give. Asking for one raises, and never gives 0.
+
+TRANSFORMED = (
+    "has no derivative under vmap, torch.func or forward mode. Call it on the whole batch, and "
+    "differentiate with backward() or torch.autograd.grad."
+)
+SECOND_ORDER = (
+    "has no second derivative. Keep it out of a gradient penalty, or detach the first derivative."
+)
+
+
+def is_transformed() -> bool:
+    """Whether forward mode or a transform of `torch.func` may want a derivative."""
+    return private.is_forward_mode() or (torch.is_grad_enabled() and bool(private.vmap_level()))
+
+
+def without_derivative(value: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:
+    """`value`, which raises once it is differentiated by any of the `sources`."""
+    return _Undifferentiable.apply(message, value, *sources)
+
+
+class _Undifferentiable(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(message: str, value: Tensor, *sources: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.message = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *derivatives: Any) -> NoReturn:
+        raise RuntimeError(ctx.message)
+
+    jvp = backward

@@ -1,30 +1,173 @@
-"""One call of `fun`, kept so that particles can repeat it with other inputs."""
+"""The user's `fun`, with tensors going in and out. A worker process can be sent it."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self, TypeVar
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._common.generators import RandomState, borrowed
+from .._common import private
 from .._common.host import all_to_host, to_host
+from .._common.seeds import RandomState, borrowed, started_from
 from .._common.workers import Workers
-from .function import (
-    Autocast,
-    Function,
-    Parts,
-    Task,
-    as_arrays,
-    each,
-    joined,
-    parts,
-    sample,
-    widened,
-)
+
+Parts = tuple[Tensor, ...]
+
+
+class Autocast(NamedTuple):
+    """It is a thread's own setting, so neither a worker nor a backward pass inherits it."""
+
+    device_type: str
+    dtype: torch.dtype
+    enabled: bool
+
+    @classmethod
+    def now(cls, device_type: str) -> "Autocast":
+        dtype = torch.get_autocast_dtype(device_type)
+        return cls(device_type, dtype, torch.is_autocast_enabled(device_type))
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        """An enabled `torch.autocast` asks CUDA what it supports, which a forked worker may not."""
+        with torch.autocast(self.device_type, self.dtype, enabled=False):
+            torch.set_autocast_enabled(self.device_type, self.enabled)
+            yield
+
+
+class Task(NamedTuple):
+    """One call of `fun`, and the conditions of the exact call, which a particle's repeats."""
+
+    input: Tensor | Parts  # which `fun` may write to
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    autocasts: Sequence[Autocast] = ()
+    random_state: RandomState = RandomState()  # of the global generators that `fun` draws from
+    default_device: torch.device | None = None  # unless the CPU. Torch lifts it for `backward`.
+
+
+@dataclasses.dataclass(frozen=True)
+class Function:
+    fun: Callable[..., Any]
+    numpy: bool
+    catch: tuple[type[Exception], ...]
+    gives_parts: bool = False  # whether a tuple holds several results, or the rows of one
+
+    def __call__(self, task: Task) -> Tensor | Parts | None:
+        """What `fun` gives for a particle, or None if it fails."""
+        try:
+            with _conditions_of(task):
+                result = self._raw(task)
+        except self.catch:
+            return None
+        return self._tensors(result)
+
+    def exact(self, task: Task) -> Tensor | Parts:
+        """`fun` gets a copy of the input, which it may write to."""
+        args, kwargs = as_arrays(task[1:3]) if self.numpy else task[1:3]
+        task = Task(each(task.input, lambda part: part.detach().clone()), args, kwargs)
+        try:
+            with torch.no_grad():
+                return self._tensors(self._raw(task))
+        except self.catch as error:
+            given = "input" if self.gives_parts else "output"
+            error.add_note(f"fun failed at the {given} itself; catch covers only its particles.")
+            raise
+
+    def _raw(self, task: Task) -> Any:
+        input = each(task.input, _array) if self.numpy else task.input
+        return self.fun(input, *task.args, **task.kwargs)
+
+    def _tensors(self, result: Any) -> Tensor | Parts:
+        """They may share the memory of `result`, which `fun` may use again in its next call."""
+        if self.gives_parts and isinstance(result, tuple):
+            return joined([_tensor(part) for part in result], result)
+        return _tensor(result)
+
+
+def parts(value: Tensor | Parts) -> Parts:
+    return value if isinstance(value, tuple) else (value,)
+
+
+def joined(new: Sequence[Any], like: Tensor | Parts) -> Any:
+    """The inverse of `parts`."""
+    if not isinstance(like, tuple):
+        return new[0]
+    return type(like)(*new) if hasattr(like, "_make") else type(like)(new)
+
+
+def each(given: Any, convert: Callable[[Any], Any], kind: type = Tensor) -> Any:
+    """With every tensor converted, also in tuples, lists and dicts. Those are copied."""
+    if isinstance(given, kind):
+        return convert(given)
+    if type(given) is dict:
+        return {key: each(value, convert, kind) for key, value in given.items()}
+    if type(given) is list:
+        return [each(value, convert, kind) for value in given]
+    if type(given) is tuple or (isinstance(given, tuple) and hasattr(given, "_make")):
+        return joined([each(value, convert, kind) for value in given], given)
+    return given
+
+
+def tensors_in(given: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    each(given, found.append)
+    return found
+
+
+def as_arrays(given: Any) -> Any:
+    """For arguments that every call shares. They are copies."""
+    return each(given, lambda tensor: _array(tensor.detach().clone()))
+
+
+def sample(tensor: Tensor, count: int) -> Tensor:
+    """About `count` of its elements. The stride shares no factor with an axis, to cover each."""
+    stride = max(1, tensor.numel() // count)
+    while math.gcd(stride, tensor.numel()) > 1:
+        stride += 1
+    return tensor.reshape(-1)[::stride]
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """At least float32, if it holds real numbers."""
+    return tensor.float() if tensor.is_floating_point() and tensor.itemsize < 4 else tensor
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return widened(tensor).cpu().numpy()
+
+
+@contextlib.contextmanager
+def _conditions_of(task: Task) -> Iterator[None]:
+    if any(task.random_state):
+        task.random_state.restore()
+    with contextlib.ExitStack() as conditions:
+        if torch.is_grad_enabled():
+            conditions.enter_context(torch.no_grad())
+        if task.default_device is not None:
+            conditions.enter_context(task.default_device)
+        for autocast in task.autocasts:
+            if autocast != Autocast.now(autocast.device_type):
+                conditions.enter_context(autocast.applied())
+        yield
+
+
+def _tensor(result: Any) -> Tensor:
+    try:
+        return result if isinstance(result, Tensor) else torch.from_numpy(np.array(result))
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            "fun must return a loss or an output as a tensor, an array or a tuple of them, but "
+            f"gave {result!r:.80}"
+        ) from error
+
+
+# One call of `fun`, kept so that particles can repeat it with other inputs.
 
 T = TypeVar("T")
 
@@ -197,3 +340,74 @@ def _gap(a: np.ndarray, b: np.ndarray) -> float:
 
 def _size(values: np.ndarray) -> float:
     return float(abs(values[np.isfinite(values)]).sum()) / max(1, len(values))
+
+
+# Gives `fun` the same random numbers when activation checkpointing runs a call again.
+#
+# Torch restores its own generators for that, but not NumPy's or Python's, nor a loss's seed.
+
+_KEPT = 2048  # calls
+_SAMPLED = 64  # elements of the input, by which a call is recognised
+
+
+def is_recomputing() -> bool:
+    return private.backward_pass() >= 0
+
+
+@dataclasses.dataclass
+class _Draws:
+    input: Tensor  # a sample
+    start: RandomState
+    replayed_in: tuple[int, int] = (-1, 0)  # a backward pass, and the id of its node
+
+
+class History:
+    """The latest calls of a box in which `fun` drew such numbers."""
+
+    def __init__(self) -> None:
+        self._calls = collections.deque[_Draws](maxlen=_KEPT)
+
+    def exact(
+        self, function: Function, task: Task, seed: int | None = None
+    ) -> tuple[Tensor | Parts, RandomState]:
+        """What `fun` gives, and where the generators that it drew from stood before."""
+        input = parts(task.input)[0].detach()
+        earlier = self._earlier(input) if self._calls and is_recomputing() else None
+        with started_from(earlier if is_recomputing() else seed, input.device) as start:
+            result = function.exact(task)
+            drawn = start.differing(RandomState.now(input.device))
+        unrestored = RandomState(drawn.of_python, drawn.of_numpy)
+        if not is_recomputing():
+            if any(kept := unrestored if seed is None else drawn):
+                self._calls.append(_Draws(sample(input, _SAMPLED).clone(), kept))
+        elif any(unrestored) and not earlier:
+            raise RuntimeError(_CANNOT_REPLAY)
+        return result, drawn
+
+    def _earlier(self, input: Tensor) -> RandomState | None:
+        """The latest call with this input that this backward pass has not yet replayed."""
+        input, now = sample(input, _SAMPLED), (private.backward_pass(), id(private.backward_node()))
+        replayed = None
+        for call in reversed(self._calls):
+            if not _are_close(call.input, input):
+                continue
+            if call.replayed_in[0] != now[0]:
+                if replayed and replayed.replayed_in == now:  # in one segment, so in another order
+                    raise RuntimeError(_CANNOT_REPLAY)
+                call.replayed_in = now
+                return call.start
+            replayed = call
+        return replayed.start if replayed else None
+
+
+def _are_close(a: Tensor, b: Tensor) -> bool:
+    """A GPU may round a recomputed input differently."""
+    is_alike = (a.shape, a.dtype, a.device) == (b.shape, b.dtype, b.device)
+    return is_alike and torch.allclose(a, b, 1e-3, 0, equal_nan=True)
+
+
+_CANNOT_REPLAY = (
+    "a BlackBox or BlackBoxLoss cannot tell which of NumPy's or Python's random numbers fun drew "
+    "in the call that activation checkpointing now repeats. Draw the noise outside the "
+    "checkpointed function and pass it in, or draw it with torch."
+)

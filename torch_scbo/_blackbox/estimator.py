@@ -21,17 +21,14 @@ from torch import Tensor
 
 from .._common import seeds
 from .._common.host import all_to_host, to_device, to_host
-from .._dynamics import consensus
-from . import elementwise, evidence
+from .._methods import consensus
+from . import mirroring, spread
 from .call import Call, digest
-from .evidence import FULL_BATCH, Evidence
-from .in_turn import InTurn
-from .independence import IndependenceTest
+from .mirroring import Shifts
 from .scales import ROWS, Scales, Votes, scales_of, some_rows
-from .shifts import Shifts
-from .spread import Spread
+from .spread import FULL_BATCH, Evidence, Spread
 from .state import State
-from .units import Units, Upstream, unit_count
+from .units import IndependenceTest, InTurn, Units, Upstream, unit_count
 
 NOT_FINITE = (
     "fun is NaN or infinite at the output itself. Look for such values in the batch and the "
@@ -98,7 +95,9 @@ class Estimator:
         is_due = not state.is_plain or state.calls % _CALLS_BETWEEN_SURVEYS == 0
         if not is_due and self._is_elementwise(depth):
             (upstream,) = self.upstream.gradients.values()
-            found = elementwise.gradient(self.call, upstream, state.spread.size, self.seed)
+            found = mirroring.elementwise_gradient(
+                self.call, upstream, state.spread.size, self.seed
+            )
             if found is not None:
                 return Estimate([found], state._replace(calls=state.calls + 1))
         survey, depth = self._independent_survey(ndim if depth is None else depth)
@@ -112,7 +111,7 @@ class Estimator:
         depth = depth if self.batch_dims is None else self.batch_dims
         if others or more or self.is_loss or input.ndim != depth:
             return False
-        return result.numel() == input.numel() >= elementwise.MANY
+        return result.numel() == input.numel() >= mirroring.MANY
 
     def _independent_survey(self, depth: int) -> tuple[Survey, int]:
         """Also how many axes may be independent. A later test may miss a coupling, so it stays."""
@@ -275,7 +274,7 @@ class Estimator:
                     silent = rung.size
                 elif rung.size > silent:
                     tables = (scores(factor * rung.size)[:-1] for factor in (1, 2))
-                    if evidence.is_fine(*tables, and_smooth=and_smooth):
+                    if spread.is_fine(*tables, and_smooth=and_smooth):
                         return rung
         return None
 

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from .._common import private
-from . import transforms
+from . import box
 from .box import Box, eagerly
-from .call import Call, digest, tensors_of
-from .function import Parts, Task, each, joined, parts, tensors_in
+from .call import Call, Parts, Task, digest, each, joined, parts, tensors_in, tensors_of
 from .units import Upstream
 
 _WHOLE_NUMBERS = (
@@ -90,7 +89,7 @@ class BlackBox(Box):
         inputs = ctx.saved_tensors[: len(needs)]
         given = {place: g for place, g in enumerate(upstream) if g is not None and g.numel()}
         if private.vmap_level() or any(map(private.is_batched_gradient, given.values())):
-            raise RuntimeError(f"BlackBox {transforms.TRANSFORMED}")
+            raise RuntimeError(f"BlackBox {box.TRANSFORMED}")
         shifted = [place for place, part in enumerate(inputs) if needs[place] and part.numel()]
         with torch.no_grad():
             found = (
@@ -98,8 +97,8 @@ class BlackBox(Box):
             )
         found = found or [torch.zeros_like(inputs[place]) for place in shifted]
         if is_differentiated:
-            sources, message = [*inputs, *given.values()], f"BlackBox {transforms.SECOND_ORDER}"
-            found = [transforms.without_derivative(g, sources, message) for g in found]
+            sources, message = [*inputs, *given.values()], f"BlackBox {box.SECOND_ORDER}"
+            found = [box.without_derivative(g, sources, message) for g in found]
         by_place = dict(zip(shifted, found, strict=True))
         return [by_place.get(place) for place in range(len(inputs))]
 

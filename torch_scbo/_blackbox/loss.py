@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from .._common import private, seeds
-from . import transforms
+from . import box
 from .box import Box, eagerly
-from .call import Call, digest
+from .call import Call, Parts, Task, digest, each, is_recomputing, parts, widened
 from .estimator import NOT_FINITE
-from .function import Parts, Task, each, parts, widened
-from .recomputation import is_recomputing
 from .spread import LossSpread
 from .units import Upstream
 
@@ -151,6 +149,6 @@ class _WithGradients(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         gradients = eagerly(ctx.gradients)
         if torch.is_grad_enabled():
-            outputs, message = ctx.saved_tensors, f"BlackBoxLoss {transforms.SECOND_ORDER}"
-            gradients = [transforms.without_derivative(g, outputs, message) for g in gradients]
+            outputs, message = ctx.saved_tensors, f"BlackBoxLoss {box.SECOND_ORDER}"
+            gradients = [box.without_derivative(g, outputs, message) for g in gradients]
         return None, None, *(upstream * gradient for gradient in gradients)

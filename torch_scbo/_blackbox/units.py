@@ -4,17 +4,23 @@ A unit is what `fun` treats on its own: an element, a token, a row of a weight o
 units are shifted in the same call, and each is credited with the change in its own outputs.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .call import Call
-from .function import Parts
+from .._closures.batching import leaves
+from .._closures.chunk import METADATA
+from .._common import private, seeds
+from .._common.modes import FunctionMode
+from .._common.seeds import RandomState, started_from
+from .call import Call, Parts, joined, parts
+from .spread import Spread
 
 
 class Upstream(NamedTuple):
@@ -169,3 +175,211 @@ def unit_count(inputs: Sequence[Tensor], outputs: Sequence[Tensor], depth: int) 
     count = math.prod(leading)
     fits = (count in itertools.accumulate(out.shape, int.__mul__, initial=1) for out in outputs)
     return count if all(fits) else None
+
+
+# What the torch calls inside `fun` show.
+
+
+class Watch(FunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.largest = 0  # the elements of a result
+        self.reads_trainable = False
+
+    def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        result = func(*args, **kwargs)
+        if func not in METADATA and func is not Tensor.detach:
+            self.largest = max([self.largest, *(part.numel() for part in leaves([result]))])
+            self.reads_trainable |= any(t.requires_grad for t in leaves([*args, *kwargs.values()]))
+        return result
+
+
+# Samples that take turns at being shifted, for a loss in which they are not independent.
+
+_CHUNK = 2**21  # elements of the largest tensor in one vectorised call
+_ROUNDING = 1e-5  # of the largest loss, by which another kernel may differ
+
+
+class InTurn(Units):
+    """Each is credited with the change of the whole loss, so a particle takes a call for each."""
+
+    def __init__(self, units: Units) -> None:
+        super().__init__(units.call, units.shifted, units.upstream, len(units.parts[0]))
+        self._whole, call = units, self.call
+        self._is_faithful = self.x.new_ones((), dtype=torch.bool)
+        self._chunk = 0 if call.function.numpy or call.workers.are_elsewhere else _chunk_of(call)
+
+    def scores(self, directions: Tensor, steps: Tensor) -> Tensor:
+        shifts = (directions[:, None] * steps).flatten(0, 1)
+        samples = torch.arange(len(shifts), device=shifts.device) % self.count
+        found = self._vectorised(shifts, samples) if self._chunk else None
+        if found is None:
+            found = self._looped(shifts)
+        return found.view(len(directions), self.count)
+
+    def effect(self, directions: Tensor, steps: Tensor) -> float:
+        return float(self.scores(directions, steps).nan_to_num_(0, 0, 0).abs_().mean())
+
+    def retried(self, scores: Tensor, directions: Tensor, steps: Tensor) -> Tensor:
+        """In a loop, if vmap gave another loss for the unshifted samples."""
+        if not self._chunk or self._is_faithful:
+            return scores
+        self._chunk = 0
+        return self.scores(directions, steps)
+
+    def centred(self, gradient: Tensor, shift: Tensor) -> Tensor:
+        """Less its mean over the samples, if the loss ignores a `shift` that they all share.
+
+        A ranking does. Noise in that mean would carry all scores away together.
+        """
+        common = self._whole.table(self.split(shift.repeat(self.count, 1)))
+        changes = self._whole.scores(common.new_tensor([[1.0], [-1.0]]), common)
+        return gradient - gradient.mean(0) * (changes == 0).all()
+
+    @property
+    def is_looped(self) -> bool:
+        return not self._chunk
+
+    def _looped(self, shifts: Tensor) -> Tensor:
+        def point(index: int) -> Tensor:
+            shifted = self.x.clone()
+            shifted[index % self.count] += shifts[index]
+            return shifted
+
+        found = self.run(point, len(shifts), self._whole.score)
+        return torch.cat([self.x.new_full((1,), math.nan) if s is None else s for s in found])
+
+    def _vectorised(self, shifts: Tensor, samples: Tensor) -> Tensor | None:
+        found = []
+        for own, rows in zip(shifts.split(self._chunk), samples.split(self._chunk), strict=True):
+            points = self.x.repeat(1 + len(own), 1, 1)  # the first stays unshifted
+            points[1 + torch.arange(len(own), device=rows.device), rows] += own
+            if (losses := self._losses(points)) is None:
+                self._chunk = 0
+                return None
+            found.append((losses[1:] - losses[0]) @ self._whole.weights[0])
+        return torch.cat(found).to(self.dtype)
+
+    def _losses(self, points: Tensor) -> Tensor | None:
+        """None unless vmap takes `fun`. NaN unless it gives the exact ones for the first point."""
+        call, exact = self.call, self._whole.y[0]
+
+        def losses(point: Tensor) -> Tensor:
+            result = call.function(
+                call.task._replace(input=joined(self.inputs_at(point), call.task.input))
+            )
+            return parts(result)[0].flatten()  # type: ignore[arg-type]
+
+        private.warn_of_slow_operators(False)
+        try:
+            with call.borrowing():
+                found = torch.vmap(losses, randomness="same")(points).to(exact)
+        except Exception:  # the loop will raise it again, if it is not vmap's own
+            return None
+        finally:
+            private.warn_of_slow_operators(True)
+        call.tally.append(len(points))
+        self._is_faithful &= (found[0] - exact).abs().max() <= _ROUNDING * exact.abs().max()
+        return found.where(self._is_faithful, math.nan)
+
+
+def _chunk_of(call: Call) -> int:
+    with Watch() as watch:
+        call.repeat([[part.clone() for part in call.inputs]], len)
+    return math.ceil(_CHUNK / max(1, watch.largest))
+
+
+# Tests whether `fun` treats some units on their own: shift most of them, and watch the rest.
+
+_FAINT = 1e-3  # of the change in the shifted units, as an adaptive solver's shared steps leave
+_ABOVE_NOISE = 3.0
+_TRIALS = 3  # that must all show a coupling, where there is noise
+_DRAW_COUNTS = 8  # that must all be equal to show that `fun` always draws as many numbers
+
+
+class _Trial(NamedTuple):
+    point: Tensor
+    changes: Tensor  # of the outputs
+    failed: Tensor
+    leaks: Tensor  # whether the outputs of the spared units changed
+    leak: Tensor  # by how much
+
+
+class IndependenceTest:
+    """A test that sees no change proves nothing, so it shifts widely unless `fun` then fails."""
+
+    def __init__(self, units: Units, steps: Tensor, spread: Spread, seed: int) -> None:
+        self._units, self._steps, self._seed = units, steps, seed
+        self._wide = max(spread.size, spread.scale)
+        self._narrow = min(spread.size, spread.scale / 10) / 4
+        self._first = self._trial(0, self._wide)
+
+    @property
+    def is_suspect(self) -> Tensor:
+        """Unless this holds, there is no coupling. The caller may read it when it likes."""
+        return self._first.failed | self._first.leaks
+
+    def finds_coupling(self) -> bool:
+        later = (self._trial(number, self._wide) for number in range(1, _TRIALS))
+        for number, trial in enumerate(itertools.chain([self._first], later)):
+            if trial.failed:
+                trial = self._trial(number, self._narrow)
+            if not trial.leaks:
+                return False
+            if not (noise := self._noise(trial)):
+                return not self._is_reshuffled_noise(float(trial.leak))
+            if trial.leak < _ABOVE_NOISE * noise:
+                return False
+        return True
+
+    def _point(self, number: int, size: float) -> tuple[Tensor, Tensor]:
+        """Also which units it spares."""
+        units = self._units
+        source = seeds.generator(units.x.device, self._seed, "test", units.count, number)
+        draws = self._steps.new_empty(units.count).uniform_(generator=source)
+        spared = draws > (draws.min() + 3 * draws.max()) / 4
+        # Shifts with a mean of 0 would nearly cancel in a mean over the batch, and hide it.
+        shifts = torch.empty_like(self._steps).uniform_(-2, 4, generator=source)
+        return units.x.add(
+            shifts.mul_(self._steps.abs().mul_(~spared[:, None])), alpha=size
+        ), spared
+
+    def _trial(self, number: int, size: float) -> _Trial:
+        units, (point, spared) = self._units, self._point(number, size)
+        if (changes := units.differences(point)) is None:
+            changes = torch.full_like(units.y, torch.nan)
+        failed, sizes = changes.isnan().all(), changes.nan_to_num_(0, 0, 0).abs()
+        leak = (sizes * spared[:, None]).sum(0)
+        leaks = (leak > _FAINT * sizes.sum(0)).any()
+        return _Trial(point, changes, failed, leaks, leak.mean() / spared.sum())
+
+    def _noise(self, trial: _Trial) -> float:
+        """How much the two calls that were compared change when they are repeated."""
+        again, exact = (self._units.differences(x) for x in (trial.point, self._units.x))
+        return max(_mean_size(exact), 0 if again is None else _mean_size(again - trial.changes))
+
+    def _is_reshuffled_noise(self, leak: float) -> bool:
+        """A sampler such as Poisson's draws more numbers or fewer as its input changes.
+
+        The later units then get other numbers, and change about as much as under another seed.
+        """
+        units, call = self._units, self._units.call
+        if not any(drawn := call.task.random_state):
+            return False
+        exact = self._generators_after(units.x)
+        points = (self._point(number, self._wide)[0] for number in range(_DRAW_COUNTS))
+        if all(self._generators_after(point) == exact for point in points):
+            return False
+        with started_from(seeds.derive(self._seed, "other numbers"), units.x.device) as seeded:
+            state = RandomState._make(own and new for own, new in zip(drawn, seeded, strict=True))
+        call = dataclasses.replace(call, task=call.task._replace(random_state=state))
+        other = Units(call, units.shifted, units.upstream, units.count)
+        return leak < _ABOVE_NOISE * _mean_size(other.differences(units.x))
+
+    def _generators_after(self, point: Tensor) -> RandomState | None:
+        inputs, device = self._units.inputs_at(point.clone()), point.device
+        return self._units.call.repeat([inputs], lambda _: RandomState.now(device), here=True)[0]
+
+
+def _mean_size(changes: Tensor | None) -> float:
+    return 0.0 if changes is None else float(changes.nan_to_num(0, 0, 0).abs().mean())

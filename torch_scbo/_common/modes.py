@@ -1,7 +1,9 @@
 """A function mode that gets each call's arguments whole."""
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -25,3 +27,34 @@ class FunctionMode(TorchFunctionMode):
     def returning(self, result: Any) -> Any:
         """What a closure that ran under this mode counts as having returned."""
         return result
+
+
+# Which smoothing, if any, applies to the torch calls of this thread.
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class _Scope(threading.local):
+    active: object = None  # the innermost `smoothing` block
+
+
+scope = _Scope()
+
+
+def within(active: object, function: Callable[P, R]) -> Callable[P, R]:
+    """Make `function` run under the smoothing block `active`, wherever it is called."""
+
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> R:
+        outer, scope.active = scope.active, active
+        try:
+            return function(*args, **kwargs)
+        finally:
+            scope.active = outer
+
+    return scoped
+
+
+def unsmoothed(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep the torch calls of `function` exact inside a `smoothing` block."""
+    return functools.wraps(function)(within(None, function))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.caller import warn
+from .._common.checks import warn
 from .layout import Layout
 
 Bounds = tuple[Tensor, Tensor]

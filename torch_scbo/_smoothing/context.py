@@ -9,10 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import checks
-from .._common.modes import FunctionMode
+from .._common.modes import FunctionMode, scope, unsmoothed
 from . import functions, losses
-from .kernels import Kernel, Mu, resolve
-from .scope import scope, unsmoothed
+from .functions import Kernel, Mu, resolve
 
 
 class smoothing:

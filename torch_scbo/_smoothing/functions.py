@@ -1,15 +1,92 @@
-"""Smoothed forms of the elementary nonsmooth functions."""
+"""Smoothing kernels, each written as its gap φ(s, μ) − |s|.
 
+The gap is small and bounded, so exact function + gap neither overflows nor cancels.
+"""
+
+import functools
+import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._common import checks
-from .kernels import Gap, Kernel, Mu, resolve, softplus_gap
-from .scope import unsmoothed
+from .._common.modes import unsmoothed
+
+Mu = float | Tensor
+Gap = Callable[[Tensor, Mu], Tensor]
+Kernel = str | Gap
+
+
+def softplus_gap(distance: Tensor, mu: Mu) -> Tensor:
+    return torch.log1p(torch.exp(distance / -mu)) * (2 * mu)
+
+
+def sqrt_gap(distance: Tensor, mu: Mu) -> Tensor:
+    width = 2 * torch.as_tensor(mu, dtype=distance.dtype)
+    distance = distance.clamp(max=torch.finfo(distance.dtype).max)  # keeps gradients finite
+    return width / (torch.hypot(distance, width) + distance) * width
+
+
+_NAMED: dict[str, Gap] = {"softplus": softplus_gap, "sqrt": sqrt_gap}
+
+
+def resolve(kernel: Kernel) -> Gap:
+    if callable(kernel):
+        return kernel
+    checks.choice("kernel", kernel, _NAMED)
+    return _NAMED[kernel]
+
+
+def density_kernel(
+    density: Callable[[Tensor], Tensor], *, support: float = math.inf, nodes: int = 96
+) -> Gap:
+    """Build a `kernel=` whose plus function is ∫ (t − μs)₊ density(s) ds.
+
+    Args:
+        density: an even probability density with a finite mean of |s|, applied element-wise.
+        support: the density is zero outside [−support, support].
+        nodes: Gauss-Legendre nodes; each smoothed element costs this many density values.
+
+    Examples:
+        >>> triangle = density_kernel(lambda u: 1 - u.abs(), support=1)
+        >>> smooth_relu(torch.tensor([-1.0, 0.0, 1.0]), 0.6, triangle)
+        tensor([0.0000, 0.1000, 1.0000])
+    """
+    if support != math.inf:
+        checks.number("support", support, positive=True)
+    roots, widths = np.polynomial.legendre.leggauss(checks.integer("nodes", nodes))
+    steps, weights = torch.from_numpy((roots + 1) / 2), torch.from_numpy(widths / 2)
+    if support == math.inf:  # map (0, 1) onto (0, ∞)
+        steps, weights = steps / (1 - steps), weights / (1 - steps) ** 2
+    far = min(support, 1e6)
+
+    def tail(start: Tensor, power: int) -> Tensor:
+        """∫ (s − start)^power density(s) ds from `start` up."""
+        start = start.clamp(max=far).unsqueeze(-1)
+        length = 1.0 if support == math.inf else support - start
+        past = length * steps.to(start)
+        return (past**power * density(start + past) * length * weights.to(start)).sum(-1)
+
+    sample = steps * (1.0 if support == math.inf else support)
+    if not torch.allclose(density(sample), density(-sample)) or (density(sample) < 0).any():
+        raise ValueError(
+            "density must be nonnegative and even, with density(s) == density(-s); "
+            "write it in terms of s.abs()"
+        )
+    mass = 2 * tail(steps.new_zeros(()), 0).item()
+    if not abs(mass - 1) < 1e-3:
+        raise ValueError(
+            f"density integrates to {mass:.4g}, not 1: normalise it, pass its `support` "
+            "if it has one, or raise `nodes`"
+        )
+    return lambda distance, mu: tail(distance / mu, 1) * (2 * mu)
+
+
+# Smoothed forms of the elementary nonsmooth functions.
 
 N = TypeVar("N", bound=Tensor | float)
 
@@ -167,3 +244,63 @@ def widen(x: Tensor) -> Tensor:
 
 def _narrow(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x.to(dtype) if dtype != x.dtype and dtype.is_floating_point else x
+
+
+# Smoothing of any continuous function by convolution with a mollifier.
+
+
+def mollify(
+    fun: Callable[[Tensor], Tensor | float],
+    *,
+    samples: int = 64,
+    vectorized: bool = False,
+    seed: int = 0,
+) -> Callable[[Tensor, float], Tensor]:
+    """Turn a black box f(x) into f̃(x, μ), the mean of f(x − μz) over a fixed sample of z.
+
+    The z come in mirrored pairs from the mollifier ψ(z) ∝ Π (1 − z_l²)³ on [−1, 1]^d, so f̃ is
+    deterministic, exact for affine f, and never looks further than μ along any axis. A finite
+    sample splits each kink of f into `samples` smaller ones; only the limit is differentiable,
+    and meets the paper's curvature bound. For an L-Lipschitz f, f̃ lies within Lμ√d of f.
+
+    Args:
+        fun: maps a `(d,)` tensor to a number, or `(n, d)` to `(n,)` if `vectorized`.
+        samples: an even number of evaluations of `fun` for each point.
+
+    Returns:
+        A function of `x`, shaped `(..., d)`, and `mu`, whose result is shaped `(...)`.
+
+    Examples:
+        >>> smoothed = mollify(lambda x: x.abs().sum())
+        >>> bool(smoothed(torch.zeros(2), 0.5) > 0), round(float(smoothed(torch.ones(2), 0.5)), 5)
+        (True, 2.0)
+    """
+    if checks.integer("samples", samples, at_least=2) % 2:
+        raise ValueError(f"samples come in mirrored pairs, so must be even, got {samples}")
+
+    @functools.cache
+    def shifts(dim: int) -> Tensor:
+        generator = torch.Generator().manual_seed(seed)
+        shape = 7, samples // 2, dim
+        uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+        half = 2 * uniform.median(0).values - 1  # the median of seven uniforms is Beta(4, 4)
+        return torch.cat([half, -half])
+
+    def smoothed(x: Tensor, mu: float) -> Tensor:
+        if not x.is_floating_point() or x.ndim == 0:
+            raise ValueError(f"x must be a floating tensor shaped (..., d), got {x!r}")
+        points = x.unsqueeze(-2)
+        if checks.number("mu", mu) > 0:
+            points = points - mu * shifts(x.shape[-1]).to(x)
+        rows = points.reshape(-1, x.shape[-1])
+        if vectorized:
+            values = torch.as_tensor(fun(rows), dtype=x.dtype)
+        else:
+            values = torch.stack([torch.as_tensor(fun(row), dtype=x.dtype) for row in rows])
+        if values.numel() != len(rows):
+            raise ValueError(
+                f"fun must give one number a point, but gave {values.numel()} for {len(rows)}"
+            )
+        return values.reshape(points.shape[:-1]).mean(-1).to(x.device)
+
+    return smoothed

@@ -10,9 +10,18 @@ from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
 from .._common import checks, private
-from .._common.caller import warn
-from .functions import axes, signed, smooth_abs, smooth_abs_pow, smooth_relu, widen
-from .kernels import Kernel, Mu, resolve
+from .._common.checks import warn
+from .functions import (
+    Kernel,
+    Mu,
+    axes,
+    resolve,
+    signed,
+    smooth_abs,
+    smooth_abs_pow,
+    smooth_relu,
+    widen,
+)
 
 
 def l1_loss(

@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from sklearn.datasets import load_digits
 
 from torch_scbo import SCBO
-from torch_scbo._dynamics.samplewise import method
-from torch_scbo._dynamics.samplewise import spread as spreads
+from torch_scbo._methods import samplewise as method
+from torch_scbo._methods.samplewise import perturbations as spreads
 
 RANDOM = torch.Generator().manual_seed(0)
 

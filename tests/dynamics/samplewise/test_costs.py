@@ -12,8 +12,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import mlp
 from torch_scbo import SCBO
-from torch_scbo._dynamics.samplewise import blocks, preconditioners, stages
-from torch_scbo._evaluation import sizing
+from torch_scbo._closures import evaluator as sizing
+from torch_scbo._methods.samplewise import descent as stages
+from torch_scbo._methods.samplewise import perturbations as blocks
+from torch_scbo._methods.samplewise import preconditioners
 from torch_scbo.functional import lp_penalty
 
 READS = {

@@ -15,8 +15,8 @@ from torch.nn.utils import parametrizations
 
 from tests.helpers import mlp, torchscript
 from torch_scbo import SCBO, smoothing
-from torch_scbo._dynamics.samplewise.preconditioners import Covariance
-from torch_scbo._evaluation.samples.causes import Cause
+from torch_scbo._methods.samplewise.preconditioners import Covariance
+from torch_scbo._methods.samplewise.tape import Cause
 from torch_scbo._smoothing.losses import Penalty
 from torch_scbo.functional import density_kernel, lp_penalty
 

@@ -16,8 +16,9 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from tests.helpers import assert_same, flat, logged, mlp, train
 from torch_scbo import SCBO
-from torch_scbo._dynamics.samplewise import spread, stages
-from torch_scbo._evaluation import sizing
+from torch_scbo._closures import evaluator as sizing
+from torch_scbo._methods.samplewise import descent as stages
+from torch_scbo._methods.samplewise import perturbations as spread
 from torch_scbo.functional import lp_penalty, quantile_loss
 from torch_scbo.tensorboard import SwarmLogger
 
@@ -181,7 +182,7 @@ def test_a_solved_problem_stops_growing():
 
 
 def test_a_long_stretch_of_ties_moves_nothing(monkeypatch):
-    monkeypatch.setattr("torch_scbo._dynamics.samplewise.stages._RATE", 0.9)  # as if far longer
+    monkeypatch.setattr("torch_scbo._methods.samplewise.descent._RATE", 0.9)  # as if far longer
     model = mlp(3, 1, dtype=torch.float32)
     optimizer = Samplewise(model.parameters(), 10, momentum=0)
     optimizer.step(errors(model, X.float()))

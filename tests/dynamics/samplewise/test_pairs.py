@@ -10,7 +10,8 @@ from torch import nn
 
 from tests.helpers import mlp
 from torch_scbo import SCBO
-from torch_scbo._dynamics.samplewise import blocks, method
+from torch_scbo._methods import samplewise as method
+from torch_scbo._methods.samplewise import perturbations as blocks
 
 
 def pairs_of(model, x):

@@ -1,1 +1,0 @@
-"""Closures with one loss a sample: where their layers are, and particles that shift outputs."""

@@ -1,0 +1,254 @@
+"""SCBO's options, and the checks that hold under every method."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from .._closures.evaluator import Evaluator
+from .._closures.replay import Reader, Replay
+from .._common import checks
+from .._common.checks import warn
+from .._particles.bounds import Bounds
+from .._particles.layout import Layout
+from .._particles.team import Team
+
+_ROUNDING = 1e-6
+_NOISES = ("shared", "independent", "isotropic")
+_WHOLE_SWARM = {
+    *("num_particles", "method", "lam", "sigma", "beta", "dt", "mu", "noise", "init"),
+    *("init_spread", "bounds", "seed", "vectorize", "chunk_size", "process_group", "shard"),
+    "catch",
+}
+_OTHER_OPTIMIZERS = {"betas", "eps", "nesterov", "dampening"}
+_NUMBERS = ("lr", "momentum", "weight_decay")
+ADDED_SETTINGS = {"weight_decay": 0.0, "maximize": False}  # format 1's groups lack them
+SMALL_LR = 0.05
+SMALL_LR_ADVICE = (
+    "SCBO's lr multiplies a step that adapts by itself, so its natural value is 1, and at {:g} it "
+    "would learn next to nothing; leave lr out, or pass lr=1"
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options that hold for the whole swarm and are saved with it."""
+
+    method: str
+    num_particles: int
+    lam: float | None
+    sigma: float | None
+    beta: float | None
+    dt: float
+    noise: str
+    init_spread: float | None
+
+    @classmethod
+    def checked(
+        cls,
+        method: str,
+        num_particles: int,
+        noise: str,
+        defaults: Mapping[str, float],
+        **numbers: Any,
+    ) -> "Options":
+        checks.choice("noise", noise, _NOISES)
+        for name, value in numbers.items():
+            if value is None and name != "dt":
+                numbers[name] = defaults.get(name)
+            else:
+                numbers[name] = checks.number(name, value, positive=name not in ("sigma", "beta"))
+        if isinstance(num_particles, float) and 0 < num_particles < 1:
+            advice = SMALL_LR_ADVICE.format(num_particles)
+            raise TypeError(
+                f"the second argument is num_particles, and must be an integer. {advice}"
+            )
+        count = checks.integer("num_particles", num_particles, at_least=2)
+        return cls(method=method, num_particles=count, noise=noise, **numbers)
+
+
+def check_group(group: dict[str, Any]) -> None:
+    """Check a parameter group that has its defaults filled in."""
+    for name in group:
+        if name in _WHOLE_SWARM:
+            raise ValueError(
+                f"{name} holds for the whole swarm, so pass it to SCBO; "
+                "only lr, momentum and weight_decay can differ between parameter groups"
+            )
+        if name in _OTHER_OPTIMIZERS:
+            raise ValueError(f"SCBO has no {name}; remove it, or express it in the closure's loss")
+    checks.choice("maximize", group["maximize"], (False, True))
+    for name in _NUMBERS:
+        value = setting(group, name)
+        if not isinstance(group[name], Tensor):  # a tensor's owner may change it in place
+            group[name] = value
+
+
+def maximizes(groups: Sequence[dict[str, Any]]) -> bool:
+    if len({group["maximize"] for group in groups}) > 1:
+        raise ValueError(
+            "all groups share one loss, so maximize must be the same in each; "
+            "for a game, give each player an optimizer"
+        )
+    return bool(groups[0]["maximize"])
+
+
+def setting(group: dict[str, Any], name: str) -> float:
+    """One of a group's numbers. A schedule that ends at 0 may miss it by a rounding error."""
+    value, most = group[name], 0.999 if name == "momentum" else math.inf
+    if type(value) is float and 0 <= value < most:  # every step asks
+        return value
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, float) and -_ROUNDING < value < 0:
+        value = 0.0
+    return checks.number(name, value, at_most=most)
+
+
+# What a run asks of a method.
+
+
+class State(Protocol):
+    """All that a method remembers. A step makes a new one, so one that fails leaves no trace."""
+
+    @property
+    def consensus(self) -> Tensor: ...
+
+    def moved_to(self, point: Tensor) -> Self:
+        """The state after the parameters were set to `point` from outside."""
+
+
+S = TypeVar("S", bound=State)
+
+
+@dataclasses.dataclass(frozen=True)
+class Start:
+    """What the user says of the first swarm."""
+
+    init: Any = None
+    spreads: Tensor | None = None  # one for each coordinate
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """The settings of one step. The sequences have an entry for each trained tensor."""
+
+    number: int
+    mu: float
+    lrs: Sequence[float]
+    momenta: Sequence[float]
+    decays: Sequence[float]
+    sign: int  # turns the closure's values into losses
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """What a step reports: the loss, and the whole swarm's finite losses and their weights."""
+
+    loss: float
+    losses: np.ndarray
+    weights: np.ndarray
+    beta: float | None  # None for weights by rank
+    sign: int = 1  # −1 if the values above are to be maximised
+
+
+@dataclasses.dataclass
+class Method(abc.ABC, Generic[S]):
+    """A method, fitted to one layout of parameters."""
+
+    defaults: ClassVar[dict[str, float]] = {}  # for the options left as None
+    unit: ClassVar[int] = 2  # so many particles stay together on one rank
+    patience: ClassVar[int | None] = 50  # steps on which all losses tie, before a warning
+
+    options: Options
+    layout: Layout
+    bounds: Bounds | None
+    team: Team
+    seed: int
+    _tied_steps: int = 0
+
+    @classmethod
+    @abc.abstractmethod
+    def check(cls, options: Options) -> str | None:
+        """Refuse options that have no meaning here, and return a warning about doubtful ones."""
+
+    @classmethod
+    def check_group(cls, group: dict[str, Any]) -> None:
+        """Refuse a group's settings that have no meaning here."""
+
+    @abc.abstractmethod
+    def reader(self) -> Reader:
+        """Checks and converts what one step's closure returns."""
+
+    @abc.abstractmethod
+    def first(self, start: Start) -> S:
+        """The state at the start of a run."""
+
+    @abc.abstractmethod
+    def successor(self, old: S, old_layout: Layout) -> S:
+        """The state after parameters were added, frozen, unfrozen, cast or moved."""
+
+    @abc.abstractmethod
+    def step(self, state: S, evaluator: Evaluator, replay: Replay, step: Step) -> tuple[S, Outcome]:
+        """Score the closure and move. The parameters may be left holding anything."""
+
+    @abc.abstractmethod
+    def tell(self, state: S, losses: Any, step: Step) -> tuple[S, Outcome]:
+        """Move by the user's own scores of `particles`."""
+
+    @abc.abstractmethod
+    def particles(self, state: S) -> Tensor:
+        """This rank's particles, one a row."""
+
+    @abc.abstractmethod
+    def square_spreads(self, state: S) -> Sequence[Tensor]:
+        """The squared spread, in one part for each trained tensor. Every rank must call it."""
+
+    @abc.abstractmethod
+    def save(self, state: S) -> dict[str, Any]:
+        """`state` as tensors, numbers and plain containers. Every rank must call it."""
+
+    @abc.abstractmethod
+    def load(self, saved: dict[str, Any]) -> S:
+        """The inverse of `save`."""
+
+    def upgraded(self, saved: dict[str, Any], format: int, steps: int) -> dict[str, Any]:
+        """What `save` gives, from what it gave after so many `steps` in an old `format`."""
+        return saved
+
+    def _fingerprint(self, step: Step) -> float:
+        """A number on which the ranks agree, unless one was changed alone."""
+        if self.team.size == 1:
+            return 0.0
+        return (
+            float(self.layout.read().double().abs().mean())
+            + step.mu
+            + sum([*step.lrs, *step.decays, step.sign + 1])
+        )
+
+    def _note_tie(self, tied: bool, number: int) -> None:
+        self._tied_steps = self._tied_steps + 1 if tied else 0
+        if self._tied_steps == self.patience != number + 1 or (tied and number == 0):
+            warn(
+                "SCBO got the same loss for every particle: either the loss is flat here, or it "
+                "ignores the parameters. Compute it inside the closure, from the parameters that "
+                "the optimizer was given."
+            )
+
+    def _placed(
+        self,
+        saved: dict[str, Any],
+        name: str,
+        shape: tuple[int, ...] = (),
+        rows: slice = slice(None),
+    ) -> Tensor:
+        """Some `rows` of a saved tensor, by default of d values, where the parameters are."""
+        shape = shape or (self.layout.dim,)
+        if saved[name].shape != shape:
+            raise ValueError(f"its {name} has shape {tuple(saved[name].shape)}, not {shape}")
+        return saved[name][rows].to(self.layout.device, self.layout.dtype, copy=True)

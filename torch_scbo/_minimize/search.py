@@ -1,0 +1,286 @@
+"""An exact function's search: a swarm, the axes, then ever larger swarms with small between."""
+
+import collections
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._common import seeds
+from .._common.modes import unsmoothed
+from .._particles.bounds import Bounds
+from .objective import Best, Finished, Objective
+from .swarm import CovarianceSwarm, Steering, is_trapped
+
+FIRST_SIZE, POLISHING_SIZE = 0.2, 1e-3  # of the region's width
+# Of the budget, for small swarms that try single basins; more once large ones find nothing better.
+_SMALL_SHARE, _SHARE_ON_REPEATS = 0.15, 0.6
+_CANDIDATES = 6
+_MOST_REPEATS = 10
+_ROUNDING = 16 * np.finfo(float).eps
+_FLAT = 1e-13  # of the first swarm's range of values
+_HOPELESS = 1e-10  # of the width, for a swarm that has found no feasible point
+_GAP = 1e-3  # of the gap to the best value
+
+
+def choices_for(dim: int, max_evals: float, workers: int) -> dict[str, Any]:
+    """What a search's path depends on, beside its problem and its seed.
+
+    A larger first swarm sees past more local minima, but the budget must let it settle.
+    """
+    fewest = 4 + int(3 * math.log(max(1, dim)))
+    first = min(3 * fewest, max(fewest, max_evals / (50 * max(1, dim))))
+    return {"workers": workers, "fewest": fewest, "first": int(first), "firm_walls": True}
+
+
+class Search:
+    stderr: float | None = None  # of the best value
+
+    def __init__(
+        self,
+        objective: Objective,
+        *,
+        xtol: float,
+        ftol: float | None,
+        seed: int,
+        workers: int,
+        fewest: int,
+        first: int,
+        firm_walls: bool = False,  # as a journal of format 1 needs
+    ) -> None:
+        self.objective, self._space = objective, objective.space
+        self._generator = seeds.generator(torch.device("cpu"), seed, "minimize")
+        self._workers, self._fewest, self._first = workers, fewest, first
+        self._most, self._firm_walls = 100 * fewest, firm_walls
+        self._batch = max(2, workers)  # so that one worker and two take the same path
+        self._xtol, self._ftol = xtol, ftol
+        self._range = 0.0  # of the first values that differed
+        self.minima = Minima(objective)
+
+    @property
+    def best(self) -> Best:
+        return self.objective.best
+
+    @unsmoothed
+    def run(self, restarts: int | None) -> None:
+        objective, start = self.objective, self._space.start
+        if not self._space.dim:
+            objective.exact(self._space.middle[None])
+            return self.minima.add(objective.best)
+        if start is not None:
+            objective.exact(start.unsqueeze(0))
+        self._descend(self._unexplored() if start is None else start, FIRST_SIZE, self._first)
+        while restarts != 0 and self._sweep():
+            self._descend(objective.best.place, POLISHING_SIZE, self._fewest)
+        count, spent_on_small, share = self._first, 0, _SMALL_SHARE
+        for restart in itertools.count() if restarts is None else range(restarts):
+            spent, exact_evals, best = objective.nfev, objective.exact_evals, objective.best
+            if restart and spent_on_small < share * spent:
+                draw = torch.rand((), generator=self._generator, dtype=torch.float32, device="cpu")
+                shrink = 0.01 ** float(draw)
+                self._descend(self._unexplored(), FIRST_SIZE * shrink, self._fewest)
+                spent_on_small += objective.nfev - spent
+            else:
+                count = min(2 * count, self._most)
+                self._descend(self._unexplored(), FIRST_SIZE, count)
+                repeated = abs(objective.recent.value - best.value) <= self._least_gain()
+                share = _SHARE_ON_REPEATS if repeated else _SMALL_SHARE
+            if objective.exact_evals == exact_evals:
+                self._score_leftovers(count)
+
+    def _score_leftovers(self, count: int) -> None:
+        """Swarms of whole numbers may find no new point, although a few are left."""
+        objective, new = self.objective, {}
+        for point in filter(objective.is_new, self._space.outwards(objective.best.place)):
+            new[point.tobytes()] = point
+            if len(new) == count:
+                break
+        if not new:
+            self.minima.add(objective.best)
+            raise Finished("every point has been scored")
+        objective.exact(self._space.places(torch.from_numpy(np.stack(list(new.values())))))
+
+    def _region(self) -> tuple[Tensor, Tensor]:
+        return self._space.region(self.best.place)
+
+    def _unexplored(self) -> Tensor:
+        """Of a few random places, the farthest from every known minimum."""
+        low, high = self._region()
+        shares = torch.rand(
+            _CANDIDATES, len(low), dtype=torch.float64, generator=self._generator, device="cpu"
+        )
+        places, known = low + (high - low) * (0.1 + 0.8 * shares), self.minima.places()
+        if not len(known):
+            return places[0]
+        return places[torch.cdist(places / (high - low), known / (high - low)).amin(1).argmax()]
+
+    def _swarm(self, centre: Tensor, size: float, count: int) -> CovarianceSwarm:
+        """Spread over `size` of the region, and so large that no worker idles."""
+        (low, high), count = self._region(), count + -count % self._batch
+        return CovarianceSwarm(self._space, centre, high - low, size, count, self._firm_walls)
+
+    def _least_gain(self) -> float:
+        rounding = _ROUNDING * abs(self.objective.best.value)
+        return 1000 * max(self._ftol or _FLAT * self._range, rounding)
+
+    def _sweep(self) -> bool:
+        if self.objective.best.excess:
+            return False
+        least = self._least_gain()
+        return sweep(self.objective, self._region(), self._generator, least, self._batch)
+
+    def _descend(self, centre: Tensor, size: float, count: int) -> None:
+        """If the objective lures a swarm into an infeasible dip, another puts feasibility first."""
+        if self._settles(centre, size, count):
+            return
+        best = self.objective.best
+        self._settles(self._unexplored() if best.excess else best.place, size, count, strict=True)
+        if self.objective.recent.excess < math.inf:
+            self._settles(self.objective.recent.place, POLISHING_SIZE, self._fewest)
+
+    def _settles(self, centre: Tensor, size: float, count: int, strict: bool = False) -> bool:
+        """Run a swarm from `centre`, spread over `size` of the region. False if it is trapped.
+
+        A `strict` one only finds the place to polish.
+        """
+        objective, swarm = self.objective, self._swarm(centre, size, count)
+        dim, count, steering = self._space.dim, swarm.count, Steering(strict)
+        recent: collections.deque[float] = collections.deque(maxlen=10 + 10 * dim // count)
+        record, stalled, patience = math.inf, 0, 60 + 30 * dim // count
+        objective.forget_recent()
+        repeats = 0  # generations in a row with no new point, as whole numbers can have
+        while stalled <= patience * (3 if steering.lagrangian else 1):
+            places, spent = swarm.draw(self._generator), objective.nfev
+            scores = objective.smoothed(places, min(1.0, swarm.size / size), self._workers)
+            repeats = repeats + 1 if objective.nfev == spent else 0
+            if swarm.size < POLISHING_SIZE * size and (strict or is_trapped(scores)):
+                return strict
+            merits = steering.move(swarm, scores)
+            self._range = self._range or _range_of(scores.values)
+            best, median = np.sort(merits)[[0, (count - 1) // 2]].tolist()
+            recent.append(best)
+            swing = max(max(recent), median) - min(recent)
+            is_flat = len(recent) == recent.maxlen and self._is_flat(swing, best, swarm)
+            is_small = swarm.size < self._xtol and not self._space.integers.any()
+            if is_flat or is_small or repeats == _MOST_REPEATS:
+                self.minima.add(objective.recent)
+                break
+            # A Lagrangian's merits shift, so there a narrowing swarm is the sign of progress.
+            level = swarm.size if steering.lagrangian else median
+            record, stalled = (level, 0) if level < record else (record, stalled + 1)
+        return True
+
+    def _is_flat(self, swing: float, value: float, swarm: CovarianceSwarm) -> bool:
+        """Whether values that vary by `swing` are not worth more polishing."""
+        best, own = self.objective.best, self.objective.recent
+        if 0 < own.excess < math.inf and swarm.size > _HOPELESS:  # it may yet become feasible
+            return False
+        enough = _ROUNDING * abs(value) if self._ftol is None else self._ftol
+        if not best.excess and own.value > best.value:  # a minimum that is not the best needs less
+            enough = max(enough, _GAP * (min(value, own.value) - best.value))
+            if self._ftol is None and swarm.is_narrow:
+                enough = max(enough, _FLAT * self._range)
+        return not swing > enough
+
+
+def _range_of(values: np.ndarray) -> float:
+    """Of the better half, as the worse may be out of all proportion."""
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite) - finite.min()) if len(finite) else 0.0
+
+
+# The distinct minima on which swarms have settled.
+
+_SAME = 1e-3  # of the region's width
+_BETWEEN = torch.tensor([[0.13], [0.38], [0.62], [0.87]], dtype=torch.float64, device="cpu")
+
+
+class Minima:
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._found: list[Best] = []
+
+    def places(self) -> Tensor:
+        """Best first."""
+        places = [found.place for found in sorted(self._found, key=lambda found: found.value)]
+        return torch.stack(places) if places else self._objective.best.place[None][:0]
+
+    def add(self, new: Best) -> None:
+        """A swarm's best point, unless no hill or wall parts it from the nearest that is known."""
+        if new.excess:
+            return
+        if self._found:
+            low, high = self._objective.space.region(new.place)
+            places = torch.stack([found.place for found in self._found])
+            distance, index = ((places - new.place) / (high - low)).norm(dim=1).nan_to_num().min(0)
+            old = self._found[index]
+            if distance <= _SAME or not self._are_parted(old, new):
+                self._found[index] = new if new.beats(old) else old
+                return
+        self._found.append(new)
+
+    def _are_parted(self, a: Best, b: Best) -> bool:
+        between = self._objective.exact(a.place.lerp(b.place, _BETWEEN))
+        return bool(between.max() > max(a.value, b.value))
+
+
+# A global search along each axis, which finds basins that a round swarm steps over.
+
+_GRID, _BASINS, _REFINEMENT = 40, 4, 16
+_PATIENCE = 4  # axes without a gain before the function is taken not to separate
+
+
+def sweep(
+    objective: Objective, region: Bounds, generator: torch.Generator, least: float, batch: int
+) -> bool:
+    """Move the best point along one axis after another. Returns whether that gained `least`."""
+    start, space = objective.best.value, objective.space
+    order = torch.randperm(space.dim, generator=generator, device="cpu").tolist()
+    for tried, axis in enumerate(order):
+        if tried == _PATIENCE and start - objective.best.value <= least:
+            break
+        low, high = (float(side[axis]) for side in region)
+        if space.integers[axis] and high - low <= _GRID:
+            every = _arange(math.ceil(low), high)
+            _score(objective, objective.best.place, axis, every)
+            continue
+        _line(objective, axis, low, high, generator, batch)
+        here, reach = float(objective.best.place[axis]), (high - low) / 12
+        _line(objective, axis, max(here - reach, low), min(here + reach, high), generator, batch)
+    return start - objective.best.value > least
+
+
+def _line(
+    objective: Objective, axis: int, low: float, high: float, generator: torch.Generator, batch: int
+) -> None:
+    """Score a grid, then divide the gaps around its best few local minima."""
+    base, count = objective.best.place, _GRID + -_GRID % batch
+    jitter = base.new_empty(()).uniform_(generator=generator)
+    gap = (high - low) / count
+    positions = low + gap * (_arange(0, count) + jitter)
+    values = _score(objective, base, axis, positions)
+    walled = torch.nn.functional.pad(values, (1, 1), value=torch.inf)
+    minima = ((values <= walled[:-2]) & (values <= walled[2:])).nonzero().flatten()
+    minima = minima[values[minima].argsort(stable=True)[:_BASINS]]
+    positions, values = positions[minima], values[minima]
+    each_side = max(1, batch // (2 * len(minima)))
+    steps = _arange(1, each_side + 1).unsqueeze(1)
+    while gap * count * _REFINEMENT > 1.001 * (high - low):
+        gap /= each_side + 1
+        trials = torch.cat([positions[None], positions - gap * steps, positions + gap * steps])
+        scores = torch.cat([values, _score(objective, base, axis, trials[1:].flatten())])
+        values, winners = scores.view(len(trials), -1).min(0)
+        positions = trials.gather(0, winners.unsqueeze(0))[0]
+
+
+def _score(objective: Objective, base: Tensor, axis: int, positions: Tensor) -> Tensor:
+    places = base.repeat(len(positions), 1)
+    places[:, axis] = positions
+    return torch.from_numpy(objective.exact(places))
+
+
+def _arange(start: float, stop: float) -> Tensor:
+    return torch.arange(start, stop, dtype=torch.float64, device="cpu")

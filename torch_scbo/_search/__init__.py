@@ -1,1 +1,0 @@
-"""Global search: `minimize` and its parts."""
