@@ -201,3 +201,9 @@ def test_lightning_s_automatic_optimization_makes_the_same_steps():
 def test_the_quick_form_of_the_paper_s_experiments():
     assert python("-m", "benchmarks.paper", "--quick").count("**f5** success") == 5
     assert len(list(Path("runs/paper").glob("*.png"))) == 5
+
+
+def test_the_public_modules_are_attributes_of_the_package():
+    names = [path.stem for path in (ROOT / "torch_scbo").glob("[!_]*.py")]
+    printed = python("-c", f"import torch_scbo\nfor n in {names}: print(getattr(torch_scbo, n))")
+    assert re.findall(r"module 'torch_scbo\.(\w+)", printed) == names

@@ -1,8 +1,16 @@
 """Smoothing consensus-based optimization: a gradient-free optimizer for PyTorch."""
 
+import importlib
+from types import ModuleType
+
+from . import baselines as baselines
+from . import functional as functional
+from . import problems as problems
+from . import theory as theory
 from ._blackbox.layer import BlackBox
 from ._blackbox.loss import BlackBoxLoss
-from ._minimize import minimize
+from ._common.checks import SCBOWarning
+from ._minimize import Result, minimize
 from ._optimizer import SCBO
 from ._smoothing.context import smoothing
 from ._smoothing.schedulers import ExponentialMu, LambdaMu, PolynomialMu
@@ -17,7 +25,20 @@ __all__ = [
     "ExponentialMu",
     "LambdaMu",
     "PolynomialMu",
+    "Result",
+    "SCBOWarning",
     "minimize",
     "smoothing",
     "sparsify",
 ]
+
+# Pickles then name them as users do, so that private modules can move.
+for _name in __all__:
+    globals()[_name].__module__ = __name__
+
+
+def __getattr__(name: str) -> ModuleType:
+    """TensorBoard is slow to import, so that waits until it is needed."""
+    if name != "tensorboard":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")

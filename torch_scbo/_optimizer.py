@@ -14,7 +14,7 @@ from . import _trainers
 from ._checkpoint import migrations, saving
 from ._closures.evaluator import Evaluator
 from ._common import checks, seeds
-from ._common.checks import warn
+from ._common.checks import WarnOnce, warn
 from ._common.modes import scope, unsmoothed, within
 from ._methods import METHODS
 from ._methods.base import (
@@ -85,7 +85,7 @@ class SCBO(Optimizer):
         [3.0, 3.0]
     """
 
-    _has_stepped = _has_warned_of_lr = False
+    _has_stepped = False
 
     @unsmoothed
     def __init__(
@@ -133,7 +133,7 @@ class SCBO(Optimizer):
             raise ValueError(
                 "init already sets the first spread; give init or init_spread, not both"
             )
-        self._method = method
+        self._method, self._warn_once = method, WarnOnce()
         settings = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}
         super().__init__(params, {**settings, "maximize": maximize})
         layout = Layout(trained(self.param_groups))
@@ -230,7 +230,9 @@ class SCBO(Optimizer):
                 if p.requires_grad:
                     check_parameter(p)
             maximizes(self.param_groups)
-            self._warn_of_small_lr(float(self.param_groups[-1]["lr"]))
+            # Only a new group is judged, so that a scheduler may warm up from any rate.
+            if 0 < (lr := float(self.param_groups[-1]["lr"])) < SMALL_LR:
+                self._warn_once(SMALL_LR_ADVICE.format(lr), "lr")
             if hasattr(self, "_run"):
                 self._fitted()
         except BaseException:
@@ -279,19 +281,13 @@ class SCBO(Optimizer):
             state["run"] = migrations.converted(state.pop("_run"), groups)
         if "run" in state:  # absent when torch's `load_state_dict` calls
             self._run = saving.unpickled(state.pop("run"), groups)
-            self._method = self._run.method.options.method
+            self._method, self._warn_once = self._run.method.options.method, WarnOnce()
         super().__setstate__(state)
         self._look_initialised()
 
     def _look_initialised(self) -> None:
         """`torch.distributed.checkpoint` steps an optimizer whose `state` is empty, to fill it."""
         self.state.setdefault(self._run.layout.params[0], {})
-
-    def _warn_of_small_lr(self, lr: float) -> None:
-        """Only a new group is judged, so that a scheduler may warm up from any rate."""
-        if 0 < lr < SMALL_LR and not self._has_warned_of_lr:
-            warn(SMALL_LR_ADVICE.format(lr))
-            self._has_warned_of_lr = True
 
     def _check_group(self, group: dict[str, Any]) -> None:
         check_group(group)

@@ -39,3 +39,6 @@ __all__ = [
     "smooth_minimum",
     "smooth_relu",
 ]
+
+for _name in __all__:  # for pickles
+    globals()[_name].__module__ = __name__

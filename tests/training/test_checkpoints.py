@@ -8,7 +8,8 @@ import pytest
 import torch
 
 from tests.helpers import FIXTURES, ROOT, assert_same, mlp, regression, snapshot, train
-from torch_scbo import SCBO, ExponentialMu, PolynomialMu
+from torch_scbo import SCBO, BlackBox, BlackBoxLoss, ExponentialMu, PolynomialMu, Result
+from torch_scbo.functional import l1_loss
 
 from . import resumable
 
@@ -74,8 +75,10 @@ def test_released_pickles_open_whole(version, name):
 def test_a_new_pickle_names_no_private_class(name):
     run = resumable.Run(name)
     run.train(1)
-    names = re.findall(rb"c(torch_scbo[\w.]*\n\w+)", pickle.dumps(run.optimizer, protocol=2))
-    assert names == [b"torch_scbo._optimizer\nSCBO"]
+    saved = run.scheduler, BlackBox(abs, workers=2), BlackBoxLoss(l1_loss), Result(0, 0, 0, "")
+    names = re.findall(rb"c(torch_scbo[\w.]*\n\w+)", pickle.dumps(saved, protocol=2))
+    public = [b"ExponentialMu", b"SCBO", b"BlackBox", b"BlackBoxLoss", b"Result"]
+    assert {*names} == {b"torch_scbo.functional\nl1_loss", *(b"torch_scbo\n" + n for n in public)}
 
 
 def test_a_checkpoint_is_not_changed_by_later_steps():

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from .._common import checks, private, seeds
-from .._common.checks import warn
+from .._common.checks import WarnOnce
 from .._common.host import all_to_host
 from .._common.modes import within
 from .._common.seeds import RandomState
@@ -73,7 +73,7 @@ class Box(nn.Module):
     def _start(self, workers: int | Callable[..., Any]) -> None:
         """Set up what is not saved. The replicas of `DataParallel` share it with the original."""
         self._workers = Workers(self._function, workers)
-        self._history = History()
+        self._history, self._warn_once = History(), WarnOnce()
         self._notes: dict[str, float] = {}  # for warnings
         self._observers: OrderedDict[int, Observer] = OrderedDict()
 
@@ -83,7 +83,7 @@ class Box(nn.Module):
         return torch.tensor(self._state().spread.size, device=self.get_buffer("adapted").device)
 
     def __getstate__(self) -> dict[str, Any]:
-        unsaved = ("_history", "_notes", "_observers")
+        unsaved = ("_history", "_notes", "_observers", "_warn_once")
         held = {
             name: value for name, value in super().__getstate__().items() if name not in unsaved
         }
@@ -145,13 +145,13 @@ class Box(nn.Module):
     def _exact(self, task: Task, seed: int | None = None) -> tuple[Tensor | Parts, RandomState]:
         """Also warns of whatever wants a gradient and will get none."""
         if torch.is_grad_enabled() and any(t.requires_grad for t in tensors_in(task[1:3])):
-            self._warn_once(OTHER_ARGUMENT)
+            self._warn(OTHER_ARGUMENT)
         elif torch.is_grad_enabled() and "watched" not in self._notes:
             with Watch() as watch:
                 found = self._history.exact(self._function, task, seed)
             self._notes["watched"] = True
             if watch.reads_trainable:
-                self._warn_once(TRAINABLE)
+                self._warn(TRAINABLE)
             return found
         return self._history.exact(self._function, task, seed)
 
@@ -180,7 +180,7 @@ class Box(nn.Module):
         options = self._num_particles, self._batch_dims, self._is_loss
         found = Estimator(call, shifted, upstream, before, seed, *options).estimate()
         for concern in _concerns(found, before, self._batch_dims, self._is_loss, self._notes):
-            self._warn_once(concern)
+            self._warn(concern)
         self._keep(found.state)
         for observe in self._observers.values():
             observe(found, 1 + sum(call.tally))
@@ -190,10 +190,8 @@ class Box(nn.Module):
     def _name(self) -> str:
         return "BlackBoxLoss" if self._is_loss else "BlackBox"
 
-    def _warn_once(self, concern: str) -> None:
-        if concern not in self._notes:
-            warn(f"SCBO: {self._name} {concern}")
-            self._notes[concern] = True
+    def _warn(self, advice: str) -> None:
+        self._warn_once(f"SCBO: {self._name} {advice}")
 
     @property
     def _first_state(self) -> State:

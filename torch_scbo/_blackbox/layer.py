@@ -81,7 +81,7 @@ class BlackBox(Box):
         forward = _Forward(call.after((), drawn), tensors, digest(parts(result)))
         outputs = _Estimated.apply(self, forward, self._finished(parts(result), inputs), *inputs)
         if not any(output.is_floating_point() for output in outputs):
-            self._warn_once(_WHOLE_NUMBERS)
+            self._warn(_WHOLE_NUMBERS)
         return joined(outputs, result)
 
     def _backward(self, ctx: Any, upstream: Sequence[Tensor | None]) -> list[Tensor | None]:

@@ -1,4 +1,4 @@
-"""Argument checks whose messages name the argument, its value and what would do."""
+"""Argument checks that name the cause and the cure, and warnings that point at the user's line."""
 
 import math
 import numbers
@@ -96,7 +96,24 @@ def finite_values(name: str, value: Any) -> None:
         raise ValueError(f"its {name} is not finite")
 
 
-# Finds the user's own code among the frames of a call.
+class SCBOWarning(UserWarning):
+    """The category of every warning that torch_scbo gives.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=SCBOWarning):
+        ...     optimizer = SCBO([torch.nn.Parameter(torch.zeros(2))], lr=1e-3)
+    """
+
+
+class WarnOnce(set[str]):
+    """Gives each warning, or each topic's, once."""
+
+    def __call__(self, message: str, topic: str | None = None) -> None:
+        if (topic or message) not in self:
+            warn(message)
+            self.add(topic or message)
+
 
 _NOT_THE_USER = {
     *("torch_scbo", "torch", "numpy", "contextlib", "copy", "functools"),
@@ -123,7 +140,7 @@ def is_users(frame: FrameType) -> bool:
 def warn(message: str) -> None:
     """Warn at the user's line, however many frames of ours or a trainer's lie between."""
     users = (n for n, frame in enumerate(frames()) if is_users(frame))
-    warnings.warn(message, stacklevel=next(users, 1))
+    warnings.warn(message, SCBOWarning, stacklevel=next(users, 1))
 
 
 def line(error: BaseException | None = None) -> str:

@@ -36,6 +36,10 @@ class Result:
             Two are distinct if a higher or infeasible point lies between them. A swarm that the
             budget cuts short adds none, so this may be empty, or lack `x`.
         stderr: with `noisy=True`, the standard error of `fun`.
+
+    Examples:
+        >>> minimize(lambda x: x.sum(), bounds=[(0, 1)], max_evals=50).nfev
+        50
     """
 
     x: Any

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from torch import Tensor, nn
 
-from ..._common.checks import warn
+from ..._common.checks import WarnOnce
 from .credit import Credit
 from .gradients import Estimate
 
@@ -30,17 +30,12 @@ class Advisor:
     """It changes no result, so a checkpoint holds none of it."""
 
     def __init__(self) -> None:
-        self._said: set[str] = set()
+        self.warn_once = WarnOnce()
         self._moved = self._was_flat = self._has_gained = False
         self._steps = self._outputs = 0
         self._recent = collections.deque[tuple[float, float]](maxlen=_LONG)  # losses and norms
         self._limit = 0.0  # of a loss that has not exploded
         self._level = self._level_norm = 0.0  # the loss and the norm at the last clear gain
-
-    def say(self, topic: str, message: str) -> None:
-        if topic not in self._said:
-            warn(message)
-            self._said.add(topic)
 
     def note_credit(self, credit: Credit, modules: Mapping[int, nn.Module]) -> None:
         shapes = [site.rows.one_sample() for own in credit.sites.values() for site in own]
@@ -52,11 +47,11 @@ class Advisor:
             return
         index = max(credit.uncredited, key=layout.sizes.__getitem__)
         cause, line = credit.in_weight_space[index]
-        self.say(
-            "weight space",
+        self.warn_once(
             f"SCBO cannot credit {share:.0%} of the weights by sample, so it perturbs them "
             "directly, which is right but much slower. The largest such tensor is "
             f"{_name(layout.params[index], index, modules)}{line}. {cause.value}",
+            "weight space",
         )
 
     def note_step(self, found: Estimate, norm: float, lr: float) -> None:
@@ -78,27 +73,27 @@ class Advisor:
             self._limit = max(self._limit, median + _EXPLOSION * abs(median))
             self._level = max(self._level, median - doubt)
         elif median > self._limit:
-            self.say(
-                "harm",
+            self.warn_once(
                 f"SCBO has made the loss explode, to {median:.3g}. Start again from good weights, "
                 f"with lr={min(1, lr / 10):g}.",
+                "harm",
             )
         if self._steps == _SHORT:
             self._level = level
         elif self._level - level >= max(doubt, _LEAST_GAIN * abs(self._level)):
             self._level, self._level_norm, self._has_gained = level, norm, True
         elif self._steps > _LONG and norms[0] > _GROWTH * self._level_norm:
-            self.say(
-                "harm",
+            self.warn_once(
                 f"SCBO has let the weights grow {norm / self._level_norm:.0f} times over, and the "
                 f"loss has not fallen. {'Use lr=1.' if lr > 1 else _SILENT}",
+                "harm",
             )
         elif self._steps == 2 * _LONG and not self._has_gained:
             is_wide = self._outputs > _WIDE * len(found.outcome.losses)
             if is_wide or self._was_flat:
                 cause = _OUTNUMBERED if is_wide else _SILENT
-                self.say(
-                    "harm", f"SCBO has hardly lowered the loss in {self._steps} steps. {cause}"
+                self.warn_once(
+                    f"SCBO has hardly lowered the loss in {self._steps} steps. {cause}", "harm"
                 )
 
 

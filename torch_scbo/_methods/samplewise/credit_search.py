@@ -276,7 +276,7 @@ class CreditSearch:
         if not trust.is_due(credit, self.scorer.replay.number):
             return credit.exclusions
         if credit.outline not in trust.passed and backward.check_jumps(self.trace):
-            self.advisor.say("branch", _BRANCH)
+            self.advisor.warn_once(_BRANCH)
         test = self._test(credit)
         passes = test.passes(thorough=not credit.claims <= trust.passed)
         if passes and credit.samples > 1:
@@ -287,7 +287,7 @@ class CreditSearch:
         if test.is_noisy():
             if not self.scorer.replay.number:
                 raise RuntimeError(_NOISY)
-            self.advisor.say("noise", f"SCBO may train poorly: {_NOISY}")
+            self.advisor.warn_once(f"SCBO may train poorly: {_NOISY}")
         return exclusions
 
     def _of_any_rank(self, mine: Exclusions, credit: Credit) -> Exclusions:
