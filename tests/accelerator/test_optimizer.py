@@ -131,3 +131,34 @@ def test_minimize_takes_a_function_on_the_device(device):
         return (torch.as_tensor(x, device="cpu").float().to(device) - 1).abs().sum()
 
     assert minimize(distance, [0.0, 0.0], max_evals=600, seed=0).fun < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:SCBO got the same", "ignore:SCBO cannot")
+@pytest.mark.parametrize("on_host", [False, True])
+@pytest.mark.parametrize("width", [4, pytest.param(130, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"lr": 0.5, "momentum": 0.5},
+        {"bounds": (-1, 1), "init": (-1, 1), "beta": 2},
+        {"method": "paper", "noise": "isotropic"},
+        {"method": "samplewise"},
+    ],
+    ids=str,
+)
+def test_a_run_stays_on_its_device(device, options, width, on_host):
+    def closure():
+        losses = model(x).abs() + S.lp_penalty(model.parameters(), mu=0.1) + model[0].bias.sum()
+        losses = np.ones(6) if on_host else losses
+        return losses if "samplewise" in options.values() else losses.mean()
+
+    model, x = mlp(4, width, 8).float().to(device), torch.randn(6, 4, device=device)
+    optimizer = SCBO(model.parameters(), 10, **options)
+    results = [optimizer.step(closure) for _ in range(2)]
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert {(t.device, t.dtype) for t in (*results, optimizer.spread)} == {(device, torch.float32)}
+
+
+def test_parameters_on_two_devices_are_refused(device):
+    with pytest.raises(ValueError, match="one device"):
+        SCBO([nn.Parameter(torch.ones(1, device=place)) for place in ("cpu", device)])

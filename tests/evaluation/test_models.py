@@ -2,18 +2,15 @@
 
 import copy
 
-import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
-from torch._subclasses import FakeTensorMode
 from torch.nn.utils import parametrizations
 from torch.nn.utils.rnn import pack_padded_sequence
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import (
     METHODS,
@@ -29,7 +26,6 @@ from tests.helpers import (
     train,
 )
 from torch_scbo import SCBO, smoothing
-from torch_scbo.functional import lp_penalty
 
 RANDOM = torch.Generator().manual_seed(0)
 ROWS, SEQUENCES, IMAGES = (
@@ -389,7 +385,7 @@ def test_autocast(vectorize, around_step):
         (lambda: [nn.Parameter(torch.ones(2, dtype=torch.cfloat))], "view_as_real"),
         (lambda: [torch.ones(2, dtype=torch.long)], "nothing to train"),
         (lambda: [nn.Parameter(torch.eye(2).to_sparse())], "to_dense"),
-        (lambda: [*mlp(2, 2).parameters(), *mlp(2, 2).to("meta").parameters()], "one device"),
+        (lambda: mlp(2, 2).to("meta").parameters(), "no values"),
         (lambda: nn.LazyLinear(2).parameters(), "forward pass"),
         (lambda: [nn.Parameter(part) for part in torch.ones(3).expand(2, 3)], "share memory"),
     ],
@@ -397,77 +393,6 @@ def test_autocast(vectorize, around_step):
 def test_unsupported_parameters_are_refused(params, message):
     with pytest.raises((TypeError, ValueError), match=message):
         SCBO(params())
-
-
-@pytest.mark.parametrize("vectorize", [True, False])
-@pytest.mark.parametrize("width", [4, 40, 130])
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"bounds": (-1, 1), "init": (-1, 1)}, {"method": "paper", "noise": "isotropic"}],
-    ids=str,
-)
-def test_a_step_stays_on_its_device_and_reads_no_values(options, width, vectorize):
-    """Meta tensors refuse to be read, and to be mixed with CPU tensors."""
-    model, x = mlp(4, width, 8).to("meta"), ROWS.to("meta")
-    groups = [{"params": model[0].parameters(), "lr": 1}, {"params": model[2].parameters()}]
-    if "method" not in options:
-        groups[0]["lr"] = 0.5
-    optimizer = SCBO(groups, 4, vectorize=vectorize, **options)
-    for _ in range(3):
-        loss = optimizer.step(lambda: model(x).abs().mean())
-    assert all(t.is_meta for t in (loss, optimizer.particles, optimizer.spread))
-
-
-class LikeMPS(TorchDispatchMode):
-    """Makes the meta device as strict as Apple's MPS, which may also lack a QR decomposition."""
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        assert func is not torch.ops.aten.linalg_qr.default
-        result = func(*args, **(kwargs or {}))
-        assert not (
-            isinstance(result, torch.Tensor) and result.is_meta and result.dtype == torch.float64
-        )
-        return result
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:SCBO got the same")
-@pytest.mark.parametrize("on_host", [False, True])
-@pytest.mark.parametrize("vectorize", [True, False])
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"bounds": (-1, 1), "init": (-1, 1), "beta": 2},
-        {"method": "paper"},
-        {"method": "samplewise"},
-    ],
-    ids=str,
-)
-def test_a_step_needs_nothing_that_mps_lacks(options, vectorize, on_host):
-    model, x = mlp(4, 4, 1).float().to("meta"), ROWS.float().to("meta")
-    reduce = (
-        (lambda losses: losses)
-        if "samplewise" in options.values()
-        else (lambda losses: losses.mean())
-    )
-
-    def closure():
-        losses = model(x).abs() + lp_penalty(model.parameters(), mu=0.1) + model[0].bias.sum()
-        return reduce(np.ones(6) if on_host else losses)
-
-    with LikeMPS():
-        optimizer = SCBO(model.parameters(), 10, vectorize=vectorize, **options)
-        losses = [optimizer.step(closure) for _ in range(2)]
-        optimizer.load_state_dict(optimizer.state_dict())
-    assert {t.dtype for t in (*losses, optimizer.spread)} == {torch.float32}
-
-
-def test_a_step_runs_on_fake_tensors():
-    with FakeTensorMode():
-        x = nn.Parameter(torch.ones(200))
-        optimizer = SCBO([x], 4, seed=0)
-        assert [optimizer.step(lambda: x.abs().sum()).shape for _ in range(2)] == [(), ()]
 
 
 @large_tensors()

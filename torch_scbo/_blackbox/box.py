@@ -163,12 +163,10 @@ class Box(nn.Module):
         Shifts that two boxes shared would bias the chain rule. Copies of a box have equal states,
         so the seed also depends on the call's `data`. It ignores rounding and a `GradScaler`.
         """
-        buffers = [self.get_buffer(name) for name in state.BUFFERS]
-        numbers = torch.cat([buffer.flatten() for buffer in buffers])
+        numbers = self._numbers()
         samples = torch.cat([sample(part, _KEYED) for part in data])
         values, key, *rest = all_to_host([numbers, samples, *others])
-        now = None if numbers.is_meta else state.decoded(values.tolist(), self._spread_rules)
-        now = now or self._first_state
+        now = state.decoded(values.tolist(), self._spread_rules) or self._first_state
         rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
         mantissas = np.frexp(key)[0].round(2).tolist()
         return now, seeds.derive(now.calls, rank, repr([now.seed, mantissas])), rest
@@ -198,12 +196,15 @@ class Box(nn.Module):
         rules, size = self._spread_rules, self._init_spread
         return State(float(self._seed), spread=rules() if size is None else rules(size, silence=0))
 
+    def _numbers(self) -> Tensor:
+        """The buffers in a row. On the meta device they stand for the first state."""
+        buffers: list[Any] = [self._buffers[name] for name in state.BUFFERS]
+        if buffers[0].is_meta:
+            buffers = [*state.encoded(self._first_state).values()]
+        return torch.hstack(buffers)
+
     def _state(self) -> State:
-        buffers = [self.get_buffer(name) for name in state.BUFFERS]
-        numbers = torch.cat([buffer.flatten() for buffer in buffers])
-        if numbers.is_meta:
-            return self._first_state
-        return state.decoded(numbers.tolist(), self._spread_rules) or self._first_state
+        return state.decoded(self._numbers().tolist(), self._spread_rules) or self._first_state
 
     def _keep(self, new: State) -> None:
         for name, value in state.encoded(new).items():

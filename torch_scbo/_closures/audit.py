@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._common import precision
-from .._common.host import has_values, to_host
+from .._common.host import to_host
 from .chunk import Particles
 from .replay import Replay
 
@@ -17,7 +17,7 @@ _SAMPLE = 12  # particles
 
 def repeats(again: Tensor, first: Tensor, replay: Replay) -> bool:
     noise = precision.noise(replay.traits.eps)
-    return not has_values(again) or not moved(to_host(again), to_host(first), noise).any()
+    return not moved(to_host(again), to_host(first), noise).any()
 
 
 def moved(losses: np.ndarray, expected: np.ndarray, tolerance: float) -> np.ndarray:
@@ -43,7 +43,7 @@ def agrees(losses: Tensor, replay: Replay, particles: Particles) -> bool:
         return to_host(replay.attempt(mode))
 
     tolerance, floor = precision.tolerance(eps), replay.traits.floor
-    return not has_values(losses) or _match(to_host(losses), plain, nudged, tolerance, floor)
+    return _match(to_host(losses), plain, nudged, tolerance, floor)
 
 
 def _match(

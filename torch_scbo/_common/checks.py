@@ -11,8 +11,6 @@ from typing import Any
 
 import torch
 
-from .host import has_values
-
 _MOST_PARTICLES = 10**6
 
 
@@ -91,7 +89,7 @@ def finite_values(name: str, value: Any) -> None:
         for key, item in value.items() if isinstance(value, dict) else ((name, v) for v in value):
             finite_values(key, item)
     elif (isinstance(value, float) and math.isnan(value)) or (
-        isinstance(value, torch.Tensor) and has_values(value) and not value.isfinite().all()
+        isinstance(value, torch.Tensor) and not value.isfinite().all()
     ):
         raise ValueError(f"its {name} is not finite")
 

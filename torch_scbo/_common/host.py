@@ -1,4 +1,4 @@
-"""Reading a device's values. A step also runs on meta and fake tensors, which have none."""
+"""Moving values between a device and the host."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -11,14 +11,8 @@ from torch import Tensor
 from . import private
 
 
-def has_values(tensor: Tensor) -> bool:
-    return not (tensor.is_meta or isinstance(tensor, private.FakeTensor))
-
-
 def to_host(tensor: Tensor) -> np.ndarray:
-    """Wait for `tensor`, and give it in float64. One without values reads as 0, 1, 2 and so on."""
-    if not has_values(tensor):
-        return np.arange(tensor.numel(), dtype=np.float64).reshape(tensor.shape)
+    """Wait for `tensor`, and give it in float64."""
     if tensor.ndim > 1:  # a copy, since a tensor that NumPy has seen can never be resized
         return tensor.detach().to("cpu", copy=True).double().numpy()
     return np.array(tensor.tolist(), np.float64)
@@ -43,7 +37,7 @@ def to_device(values: np.ndarray, like: Tensor) -> Tensor:
 
 def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The thin one. Ours are small, so the CPU serves a device that may have none, as MPS."""
-    is_native = matrix.device.type in ("cpu", "cuda", "meta")
+    is_native = matrix.device.type in ("cpu", "cuda")
     parts = torch.linalg.svd(matrix if is_native else matrix.cpu(), full_matrices=False)
     return tuple(part.to(matrix.device) for part in parts)
 

@@ -87,7 +87,6 @@ def _gives_storage(tensor: Tensor) -> bool:
 
 
 has_storage = _find("torch:_C._has_storage", _gives_storage, needed=False)
-FakeTensor = _find("torch._subclasses:FakeTensor", (), needed=False)
 assert_async = _find("torch:_assert_async", _assert_now, needed=False)
 active_ddp_module = _find(
     "torch.nn.parallel:DistributedDataParallel._get_active_ddp_module", lambda: None, needed=False

@@ -31,7 +31,7 @@ def derive(seed: int, *purpose: str | int) -> int:
 
 
 def generator(device: torch.device, seed: int, *purpose: str | int) -> torch.Generator:
-    source = torch.Generator("cpu" if device.type == "meta" else device)
+    source = torch.Generator(device)
     return source.manual_seed(derive(seed, *purpose))
 
 

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.host import has_values
 from .._particles.bounds import box, confine
 from .._particles.layout import Layout
 from .._particles.swarms import Swarm
@@ -112,7 +111,7 @@ class Paper(ScalarMethod[Cloud]):
         point = state.consensus
         mine = self.team.mine(torch.from_numpy(weights)).to(point)
         cloud = step(state.swarm, mine, noise=self.options.noise, **self._dynamics(point, now))
-        if has_values(point) and not cloud.consensus.isfinite().all():
+        if not cloud.consensus.isfinite().all():
             raise FloatingPointError(
                 "the swarm has diverged, so the step was undone; set bounds or lower sigma"
             )

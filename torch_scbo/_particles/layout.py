@@ -37,7 +37,7 @@ class Layout:
 
     def kept_from(self, old: "Layout") -> dict[int, int]:
         """The old index and the new one of each parameter whose state can be carried over."""
-        before = {} if old.device.type == "meta" else {p: i for i, p in enumerate(old.params)}
+        before = {p: i for i, p in enumerate(old.params)}
         return {
             before[p]: i
             for i, p in enumerate(self.params)
@@ -94,6 +94,8 @@ def _overlap(a: Tensor, b: Tensor) -> bool:
 def check_parameter(p: Tensor) -> None:
     if torch.nn.parameter.is_lazy(p):
         raise ValueError("a lazy parameter has no shape yet: run one forward pass before SCBO")
+    if p.is_meta:
+        raise ValueError("a parameter on the meta device has no values: load them before SCBO")
     if p.layout != torch.strided:
         raise TypeError("SCBO cannot train sparse parameters; convert them with .to_dense()")
     if p.is_complex():

@@ -440,14 +440,6 @@ def test_the_state_grows_linearly_with_the_width():
     assert size(5000) < 10.1 * size(500)
 
 
-def test_a_step_stays_on_its_device():
-    model, x = nn.Sequential(mlp(3, 4, 4), nn.LayerNorm(4)).double().to("meta"), X.to("meta")
-    optimizer = Samplewise(model.parameters(), 10)
-    for _ in range(2):
-        loss = optimizer.step(lambda: model(x).abs() + lp_penalty(model.parameters(), mu=0.1))
-    assert loss.is_meta and optimizer.spread.is_meta
-
-
 @pytest.mark.parametrize("context", [torch.inference_mode, lambda: torch.autocast("cpu")])
 @pytest.mark.slow
 def test_it_trains_inside_other_contexts(context):

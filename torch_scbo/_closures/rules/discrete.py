@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..._common import private
 from ..._common.checks import frames, package
-from ..._common.host import has_values
 from ..batching import is_batched, unwrap, wrap
 
 FUSED = private.observe_and_quantise
@@ -56,7 +55,7 @@ def _quantised(x: Tensor, scale: Tensor, zero_point: Tensor, low: int, high: int
 
 def truth(condition: Tensor) -> Any:
     """Torch's observers check their inputs, and as a rule all particles pass."""
-    if not (is_batched(condition) and condition.numel() == 1 and has_values(unwrap(condition))):
+    if not (is_batched(condition) and condition.numel() == 1):
         return NotImplemented
     asker = next(frame for frame in frames() if package(frame) != "torch_scbo")
     answers = set(unwrap(condition).bool().flatten().tolist()) if package(asker) == "torch" else ()
@@ -68,7 +67,7 @@ def multinomial(input: Tensor, num_samples: int, replacement: bool = False, **op
     if not is_batched(input) or options or (replacement and num_samples > 1):
         return NotImplemented
     odds = unwrap(input)
-    if has_values(odds) and not ((odds >= 0).all() & odds.isfinite().all() & odds.any(-1).all()):
+    if not ((odds >= 0).all() & odds.isfinite().all() & odds.any(-1).all()):
         return NotImplemented
     races = odds / odds.new_empty(input.shape).exponential_()
     return wrap(

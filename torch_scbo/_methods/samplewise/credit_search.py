@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._closures.audit import moved
 from ..._closures.replay import Failed, Replay
 from ..._common import precision
-from ..._common.host import all_to_host, has_values, to_host
+from ..._common.host import all_to_host, to_host
 from ..consensus import tensor_sizes
 from . import backward, credit
 from .advice import Advisor
@@ -221,8 +221,6 @@ class CreditSearch:
     _findings: Findings = dataclasses.field(default_factory=Findings, init=False)
 
     def run(self, old: Exclusions) -> Credit:
-        if not has_values(self.trace.returned):
-            return self._assigned(old)
         credit = self._settled(old)
         if credit.lost and credit.exclusions != old and credit.losses.is_scalar:
             return self._best_reading(credit)

@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._common.host import all_to_host, differences, has_values
+from ..._common.host import all_to_host, differences
 from ..._particles.layout import Layout
 from ..base import Step
 from .credit import Exclusions
@@ -302,7 +302,7 @@ class Descent:
 
         After any larger change, as by pruning, the weights that were set start from rest.
         """
-        if not (has_values(point) and differences(point, self.consensus)):
+        if not differences(point, self.consensus):
             return replace(self, consensus=point)
         change = point - self.consensus
         behind, square = self.offset * change.sign().abs(), change @ change
@@ -387,7 +387,7 @@ def propose(
         push, state = push_held(matrix.gradient, held, stride, state)
         change += push if len(set(lrs)) == 1 else push * (lrs[0] / max(lrs))
 
-    is_zero = matrix.products and not state.count and has_values(change) and not state.norm
+    is_zero = matrix.products and not state.count and not state.norm
     if is_zero and not matrix.gradient.any():
         # Layers of zeros hide each other's gradients, until something breaks the symmetry.
         change = size * matrix.typical_weights(generator)

@@ -13,7 +13,7 @@ from ..._closures.evaluator import Evaluator
 from ..._closures.replay import Replay
 from ..._common import precision, seeds
 from ..._common.checks import warn
-from ..._common.host import has_values, to_host
+from ..._common.host import to_host
 from ..._particles.layout import Layout
 from ..._particles.team import Team, check_same
 from .credit import Credit
@@ -51,7 +51,7 @@ class Scorer:
             again = traced(self.replay, self.layout, self.layout.read(), self.underivable)
             trace = trace if again.moves_weights else again
         is_due = not self.replay.number or self.replay.is_audited
-        if is_due and trace.is_finite and has_values(point):
+        if is_due and trace.is_finite:
             self._compare_with_plain_model(trace)
         return trace
 

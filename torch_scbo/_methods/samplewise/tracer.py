@@ -17,7 +17,7 @@ from ..._closures.chunk import METADATA, written
 from ..._closures.probe import watch
 from ..._closures.replay import Replay
 from ..._common.checks import line
-from ..._common.host import all_to_host, differences, has_values, unobserved
+from ..._common.host import all_to_host, differences, unobserved
 from ..._common.modes import FunctionMode
 from ..._common.private import has_storage
 from ..._common.seeds import Generators
@@ -184,8 +184,8 @@ class _Tracer(FunctionMode):
             self._cost,
             moments={value: read.tolist() for value, read in zip(moments, rest, strict=False)},
             penalty_values=[float(read) for read in rest[len(moments) :]],
-            is_finite=bool(is_finite) or not has_values(self._point),
-            moves_weights=bool(has_moved) and has_values(self._point),
+            is_finite=bool(is_finite),
+            moves_weights=bool(has_moved),
             has_compiled_code=self._replay.traits.has_compiled_code,
         )
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._closures.evaluator import Evaluator
 from ..._closures.replay import Replay
 from ..._common import seeds
-from ..._common.host import has_values, to_host
+from ..._common.host import to_host
 from ..._particles.arrays import as_tensor
 from ..._particles.layout import Layout
 from ..._particles.swarms import Form, pair_rows
@@ -118,7 +118,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             "damping": (len(form.matrices),),
         }
         tensors = {name: self._placed(saved, name, size) for name, size in shapes.items()}
-        if has_values(saved["spread"]) and any((saved[k] <= 0).any() for k in ("spread", "peak")):
+        if any((saved[k] <= 0).any() for k in ("spread", "peak")):
             raise ValueError("its spread is zero or negative")
         rows = slice(None) if is_shaped(form) else pair_rows(self.team.share)
         return Pairs(
@@ -139,7 +139,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
     def _scored(
         self, state: Pairs | Cloud, evaluator: Evaluator, replay: Replay, step: Step
     ) -> tuple[Pairs | Cloud, Tensor]:
-        if isinstance(state, Cloud) or not (state.is_guess and has_values(state.consensus)):
+        if isinstance(state, Cloud) or not state.is_guess:
             return super()._scored(state, evaluator, replay, step)
         score = functools.partial(self._losses, evaluator=evaluator, replay=replay, step=step)
         losses = score(state)
@@ -172,7 +172,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         def width(p: Tensor, part: Tensor) -> int:
             width = 0 if self.bounds else pairs.matrix_width(p.shape)
             rows = part.view(-1, width or 1)
-            return width if not has_values(rows) or (rows == rows[:, :1]).all() else 0
+            return width if (rows == rows[:, :1]).all() else 0
 
         sizes = tuple(self.layout.sizes)
         return Form(sizes, tuple(map(width, self.layout.params, spread.split_with_sizes(sizes))))

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..._common import checks
-from ..._common.host import has_values
 from ..._particles.arrays import Array, add_outer_, as_tensor, copy, library, product, row_squares
 from ..._particles.bounds import Bounds
 from ..._particles.swarms import Form, Mirrored, Part, pair_rows
@@ -162,7 +161,7 @@ class Pairs:
         """The same pairs, with NumPy's arrays for tensors if they are small and on a CPU."""
         point = self.consensus
         small = max(len(point), math.prod(self.directions.shape) // 2) <= _NUMPY_SIZE
-        if not (small and is_shaped(self.form) and point.is_cpu and has_values(point)):
+        if not (small and is_shaped(self.form) and point.is_cpu):
             return self
         tensors = {name: getattr(self, name) for name in ARRAYS}
         return self.but(
@@ -217,7 +216,7 @@ class Pairs:
         """Scouts need a copy of the directions, and learn nothing if the walls hold them all."""
         if self.num_particles < CROWD or not is_shaped(self.form):
             return False
-        if self.bounds is None or not has_values(self.consensus):
+        if self.bounds is None:
             return True
         return bool((SCOUTING_RANGE * self.spread < self.ceiling).any())
 
