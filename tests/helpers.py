@@ -26,10 +26,9 @@ def outer_products():
 
 @contextlib.contextmanager
 def large_tensors():
-    """Small tensors take the kernels and layouts of large ones, and NumPy takes none."""
+    """Small tensors take the kernels and layouts of large ones."""
     with contextlib.ExitStack() as patches:
         for limit in (
-            "_methods.sustained.pairs._NUMPY_SIZE",
             "_closures.chunk._SMALL",
             "_closures.rules.dense._LARGE",
             "_closures.rules.dense._WIDE",

@@ -359,8 +359,8 @@ class _PairChunk(Chunk):
     ) -> None:
         super().__init__(layout, start, stop, envelope)
         self.swarm = swarm
-        small = (stop - start) * swarm.form.numbers < 4 * _SMALL
-        self._sides = swarm.form.split(swarm.numbers(start, stop)) if small else None
+        small = (stop - start) * swarm.factoring.numbers < 4 * _SMALL
+        self._sides = swarm.factoring.split(swarm.numbers(start, stop)) if small else None
 
     def _numbers(self, side: slice) -> Tensor:
         if self._sides is None:
@@ -368,7 +368,7 @@ class _PairChunk(Chunk):
         return self._sides[side.start]
 
     def _flat_values(self, index: int) -> Tensor:
-        return self.swarm.values(self.swarm.form.parts[index], self._numbers)
+        return self.swarm.values(self.swarm.factoring.parts[index], self._numbers)
 
     def _call(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         result = NotImplemented
@@ -405,11 +405,11 @@ class _PairChunk(Chunk):
 
     def _matrix(self, weight: Tensor) -> Part | None:
         index = self.layout.index.get(id(weight))
-        return None if index is None or weight.ndim != 2 else self.swarm.form.parts[index]
+        return None if index is None or weight.ndim != 2 else self.swarm.factoring.parts[index]
 
     def _halves(self, p: Tensor) -> dense.Halves:
         self.swaps += 1
-        columns, left, _ = self.swarm.form.parts[self.layout.index[id(p)]]
+        columns, left, _ = self.swarm.factoring.parts[self.layout.index[id(p)]]
         return self.swarm.origin[columns], self.swarm.factor(left, self.start, self.stop)
 
     def _rank_one(self, part: Part) -> dense.RankOne:

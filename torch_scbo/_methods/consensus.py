@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._common.host import svd
-from .._particles.arrays import Array, as_tensor, product
 from .._particles.layout import Layout
 from .._particles.swarms import Swarm
 
@@ -51,7 +50,7 @@ def with_failures_worst(losses: Tensor, unshifted: Tensor) -> Tensor:
 
 UNIT_BETA = math.sqrt(12)  # 1 / the standard deviation of the ranks
 _USUAL_LEAD, _MOST_LEAD = 2.0, 4.0  # standard deviations
-CROWD = 25  # particles. With fewer, what stands out is too often luck.
+MANY_PARTICLES = 25  # particles. With fewer, what stands out is too often luck.
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ class Ranking:
         """
         last = len(self.ordered) - 1
         low, median, high = (float(self.ordered[round(last * q)]) for q in (0.16, 0.5, 0.84))
-        if len(losses) < CROWD or not 0 < (deviation := (high - low) / 2) < math.inf:
+        if len(losses) < MANY_PARTICLES or not 0 < (deviation := (high - low) / 2) < math.inf:
             return 0.0
         with np.errstate(over="ignore"):
             return ((median - losses) / deviation - _USUAL_LEAD).clip(0, _MOST_LEAD)
@@ -117,15 +116,12 @@ def whiten(directions: Tensor) -> Tensor:
     return left @ right * max(directions.shape) ** 0.5
 
 
-def stretch(factor: Array, change: Array) -> Array:
+def stretch(factor: Tensor, change: Tensor) -> Tensor:
     """A ← A exp(change / 2), so that the covariance A Aᵀ changes by `change` in its own frame.
 
     The exponential's first three terms are positive definite, so A keeps its rank.
     """
-    first = product(factor, change)
-    if not isinstance(factor, Tensor):
-        return factor + 0.5 * first + 0.125 * product(first, change)
-    first, change = as_tensor(first), as_tensor(change)
+    first = factor @ change
     return torch.addmm(factor.add(first, alpha=0.5), first, change, alpha=0.125)
 
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._methods import consensus
 from .._methods.consensus import Ranking
-from .._particles.arrays import as_tensor
 from .constraints import violations
 from .objective import Scores
 from .space import Space
@@ -85,7 +84,7 @@ class CovarianceSwarm:
         change = (normal.T * ((good - bad) * self._swarm_stretch)) @ normal
         along = self._path_stretch / max(1.0, length**2 / 2)
         change.addr_(self._path, self._path, alpha=along).diagonal().sub_(self._path_stretch)
-        factor = as_tensor(consensus.stretch(self._factor, change))
+        factor = consensus.stretch(self._factor, change)
         lengths = factor.norm(dim=1)
         self._factor = factor / lengths.unsqueeze(1)
         growth = math.exp(min(1.0, self._path_rate / self._damping * (length - 1)))

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .arrays import Array, alike, as_tensor, library
 from .bounds import Bounds
 
 ALL = slice(None)
@@ -75,9 +74,6 @@ class Swarm(Positions):
         return torch.addcmul(origin, scale, self.offsets[..., start:stop, columns])
 
 
-# Particles in mirrored pairs, whose offsets to a large matrix are outer products.
-
-
 class Part(NamedTuple):
     """Where one tensor lies."""
 
@@ -87,8 +83,8 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Form:
-    """Which numbers make up an offset."""
+class Factoring:
+    """Which numbers make up an offset. That of a large matrix is an outer product u vᵀ."""
 
     sizes: tuple[int, ...]  # of the tensors
     widths: tuple[int, ...]  # of those that are treated as matrices; 0 for the others
@@ -129,12 +125,12 @@ class Form:
         parts = numbers.split_with_sizes([*self._sides.values()], 1)
         return dict(zip(self._sides, parts, strict=True))
 
-    def firsts(self, point: Array) -> Array:
+    def firsts(self, point: Tensor) -> Tensor:
         """Of d values, one for each number on the left: a matrix gives its first column."""
         if not self.matrices:
             return point
         parts = zip(self.parts, self.widths, strict=True)
-        return library(point).concatenate([point[p.columns][:: width or 1] for p, width in parts])
+        return torch.cat([point[p.columns][:: width or 1] for p, width in parts])
 
 
 @dataclass(frozen=True)
@@ -142,23 +138,22 @@ class Mirrored(Positions):
     """Particles 2k and 2k + 1 are `origin` ± an offset, which `scale * offsets[k]` describes."""
 
     origin: Tensor
-    scale: Array
-    offsets: Array
-    form: Form
+    scale: Tensor
+    offsets: Tensor
+    factoring: Factoring
     count: int
     bounds: Bounds | None
 
     def factor(self, side: slice, start: int, stop: int) -> Tensor:
         """One `side` of the offsets of the pairs that hold the particles `start` to `stop`."""
-        return as_tensor(self.offsets[pair_rows(range(start, stop)), side] * self.scale[side])
+        return self.offsets[pair_rows(range(start, stop)), side] * self.scale[side]
 
     def numbers(self, start: int, stop: int, side: slice = ALL) -> Tensor:
         """For each particle: a tensor's own values, but a matrix's u and v."""
         offsets = self.offsets[pair_rows(range(start, stop)), None, side]
-        pairs = offsets * self._both_scales[:, side]
-        pairs += self._centres[side]
+        pairs = torch.addcmul(self._centres[side], offsets, self._both_scales[:, side])
         first = start % 2  # a chunk may start or end in the middle of a pair
-        return as_tensor(pairs.reshape(2 * len(pairs), -1)[first : first + stop - start])
+        return pairs.flatten(0, 1)[first : first + stop - start]
 
     def values(self, part: Part, numbers: Callable[[slice], Tensor]) -> Tensor:
         """A tensor's values, from some particles' `numbers`."""
@@ -169,7 +164,7 @@ class Mirrored(Positions):
         return torch.addcmul(centre, left[:, :, None], numbers(part.right)[:, None]).flatten(1)
 
     def square_norms(self, columns: slice) -> Tensor:
-        part = self.form.starting_at[columns.start]
+        part = self.factoring.starting_at[columns.start]
         if part.right is None:
             return super().square_norms(columns)
         left, right = (self.factor(side, 0, self.count) for side in (part.left, part.right))
@@ -179,32 +174,31 @@ class Mirrored(Positions):
         return torch.stack([common + cross, common - cross], 1).flatten()[: self.count]
 
     @functools.cached_property
-    def _both_scales(self) -> Array:
+    def _both_scales(self) -> Tensor:
         """Of a pair's two sides. The second has −u, and the same v."""
-        scales = library(self.scale).concatenate([self.scale, self.scale]).reshape(2, -1)
-        scales[1, : sum(self.form.heights)] *= -1
+        scales = torch.stack([self.scale, self.scale])
+        scales[1, : sum(self.factoring.heights)].neg_()
         return scales
 
     @functools.cached_property
-    def _centres(self) -> Array:
-        origin = alike(self.origin, self.scale)
-        if not self.form.matrices:
-            return origin
-        centres = library(origin).zeros_like(self.scale)
-        for columns, left, right in self.form.parts:
+    def _centres(self) -> Tensor:
+        if not self.factoring.matrices:
+            return self.origin
+        centres = torch.zeros_like(self.scale)
+        for columns, left, right in self.factoring.parts:
             if right is None:
-                centres[left] = origin[columns]
+                centres[left] = self.origin[columns]
         return centres
 
     def _free_points(self, start: int, stop: int, columns: slice) -> Tensor:
         if columns != ALL:
-            part = self.form.starting_at[columns.start]
+            part = self.factoring.starting_at[columns.start]
             return self.values(part, functools.partial(self.numbers, start, stop))
         numbers = self.numbers(start, stop)
-        if not self.form.matrices:
+        if not self.factoring.matrices:
             return numbers
         return torch.cat(
-            [self.values(p, lambda side: numbers[:, side]) for p in self.form.parts], 1
+            [self.values(p, lambda side: numbers[:, side]) for p in self.factoring.parts], 1
         )
 
 

@@ -12,15 +12,17 @@ from ..._closures.evaluator import Evaluator
 from ..._closures.replay import Replay
 from ..._common import seeds
 from ..._common.host import to_host
-from ..._particles.arrays import as_tensor
 from ..._particles.layout import Layout
-from ..._particles.swarms import Form, pair_rows
+from ..._particles.swarms import Factoring, pair_rows
 from ..base import Options, Start, Step
 from ..consensus import Ranking
 from ..paper import Cloud, Paper
 from ..weight_space import ScalarMethod
 from . import first_spread, pairs, update
-from .pairs import ARRAYS, Pairs, Progress, is_shaped
+from .pairs import Pairs, adapts_shape
+from .progress import Progress
+
+_TENSORS = Pairs.__match_args__[:13]
 
 
 class Sustained(ScalarMethod[Pairs | Cloud]):
@@ -48,7 +50,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             return self._paper().first(start)
         is_guess = start.spreads is None and self.options.init_spread is None
         spread = self._first_spread(start.spreads)
-        return self._around(self._centre(), spread).but(is_guess=is_guess)
+        return self._around(self._centre(), spread).replace(is_guess=is_guess)
 
     def successor(self, old: Pairs | Cloud, old_layout: Layout) -> Pairs | Cloud:
         """Parameters that stay keep their spread."""
@@ -59,7 +61,7 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         for before, now in kept.items():
             spread[self.layout.columns[now]] = olds[before]
         guesses = len(kept) < len(self.layout.params) and self.options.init_spread is None
-        return self._around(self._centre(), spread).but(is_guess=old.is_guess or guesses)
+        return self._around(self._centre(), spread).replace(is_guess=old.is_guess or guesses)
 
     def move(self, state: Pairs | Cloud, weights: np.ndarray, ranking: Ranking, now: Step) -> Pairs:
         if isinstance(state, Cloud):
@@ -67,28 +69,29 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
                 state, self._paper().move(state, weights, ranking, now).consensus
             )
         turn = seeds.derive(self.seed, "turn", now.number)
-        dynamics = self._dynamics(state.consensus.new_empty(state.form.numbers), now)
-        with np.errstate(all="ignore"):  # as torch does
-            moved = update.step(state, weights, ranking, now, turn, **dynamics)
-        if not state.is_scouting:
+        dynamics = self._dynamics(state.consensus.new_empty(state.factoring.numbers), now)
+        moved = update.step(state, weights, ranking, now, turn, **dynamics)
+        if not state.tries_wide:
             return moved
-        # Losses at two spreads say which way to go, but nothing of curvature or of progress.
-        moved = state.but(consensus=moved.consensus, signs=moved.signs)
-        return first_spread.scouted(moved, weights)
+        # Losses at two spreads say which way to go, replace nothing of curvature or of progress.
+        moved = state.replace(consensus=moved.consensus, signs=moved.signs)
+        return first_spread.widened(moved, weights)
 
     def save(self, state: Pairs | Cloud) -> dict[str, Any]:
         if isinstance(state, Cloud):
             return self._paper().save(state)
-        saved = {name: as_tensor(getattr(state, name)) for name in ("consensus", *ARRAYS)}
-        if not is_shaped(state.form):
+        saved = {name: getattr(state, name) for name in _TENSORS}
+        if not adapts_shape(state.factoring):
             saved["directions"] = self.team.all_rows(saved["directions"], per_row=2)
         elif state.factor is None:  # so that a program does not break once its model grows
             self.team.meet_to_save(self.layout.device)
         return saved | {
-            "progress": state.progress.saved(),
-            "widths": [*state.form.widths],
+            "progress": {
+                ("warmth" if k == "step_size" else k): v for k, v in vars(state.progress).items()
+            },
+            "widths": [*state.factoring.widths],
             "is_guess": state.is_guess,
-            "is_scouting": state.is_scouting,
+            "is_scouting": state.tries_wide,
         }
 
     def upgraded(self, saved: dict[str, Any], format: int, steps: int) -> dict[str, Any]:
@@ -101,40 +104,45 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             "damped": spread[:0],
             "damping": spread[:0],
             "squeeze": None if self.bounds is None else torch.ones_like(spread),
-            "progress": Progress().saved(),
+            "progress": {
+                ("warmth" if k == "step_size" else k): v for k, v in vars(Progress()).items()
+            },
             "widths": [0] * len(self.layout.sizes),
         }
 
     def load(self, saved: dict[str, Any]) -> Pairs | Cloud:
         if "offsets" in saved:
             return self._paper().load(saved)
-        form, dim = Form(tuple(self.layout.sizes), tuple(saved["widths"])), self.layout.dim
-        height, count = sum(form.heights), (self.options.num_particles + 1) // 2
+        factoring, dim = (
+            Factoring(tuple(self.layout.sizes), tuple(saved["widths"])),
+            self.layout.dim,
+        )
+        height, count = sum(factoring.heights), (self.options.num_particles + 1) // 2
         shapes = {
             **dict.fromkeys(("consensus", "velocity", "path"), (dim,)),
             **dict.fromkeys(("spread", "peak", "ceiling"), (height,)),
-            "signs": (form.numbers,),
-            "damped": (sum(form.widths),),
-            "damping": (len(form.matrices),),
+            "signs": (factoring.numbers,),
+            "damped": (sum(factoring.widths),),
+            "damping": (len(factoring.matrices),),
         }
         tensors = {name: self._placed(saved, name, size) for name, size in shapes.items()}
         if any((saved[k] <= 0).any() for k in ("spread", "peak")):
             raise ValueError("its spread is zero or negative")
-        rows = slice(None) if is_shaped(form) else pair_rows(self.team.share)
+        rows = slice(None) if adapts_shape(factoring) else pair_rows(self.team.share)
         return Pairs(
             **tensors,
-            directions=self._placed(saved, "directions", (count, form.numbers), rows),
+            directions=self._placed(saved, "directions", (count, factoring.numbers), rows),
             factor=None if saved["factor"] is None else self._placed(saved, "factor", (dim, dim)),
             freedom=None if saved["factor"] is None else self._placed(saved, "freedom"),
             squeeze=None if self.bounds is None else self._placed(saved, "squeeze"),
-            progress=Progress.restored(saved["progress"]),
-            form=form,
+            progress=Progress(*saved["progress"].values()),
+            factoring=factoring,
             share=self.team.share,
             num_particles=self.options.num_particles,
             bounds=self.bounds,
             is_guess=saved.get("is_guess", False),  # which formats 1 and 2 lack
-            is_scouting=saved.get("is_scouting", False),  # and format 3 too
-        ).quickest()
+            tries_wide=saved.get("is_scouting", False),  # and format 3 too
+        )
 
     def _scored(
         self, state: Pairs | Cloud, evaluator: Evaluator, replay: Replay, step: Step
@@ -146,27 +154,27 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
         self.layout.write(state.consensus)
         own = to_host(self.team.guarded(replay.attempt, self.layout.device)).item()
         (start,) = self.team.tally([own], self.layout.device)
-        return first_spread.fitted(state, losses, start, step.sign, score)
+        return first_spread.narrowed(state, losses, start, step.sign, score)
 
     def _paper(self) -> Paper:
         return Paper(self.options, self.layout, self.bounds, self.team, self.seed)
 
     def _around(self, centre: Tensor, spread: Tensor) -> Pairs:
         share, count = self.team.share, self.options.num_particles
-        form = self._form(spread)
-        held = range(count)[pair_rows(range(count) if is_shaped(form) else share)]
+        factoring = self._form(spread)
+        held = range(count)[pair_rows(range(count) if adapts_shape(factoring) else share)]
         return pairs.start(
             centre,
-            as_tensor(form.firsts(spread)),
-            self._normal(centre.new_empty(form.numbers), held),
-            form=form,
+            factoring.firsts(spread),
+            self._normal(centre.new_empty(factoring.numbers), held),
+            self.team.total,
+            factoring=factoring,
             share=share,
             num_particles=count,
             bounds=self.bounds,
-            total=self.team.total,
         )
 
-    def _form(self, spread: Tensor) -> Form:
+    def _form(self, spread: Tensor) -> Factoring:
         """An outer product knows no walls, and has one spread for each row."""
 
         def width(p: Tensor, part: Tensor) -> int:
@@ -175,7 +183,9 @@ class Sustained(ScalarMethod[Pairs | Cloud]):
             return width if (rows == rows[:, :1]).all() else 0
 
         sizes = tuple(self.layout.sizes)
-        return Form(sizes, tuple(map(width, self.layout.params, spread.split_with_sizes(sizes))))
+        return Factoring(
+            sizes, tuple(map(width, self.layout.params, spread.split_with_sizes(sizes)))
+        )
 
     def _take_over(self, first: Cloud, consensus: Tensor) -> Pairs:
         """Pairs with the consensus and the spread of the user's first particles."""

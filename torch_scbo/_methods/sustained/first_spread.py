@@ -1,7 +1,7 @@
 """The first spread is a guess from the weights' sizes, which the first two steps check.
 
-It suits random weights, but would wreck trained ones: `fitted` narrows it. A policy may need far
-larger weights than it starts with, and only a wide swarm sees that: `scouted` widens it.
+It suits random weights, but would wreck trained ones: `narrowed` narrows it. A policy may need far
+larger weights than it starts with, and only a wide swarm sees that: `widened` widens it.
 """
 
 from collections.abc import Callable
@@ -10,8 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._common.host import to_host
-from ..._particles.arrays import library
-from .pairs import SCOUTING_RANGE, SCOUTS, Pairs
+from .pairs import WIDE_FACTOR, WIDE_PAIRS, Pairs
 
 _FACTOR, _TRIES = 4.0, 6
 _BEYOND_CHANCE = 4.0  # standard errors of the particles' mean loss
@@ -19,10 +18,10 @@ _CLOSE = 0.5  # standard deviations of their losses, as is usual around random w
 _WORSE = 1.25  # as is rare around them
 _MANY = 1000  # variables. With fewer, a wide swarm may find a better basin.
 _SMOOTH, _SCRAMBLED = 0.25, 0.7  # values of `_ruggedness`
-_COMPETITIVE = 0.2  # the scouts' share of the weight, which is 0.15 if they all rank last
+_COMPETITIVE = 0.2  # the wide pairs' share of the weight, which is 0.15 if they all rank last
 
 
-def fitted(
+def narrowed(
     pairs: Pairs, losses: Tensor, start: float, sign: int, score: Callable[[Pairs], Tensor]
 ) -> tuple[Pairs, Tensor]:
     """The pairs and their losses, narrowed if those are far from the loss at the `start`.
@@ -44,19 +43,19 @@ def fitted(
             if _ruggedness(gaps) < _SMOOTH:
                 return narrower, again
             widest_close = widest_close or (narrower, again)
-    # Jumps are rugged at any spread. At a kink or a saddle none is close, and wide leaves soonest.
+    # No narrower spread looked smooth. Keep the widest, which escapes a kink or a saddle fastest.
     return widest_close or (pairs, losses)
 
 
-def scouted(pairs: Pairs, weights: np.ndarray) -> Pairs:
-    """As wide as the scouts, unless their consensus `weights` show that they fell far behind."""
-    share = (weights[:-1:2] + weights[1::2])[SCOUTS].sum()
-    return _scaled(pairs, SCOUTING_RANGE if share > _COMPETITIVE else 1)
+def widened(pairs: Pairs, weights: np.ndarray) -> Pairs:
+    """As wide as the wide pairs, unless their consensus `weights` show them far behind."""
+    share = (weights[:-1:2] + weights[1::2])[WIDE_PAIRS].sum()
+    return _scaled(pairs, WIDE_FACTOR if share > _COMPETITIVE else 1)
 
 
 def _scaled(pairs: Pairs, factor: float) -> Pairs:
-    spread = library(pairs.spread).minimum(pairs.spread * factor, pairs.ceiling)
-    return pairs.but(spread=spread, peak=pairs.peak * factor, is_guess=False, is_scouting=False)
+    spread = (pairs.spread * factor).minimum(pairs.ceiling)
+    return pairs.replace(spread=spread, peak=pairs.peak * factor, is_guess=False, tries_wide=False)
 
 
 def _are_far(gaps: np.ndarray, start: float, dim: int) -> bool:
