@@ -111,10 +111,10 @@ def edit(*path, by):
         ("sustained", edit("trained", by=lambda _: [9])),
         ("sustained", edit("chunks", 0, by=lambda _: 0)),
         ("sustained", edit("limits", by=lambda _: {-1: [torch.ones(()), torch.zeros(())]})),
-        ("samplewise", edit("swarm", "lead", by=lambda lead: lead[1:])),
-        ("samplewise", edit("swarm", "pace", "age", by=lambda _: math.nan)),
-        ("samplewise", edit("swarm", "fits", 0, 3, "path", by=lambda path: path[1:])),
-        ("samplewise", edit("swarm", "spreads", 0, 3, "size", by=lambda _: -1.0)),
+        ("samplewise", edit("swarm", "offset", by=lambda offset: offset[1:])),
+        ("samplewise", edit("swarm", "step_size", "age", by=lambda _: math.nan)),
+        ("samplewise", edit("swarm", "matrices", 0, 1, "path", by=lambda path: path[1:])),
+        ("samplewise", edit("swarm", "spreads", 0, 1, "size", by=lambda _: -1.0)),
     ],
 )
 def test_a_damaged_checkpoint_is_refused_with_nothing_changed(method, damage):

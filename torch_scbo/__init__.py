@@ -7,8 +7,7 @@ from . import baselines as baselines
 from . import functional as functional
 from . import problems as problems
 from . import theory as theory
-from ._blackbox.layer import BlackBox
-from ._blackbox.loss import BlackBoxLoss
+from ._blackbox.modules import BlackBox, BlackBoxLoss
 from ._common.checks import SCBOWarning
 from ._minimize import Result, minimize
 from ._optimizer import SCBO

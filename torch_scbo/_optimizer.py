@@ -18,12 +18,10 @@ from ._common.checks import WarnOnce, warn
 from ._common.modes import scope, unsmoothed, within
 from ._methods import METHODS
 from ._methods.base import (
-    ADDED_SETTINGS,
     SMALL_LR,
     SMALL_LR_ADVICE,
     Options,
     Start,
-    check_group,
     maximizes,
 )
 from ._particles.layout import Layout, check_parameter, trained
@@ -139,7 +137,7 @@ class SCBO(Optimizer):
         layout = Layout(trained(self.param_groups))
         if spreads is not None:
             spreads = checks.positive_vector("init_spread", spreads, layout.dim)
-        team = Team(process_group, shard, options.num_particles, METHODS[method].unit)
+        team = Team(process_group, shard, options.num_particles, METHODS[method].group_size)
         mu = checks.number("mu", mu)
         setup = seeds.derive(0, repr(options), team.splits_data, *layout.sizes)
         seed = team.join(self.param_groups, setup, seeds.resolve(seed) % 2**63, layout.device)
@@ -150,7 +148,7 @@ class SCBO(Optimizer):
 
     @property
     def mu(self) -> float:
-        """Today's smoothing parameter."""
+        """The current smoothing parameter."""
         return self._run.mu
 
     @mu.setter
@@ -225,7 +223,7 @@ class SCBO(Optimizer):
         count = len(self.param_groups)
         try:
             super().add_param_group(param_group)
-            self._check_group(self.param_groups[-1])
+            METHODS[self._method].check_group(self.param_groups[-1])
             for p in self.param_groups[-1]["params"]:
                 if p.requires_grad:
                     check_parameter(p)
@@ -259,9 +257,9 @@ class SCBO(Optimizer):
         commits = []
 
         def read(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
-            saved = saving.unpacked(packed)
-            commits.append(saving.read(self._run, self.param_groups, saved))
-            return {"state": {}, "param_groups": saved["param_groups"]}
+            groups, commit = saving.read(self._run, self.param_groups, packed)
+            commits.append(commit)
+            return {"state": {}, "param_groups": groups}
 
         with (
             self.register_load_state_dict_pre_hook(read),
@@ -274,13 +272,9 @@ class SCBO(Optimizer):
 
     @unsmoothed
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state, groups = dict(state), state["param_groups"]
-        for settings in (*groups, state.get("defaults", {})):
-            settings.update(ADDED_SETTINGS | settings)
-        if "_run" in state:
-            state["run"] = migrations.converted(state.pop("_run"), groups)
+        state = migrations.pickled_optimizer(dict(state))
         if "run" in state:  # absent when torch's `load_state_dict` calls
-            self._run = saving.unpickled(state.pop("run"), groups)
+            self._run = saving.unpickled(state.pop("run"), state["param_groups"])
             self._method, self._warn_once = self._run.method.options.method, WarnOnce()
         super().__setstate__(state)
         self._look_initialised()
@@ -289,13 +283,9 @@ class SCBO(Optimizer):
         """`torch.distributed.checkpoint` steps an optimizer whose `state` is empty, to fill it."""
         self.state.setdefault(self._run.layout.params[0], {})
 
-    def _check_group(self, group: dict[str, Any]) -> None:
-        check_group(group)
-        METHODS[self._method].check_group(group)
-
     def _fitted(self) -> Run:
         for group in self.param_groups:  # schedulers and users write to them
-            self._check_group(group)
+            self._run.method.check_group(group)
         self._run.refit(self.param_groups)
         return self._run
 

@@ -13,7 +13,7 @@ from ._closures.replay import Closure, Replay
 from ._common import seeds
 from ._common.seeds import Generators
 from ._methods import METHODS
-from ._methods.base import Method, Options, Outcome, Start, State, Step, maximizes, setting
+from ._methods.base import Method, MethodState, Options, Outcome, Start, Step, maximizes, setting
 from ._particles.bounds import bounds_of, confine, limits_of
 from ._particles.layout import Groups, Layout, trained
 from ._particles.team import Team
@@ -46,7 +46,7 @@ class Run:
     def layout(self) -> Layout:
         return self.method.layout
 
-    def adopt(self, method: Method[Any], state: State) -> None:
+    def adopt(self, method: Method[Any], state: MethodState) -> None:
         # Found now, while all ranks are here, so that one rank alone may ask for the spread.
         shared = method.square_spreads(state) if self.team.splits_swarm else None
         self.method, self.state, self._square_spreads = method, state, shared
@@ -60,7 +60,7 @@ class Run:
             method = dataclasses.replace(self.method, layout=layout, bounds=bounds)
             self.adopt(method, method.successor(self.state, self.layout))
 
-    def current(self, held: Tensor | None = None) -> State:
+    def current(self, held: Tensor | None = None) -> MethodState:
         """The state, moved along with any change made to the parameters from outside."""
         held = self.layout.read() if held is None else held
         ours = self.state.consensus
@@ -107,6 +107,6 @@ class Run:
         lrs, momenta, decays = ([setting(group, name) for group in owners] for name in names)
         return Step(self.steps, self.mu, lrs, momenta, decays, -1 if maximizes(groups) else 1)
 
-    def _commit(self, state: State, outcome: Outcome) -> None:
+    def _commit(self, state: MethodState, outcome: Outcome) -> None:
         self.adopt(self.method, state)
         self.outcome, self.steps = outcome, self.steps + 1

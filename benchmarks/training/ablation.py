@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from torch_scbo import SCBO
 from torch_scbo._methods import consensus as ranking
-from torch_scbo._methods.sustained import first_spread, pairs, update
+from torch_scbo._methods.sustained import first_spread, pairs, progress, update
 
 from ..control.methods import final_return
 from ..report import table
@@ -23,7 +23,7 @@ from .tasks import make
 
 TASKS = ("sine", "sparse", "teacher", "sign", "errors")
 SEEDS = range(3)
-_MODULES = first_spread, pairs, ranking, update
+_MODULES = first_spread, pairs, progress, ranking, update
 
 # Each variant's constants in `sustained`, and its options.
 VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
@@ -35,9 +35,9 @@ VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "no tensor rule": ({"_TENSOR_RATE": 0}, {}),
     "no plateau rule": ({"_PLATEAU_RATE": 0}, {}),
     "no curvature rule": ({"_CURVATURE_RATE": 0}, {}),
-    "no scouts": ({"_COMPETITIVE": 1}, {}),
+    "no wide pairs": ({"_COMPETITIVE": 1}, {}),
     "no leads": ({"_MOST_LEAD": 0}, {}),
-    "no progress rule": ({"_PATIENCE": 1e9, "_PLENTY_LEFT": 0}, {}),
+    "no progress rule": ({"_FIRST_STEPS": 1e9, "_SATURATED": 0}, {}),
     "no scale for each coordinate": ({"_SCALE_RATE": 0}, {}),
     "no outer products": ({"_LARGE_MATRIX": 10**9}, {}),
     "no covariance": ({"COVARIANCE_DIM": 0}, {}),

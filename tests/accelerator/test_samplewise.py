@@ -5,8 +5,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.dynamics.samplewise.helpers import Samplewise, assert_true_gradients
 from tests.helpers import mlp, train
+from tests.methods.samplewise.helpers import Samplewise, assert_true_gradients
 from torch_scbo.functional import lp_penalty
 
 X, LABELS = torch.randn(6, 4, generator=torch.Generator().manual_seed(0)), torch.arange(6) % 3

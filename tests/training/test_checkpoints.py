@@ -28,14 +28,13 @@ def test_a_run_resumes_bit_for_bit_in_a_new_process(tmp_path):
     assert_same(torch.load(tmp_path / "resumed.pt"), expected)
 
 
-def without_additions(new, old):
-    if isinstance(old, dict):
-        return {name: without_additions(new[name], value) for name, value in old.items()}
-    if isinstance(old, list):
-        return [without_additions(*pair) for pair in zip(new, old, strict=True)]
-    if isinstance(old, float) and torch.is_tensor(new):  # a number that is now held on the device
-        return old if new == old else new
-    return new
+def values_in(saved):
+    """Every tensor and number, wherever a format keeps it."""
+    if isinstance(saved, dict | list):
+        items = saved.values() if isinstance(saved, dict) else saved
+        return [value for item in items for value in values_in(item)]
+    is_kept = isinstance(saved, torch.Tensor | float)
+    return [torch.as_tensor(saved, dtype=torch.float64).float().tolist()] if is_kept else []
 
 
 @pytest.mark.parametrize(("version", "name"), resumable.FIXTURES)
@@ -47,13 +46,14 @@ def test_released_checkpoints_open_whole(version, name):
     assert (saved["optimizer"]["format"], saved["scheduler"]["format"]) == (version, 1)
     again = run.optimizer.state_dict()
     swarm = saved["optimizer"]["swarm"]
-    if name == "samplewise" and version < 4:  # the run's age has replaced its brake and boost
-        old, new = swarm.pop("pace"), again["swarm"]["pace"]
+    if name == "samplewise" and version < 4:  # the run's age has replaced two other factors
+        old, new = swarm.pop("pace"), again["swarm"]["step_size"]
         assert (new["age"], new["coherence"]) == (5, old["coherence"])
         assert new["most_progress"] == old["most_progress"] / 4
         for *_, spread in swarm["spreads"]:
             spread.pop("linear_range", None)  # which nothing reads
-    assert_same(without_additions(again["swarm"], swarm), swarm)
+    kept = values_in(again["swarm"])
+    assert [value for value in values_in(swarm) if value not in kept] == []
     assert again["options"] == saved["optimizer"]["options"]
     run.train(1)
     assert run.optimizer.state_dict()["steps"] == 6
@@ -97,7 +97,7 @@ def test_a_checkpoint_is_not_changed_by_later_steps():
         (lambda: SCBO(mlp(3, 4).parameters(), 8).state_dict(), "num_particles 8"),
         (lambda: SCBO(mlp(3, 4).parameters(), 6, method="paper").state_dict(), "method 'paper'"),
         (lambda: SCBO([{"params": [p]} for p in mlp(3, 4).parameters()], 6).state_dict(), "group"),
-        (lambda: {**SCBO(mlp(3, 4).parameters(), 6).state_dict(), "format": 5}, "upgrade"),
+        (lambda: {**SCBO(mlp(3, 4).parameters(), 6).state_dict(), "format": 6}, "upgrade"),
         (lambda: {**SCBO(mlp(3, 4).parameters(), 6).state_dict(), "swarm": {}}, "damaged"),
         (lambda: torch.optim.Adam(mlp(3, 4).parameters()).state_dict(), "no format version"),
     ],
@@ -119,3 +119,9 @@ def test_a_foreign_schedule_is_refused():
     with pytest.raises(ValueError, match="upgrade"):
         scheduler.load_state_dict({**scheduler.state_dict(), "format": 2, "last_epoch": 9})
     assert scheduler.last_epoch == 0
+
+
+def test_a_result_that_a_release_pickled_opens():
+    result = Result([1.0], 2.0, 3, "done")
+    released = pickle.dumps(result, 0).replace(b"torch_scbo\n", b"torch_scbo._search.minimize\n")
+    assert pickle.loads(released) == result

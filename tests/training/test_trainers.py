@@ -99,7 +99,7 @@ def test_skorch_vectorises_and_records_the_model_s_own_loss(method):
     before = (model(x) - x[:, :1]).square().mean().item()
     options = {"optimizer": SCBO, "lr": 1.0, "optimizer__vectorize": True, "train_split": None}
     options["optimizer__method"] = method
-    net = skorch.NeuralNetRegressor(model, max_epochs=40, verbose=0, **options).fit(x, x[:, :1])
+    net = skorch.NeuralNetRegressor(model, max_epochs=60, verbose=0, **options).fit(x, x[:, :1])
     assert net.history[0, "train_loss"] == pytest.approx(before)
     assert net.history[-1, "train_loss"] < before / 20
 

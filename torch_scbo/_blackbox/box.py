@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
+from .._checkpoint import migrations
 from .._common import checks, private, seeds
 from .._common.checks import WarnOnce
 from .._common.host import all_to_host
@@ -20,7 +21,7 @@ from . import state
 from .call import Call, Function, History, Parts, Task, digest, each, parts, sample, tensors_in
 from .estimator import Estimate, Estimator
 from .spread import LONG_SILENCE, Spread
-from .state import State
+from .state import BoxState
 from .units import InTurn, Upstream, Watch
 
 Observer = Callable[[Estimate, int], None]  # also gets the calls of `fun` that the estimate took
@@ -90,8 +91,10 @@ class Box(nn.Module):
         return held | {"_workers": self._workers.option}
 
     def __setstate__(self, held: dict[str, Any]) -> None:
-        super().__setstate__(state.upgraded_pickle(held, self._spread_rules))
+        super().__setstate__(migrations.pickled_box(held))
         self._start(vars(self).pop("_workers"))
+        if self.get_buffer("format").dtype != torch.float32:
+            self._keep(self._state())
 
     def _observe(self, observer: Observer) -> RemovableHandle:
         handle = RemovableHandle(self._observers)
@@ -157,7 +160,7 @@ class Box(nn.Module):
 
     def _read(
         self, data: Sequence[Tensor], others: Sequence[Tensor] = ()
-    ) -> tuple[State, int, list[np.ndarray]]:
+    ) -> tuple[BoxState, int, list[np.ndarray]]:
         """The state, the seed of this call's random numbers, and the `others`, in one read.
 
         Shifts that two boxes shared would bias the chain rule. Copies of a box have equal states,
@@ -166,13 +169,13 @@ class Box(nn.Module):
         numbers = self._numbers()
         samples = torch.cat([sample(part, _KEYED) for part in data])
         values, key, *rest = all_to_host([numbers, samples, *others])
-        now = state.decoded(values.tolist(), self._spread_rules) or self._first_state
+        now = self._decoded(values.tolist()) or self._first_state
         rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
         mantissas = np.frexp(key)[0].round(2).tolist()
         return now, seeds.derive(now.calls, rank, repr([now.seed, mantissas])), rest
 
     def _gradients(
-        self, call: Call, shifted: Sequence[int], upstream: Upstream, before: State, seed: int
+        self, call: Call, shifted: Sequence[int], upstream: Upstream, before: BoxState, seed: int
     ) -> list[Tensor]:
         """Of the inputs at the places `shifted`. It changes nothing unless it succeeds."""
         options = self._num_particles, self._batch_dims, self._is_loss
@@ -192,9 +195,11 @@ class Box(nn.Module):
         self._warn_once(f"SCBO: {self._name} {advice}")
 
     @property
-    def _first_state(self) -> State:
+    def _first_state(self) -> BoxState:
         rules, size = self._spread_rules, self._init_spread
-        return State(float(self._seed), spread=rules() if size is None else rules(size, silence=0))
+        return BoxState(
+            float(self._seed), spread=rules() if size is None else rules(size, silence=0)
+        )
 
     def _numbers(self) -> Tensor:
         """The buffers in a row. On the meta device they stand for the first state."""
@@ -203,10 +208,13 @@ class Box(nn.Module):
             buffers = [*state.encoded(self._first_state).values()]
         return torch.hstack(buffers)
 
-    def _state(self) -> State:
-        return state.decoded(self._numbers().tolist(), self._spread_rules) or self._first_state
+    def _state(self) -> BoxState:
+        return self._decoded(self._numbers().tolist()) or self._first_state
 
-    def _keep(self, new: State) -> None:
+    def _decoded(self, numbers: list[float]) -> BoxState | None:
+        return state.decoded(migrations.box_numbers(numbers), self._spread_rules)
+
+    def _keep(self, new: BoxState) -> None:
         for name, value in state.encoded(new).items():
             buffer = getattr(self, name)
             if buffer.is_meta or buffer.is_inference() or buffer.dtype != value.dtype:
@@ -235,9 +243,17 @@ class Box(nn.Module):
             saved[prefix + name] = saved[prefix + name].clone()
 
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *args: Any) -> None:
-        if prefix + "columns" in saved and isinstance(self.fun, nn.Module):  # format 1 left it out
-            saved.update(self.fun.state_dict(prefix=prefix + "fun.") | saved)
-        state.upgrade(saved, prefix, self._spread_rules, self._name)
+        """Torch itself reports keys that are missing."""
+        keys = migrations.box_keys(saved, prefix, self.fun)
+        if (version := saved.get(keys[0])) is not None and not version.is_meta:
+            checks.checkpoint_format(round(float(version)), state.FORMAT, self._name)
+            if saved.keys() >= {*keys}:
+                found = self._decoded(
+                    [n for key in keys for n in saved.pop(key).flatten().tolist()]
+                )
+                if found is None:
+                    raise ValueError(f"the checkpoint of {self._name} is damaged")
+                saved |= {prefix + k: v.to(version.device) for k, v in state.encoded(found).items()}
         super()._load_from_state_dict(saved, prefix, *args)
 
 
@@ -281,7 +297,11 @@ _WIDE = 10  # inputs for each particle
 
 
 def _concerns(
-    found: Estimate, before: State, batch_dims: int | None, is_loss: bool, notes: dict[str, float]
+    found: Estimate,
+    before: BoxState,
+    batch_dims: int | None,
+    is_loss: bool,
+    notes: dict[str, float],
 ) -> Iterator[str]:
     """`notes` last from call to call."""
     if found.survey is None:

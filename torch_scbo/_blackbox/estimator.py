@@ -27,7 +27,7 @@ from .call import Call, digest
 from .mirroring import Shifts
 from .scales import ROWS, Scales, Votes, scales_of, some_rows
 from .spread import FULL_BATCH, Evidence, Spread
-from .state import State
+from .state import BoxState
 from .units import IndependenceTest, InTurn, Units, Upstream, unit_count
 
 NOT_FINITE = (
@@ -72,7 +72,7 @@ class Survey(NamedTuple):
 
 class Estimate(NamedTuple):
     gradients: list[Tensor]
-    state: State
+    state: BoxState
     survey: Survey | None = None
 
 
@@ -83,7 +83,7 @@ class Estimator:
     call: Call
     shifted: Sequence[int]
     upstream: Upstream
-    state: State
+    state: BoxState
     seed: int
     num_particles: int
     batch_dims: int | None
@@ -286,7 +286,7 @@ class Estimator:
             return call.with_inputs(inputs).repeated(here=True).gives(digest(call.results))
         return False
 
-    def _concluded(self, survey: Survey, state: State) -> Estimate:
+    def _concluded(self, survey: Survey, state: BoxState) -> Estimate:
         (frame, drawn, scores, seen, _), units = survey, survey.frame.units
         spread = frame.spread
         gradient = drawn.gradient(scores, spread.size, spread.sharpness)

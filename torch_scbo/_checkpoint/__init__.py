@@ -1,1 +1,1 @@
-"""A run of the optimizer: its steps, its checkpoints, and the trainers that drive it."""
+"""Checkpoints: `saving` for a run, the `codec` for its state, and `migrations` for old ones."""

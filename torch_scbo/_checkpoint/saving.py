@@ -1,7 +1,6 @@
 """A run as plain tensors and numbers, which `torch.load(weights_only=True)` accepts."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,25 +8,23 @@ from torch import Tensor
 
 from .._closures.evaluator import Evaluator, Plan
 from .._common import checks
-from .._methods.base import ADDED_SETTINGS, Options, Start, check_group, maximizes
+from .._methods.base import Options, Start, maximizes
 from .._particles.bounds import Limits, bounds_of
 from .._particles.layout import Groups, Layout
 from .._particles.team import Team
 from .._step import Run
+from . import codec, migrations
 
-FORMAT = 4
+FORMAT = 5
 
 
 def save(run: Run, groups: Groups) -> dict[str, Any]:
-    return {"format": FORMAT, "swarm": run.method.save(run.state), **settings_of(run, groups)}
-
-
-def settings_of(run: Run, groups: Groups) -> dict[str, Any]:
-    params = _all(groups)
+    params, plan = _all(groups), run.evaluator.plan
     index = {p: i for i, p in enumerate(params)}
-    plan = run.evaluator.plan
     return {
-        "options": dataclasses.asdict(run.method.options),
+        "format": FORMAT,
+        "swarm": run.method.save(run.state),
+        "options": codec.encode(run.method.options),
         "seed": run.method.seed,
         "steps": run.steps,
         "mu": run.mu,
@@ -49,32 +46,25 @@ def packed(saved: dict[str, Any], torchs: dict[str, Any]) -> dict[str, Any]:
     return {**torchs, **saved, "state": {first: {"run": saved}, **{i: {} for i in others}}}
 
 
-def unpacked(entries: dict[str, Any]) -> dict[str, Any]:
-    if entries.keys() != {"state", "param_groups"}:
-        return entries
-    return (
-        next((state["run"] for state in entries["state"].values() if "run" in state), {}) | entries
-    )
-
-
-def read(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], None]:
-    """Check `saved`, and return a function that puts it into `run`."""
-    checks.checkpoint_format(saved.get("format"), FORMAT, "an SCBO")
+def read(run: Run, groups: Groups, entries: dict[str, Any]) -> tuple[Groups, Callable[[], None]]:
+    """Check a `state_dict()`. Give its groups, and a function that puts the rest into `run`."""
+    if entries.keys() == {"state", "param_groups"}:
+        entries = next((s["run"] for s in entries["state"].values() if "run" in s), {}) | entries
+    checks.checkpoint_format(entries.get("format"), FORMAT, "an SCBO")
     with _blaming_the_checkpoint():
-        misfit = _misfit(run, groups, saved)
+        misfit = _misfit(run, groups, entries)
     if misfit is not None:
         raise ValueError(
             f"the checkpoint has {misfit}; build it as it was built when saved, "
             "or load the model's weights alone"
         )
     with _blaming_the_checkpoint():
-        settings = [ADDED_SETTINGS | group for group in saved["param_groups"]]
-        for group in settings:
-            check_group(group)
-            run.method.check_group(group)
-        maximizes(settings)
+        saved = migrations.optimizer(entries)
+        for group in saved["param_groups"]:
+            run.method.check_group(dict(group))
+        maximizes(saved["param_groups"])
         checks.finite_values("swarm", saved["swarm"])
-        return _restorer(run, groups, saved)
+        return saved["param_groups"], _restorer(run, groups, saved)
 
 
 def _restorer(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], None]:
@@ -91,7 +81,7 @@ def _restorer(run: Run, groups: Groups, saved: dict[str, Any]) -> Callable[[], N
     seed, steps = (checks.integer(name, saved[name], at_least=0) for name in ("seed", "steps"))
     mu = checks.number("mu", saved["mu"])
     method = kind(options, layout, bounds_of(limits, layout), run.team, seed)
-    state = method.load(method.upgraded(saved["swarm"], saved["format"], steps))
+    state = method.load(saved["swarm"])
     size, largest, audited = saved["chunks"]
     size = None if size is None else checks.integer("the chunk size", size)
     plan = Plan(run.evaluator.plan.loop_reason, size, int(largest), list(audited))
@@ -119,11 +109,9 @@ def pickled(run: Run, groups: Groups) -> dict[str, Any]:
     """The checkpoint and the evaluation's settings, so that a pickle names no private class."""
     if run.team.group is not None:
         raise TypeError("a process group cannot be copied or pickled; save state_dict() instead")
-    return {**save(run, groups), "evaluation": evaluation_of(run.evaluator)}
-
-
-def evaluation_of(evaluator: Evaluator) -> list[Any]:
-    return [evaluator.vectorize, evaluator.chunk_size, evaluator.plan.loop_reason, evaluator.catch]
+    how = run.evaluator
+    evaluation = [how.vectorize, how.chunk_size, how.plan.loop_reason, how.catch]
+    return {**save(run, groups), "evaluation": evaluation}
 
 
 def unpickled(saved: dict[str, Any], groups: Groups) -> Run:
@@ -133,9 +121,9 @@ def unpickled(saved: dict[str, Any], groups: Groups) -> Run:
     evaluator = Evaluator(vectorize, chunk_size, catch)
     evaluator.plan.loop_reason = loop_reason
     layout = Layout([params[i] for i in saved["trained"]])
-    team = Team(None, "particles", options.num_particles, unit=1)
+    team = Team(None, "particles", options.num_particles, group_size=1)
     run = Run(layout, options, team, evaluator, Start(), mu=0, seed=0)
-    _restorer(run, groups, saved)()
+    _restorer(run, groups, migrations.optimizer(saved))()
     return run
 
 

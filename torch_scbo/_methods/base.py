@@ -1,4 +1,4 @@
-"""SCBO's options, and the checks that hold under every method."""
+"""What a run asks of a method, and the options and checks that hold under every method."""
 
 import abc
 import dataclasses
@@ -18,7 +18,6 @@ from .._particles.bounds import Bounds
 from .._particles.layout import Layout
 from .._particles.team import Team
 
-_ROUNDING = 1e-6
 _NOISES = ("shared", "independent", "isotropic")
 _WHOLE_SWARM = {
     *("num_particles", "method", "lam", "sigma", "beta", "dt", "mu", "noise", "init"),
@@ -27,7 +26,6 @@ _WHOLE_SWARM = {
 }
 _OTHER_OPTIMIZERS = {"betas", "eps", "nesterov", "dampening"}
 _NUMBERS = ("lr", "momentum", "weight_decay")
-ADDED_SETTINGS = {"weight_decay": 0.0, "maximize": False}  # format 1's groups lack them
 SMALL_LR = 0.05
 SMALL_LR_ADVICE = (
     "SCBO's lr multiplies a step that adapts by itself, so its natural value is 1, and at {:g} it "
@@ -72,23 +70,6 @@ class Options:
         return cls(method=method, num_particles=count, noise=noise, **numbers)
 
 
-def check_group(group: dict[str, Any]) -> None:
-    """Check a parameter group that has its defaults filled in."""
-    for name in group:
-        if name in _WHOLE_SWARM:
-            raise ValueError(
-                f"{name} holds for the whole swarm, so pass it to SCBO; "
-                "only lr, momentum and weight_decay can differ between parameter groups"
-            )
-        if name in _OTHER_OPTIMIZERS:
-            raise ValueError(f"SCBO has no {name}; remove it, or express it in the closure's loss")
-    checks.choice("maximize", group["maximize"], (False, True))
-    for name in _NUMBERS:
-        value = setting(group, name)
-        if not isinstance(group[name], Tensor):  # a tensor's owner may change it in place
-            group[name] = value
-
-
 def maximizes(groups: Sequence[dict[str, Any]]) -> bool:
     if len({group["maximize"] for group in groups}) > 1:
         raise ValueError(
@@ -105,15 +86,12 @@ def setting(group: dict[str, Any], name: str) -> float:
         return value
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
-    if isinstance(value, float) and -_ROUNDING < value < 0:
+    if isinstance(value, float) and -1e-6 < value < 0:
         value = 0.0
     return checks.number(name, value, at_most=most)
 
 
-# What a run asks of a method.
-
-
-class State(Protocol):
+class MethodState(Protocol):
     """All that a method remembers. A step makes a new one, so one that fails leaves no trace."""
 
     @property
@@ -123,7 +101,7 @@ class State(Protocol):
         """The state after the parameters were set to `point` from outside."""
 
 
-S = TypeVar("S", bound=State)
+S = TypeVar("S", bound=MethodState)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,8 +140,8 @@ class Method(abc.ABC, Generic[S]):
     """A method, fitted to one layout of parameters."""
 
     defaults: ClassVar[dict[str, float]] = {}  # for the options left as None
-    unit: ClassVar[int] = 2  # so many particles stay together on one rank
-    patience: ClassVar[int | None] = 50  # steps on which all losses tie, before a warning
+    group_size: ClassVar[int] = 2  # so many particles stay together on one rank
+    most_ties: ClassVar[int | None] = 50  # steps on which all losses tie, before a warning
 
     options: Options
     layout: Layout
@@ -179,7 +157,23 @@ class Method(abc.ABC, Generic[S]):
 
     @classmethod
     def check_group(cls, group: dict[str, Any]) -> None:
-        """Refuse a group's settings that have no meaning here."""
+        """Check a parameter group that has its defaults filled in."""
+        for name in group:
+            if name in _WHOLE_SWARM:
+                raise ValueError(
+                    f"{name} holds for the whole swarm, so pass it to SCBO; "
+                    "only lr, momentum and weight_decay can differ between parameter groups"
+                )
+            if name in _OTHER_OPTIMIZERS:
+                raise ValueError(
+                    f"SCBO has no {name}; remove it, or express it in the closure's loss"
+                )
+        if not isinstance(group["maximize"], bool):
+            checks.choice("maximize", group["maximize"], (False, True))
+        for name in _NUMBERS:
+            value = setting(group, name)
+            if not isinstance(group[name], Tensor):  # a tensor's owner may change it in place
+                group[name] = value
 
     @abc.abstractmethod
     def reader(self) -> Reader:
@@ -217,10 +211,6 @@ class Method(abc.ABC, Generic[S]):
     def load(self, saved: dict[str, Any]) -> S:
         """The inverse of `save`."""
 
-    def upgraded(self, saved: dict[str, Any], format: int, steps: int) -> dict[str, Any]:
-        """What `save` gives, from what it gave after so many `steps` in an old `format`."""
-        return saved
-
     def _fingerprint(self, step: Step) -> float:
         """A number on which the ranks agree, unless one was changed alone."""
         if self.team.size == 1:
@@ -233,22 +223,17 @@ class Method(abc.ABC, Generic[S]):
 
     def _note_tie(self, tied: bool, number: int) -> None:
         self._tied_steps = self._tied_steps + 1 if tied else 0
-        if self._tied_steps == self.patience != number + 1 or (tied and number == 0):
+        if self._tied_steps == self.most_ties != number + 1 or (tied and number == 0):
             warn(
                 "SCBO got the same loss for every particle: either the loss is flat here, or it "
                 "ignores the parameters. Compute it inside the closure, from the parameters that "
                 "the optimizer was given."
             )
 
-    def _placed(
-        self,
-        saved: dict[str, Any],
-        name: str,
-        shape: tuple[int, ...] = (),
-        rows: slice = slice(None),
-    ) -> Tensor:
-        """Some `rows` of a saved tensor, by default of d values, where the parameters are."""
-        shape = shape or (self.layout.dim,)
-        if saved[name].shape != shape:
-            raise ValueError(f"its {name} has shape {tuple(saved[name].shape)}, not {shape}")
-        return saved[name][rows].to(self.layout.device, self.layout.dtype, copy=True)
+    def _placed(self, saved: Tensor) -> Tensor:
+        return saved.to(self.layout.device, self.layout.dtype, copy=True)
+
+    def _check_shapes(self, saved: dict[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> None:
+        for name, shape in shapes.items():
+            if saved[name] is not None and saved[name].shape != shape:
+                raise ValueError(f"its {name} has shape {tuple(saved[name].shape)}, not {shape}")

@@ -14,7 +14,7 @@ from .._particles.swarms import Swarm
 from .._particles.team import Total
 from .base import Options, Start, Step
 from .consensus import Ranking, weighted_sum
-from .weight_space import ScalarMethod
+from .weight_space import WeightSpaceMethod
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,10 +67,10 @@ def step(
     return Cloud(Swarm.of(gaps.add_(c.unsqueeze(-2)), swarm.bounds), c)
 
 
-class Paper(ScalarMethod[Cloud]):
+class Paper(WeightSpaceMethod[Cloud]):
     defaults = {"lam": 1.0, "sigma": 1.0, "beta": 50.0}  # noqa: RUF012
-    unit = 1
-    patience = None  # the swarm is meant to collapse
+    group_size = 1
+    most_ties = None  # the swarm is meant to collapse
 
     @classmethod
     def check(cls, options: Options) -> str | None:
@@ -84,6 +84,7 @@ class Paper(ScalarMethod[Cloud]):
 
     @classmethod
     def check_group(cls, group: dict[str, Any]) -> None:
+        super().check_group(group)
         if group["lr"] != 1:
             raise ValueError('method="paper" has no lr; its step is set by lam, sigma and dt')
 
@@ -127,11 +128,11 @@ class Paper(ScalarMethod[Cloud]):
         }
 
     def load(self, saved: dict[str, Any]) -> Cloud:
-        share = self.team.share
-        shape = self.options.num_particles, self.layout.dim
-        offsets = self._placed(saved, "offsets", shape, slice(share.start, share.stop))
-        origin, scale, centre = (self._placed(saved, k) for k in ("origin", "scale", "consensus"))
-        return Cloud(Swarm(origin, scale, offsets, len(share), bounds=self.bounds), centre)
+        vectors = dict.fromkeys(("origin", "scale", "consensus"), (dim := self.layout.dim,))
+        self._check_shapes(saved, {**vectors, "offsets": (self.options.num_particles, dim)})
+        origin, scale, centre = (self._placed(saved[name]) for name in vectors)
+        offsets = self._placed(self.team.mine(saved["offsets"]))
+        return Cloud(Swarm(origin, scale, offsets, len(offsets), self.bounds), centre)
 
     def _given(self, init: Any, like: Tensor) -> Tensor:
         """This rank's share of the particles that `init` describes."""

@@ -17,13 +17,13 @@ from .._particles.bounds import confine
 from .._particles.swarms import Positions
 from .._particles.team import Total
 from . import consensus
-from .base import Method, Outcome, State, Step
+from .base import Method, MethodState, Outcome, Step
 from .consensus import Ranking, coordinate_sizes
 
 _RELATIVE_SPREAD = 0.5
 
 
-class Swarming(State, Protocol):
+class Swarming(MethodState, Protocol):
     @property
     def swarm(self) -> Positions: ...
 
@@ -34,7 +34,7 @@ class Swarming(State, Protocol):
 S = TypeVar("S", bound=Swarming)
 
 
-class ScalarMethod(Method[S]):
+class WeightSpaceMethod(Method[S]):
     """Scores a swarm and weighs it. Subclasses move it."""
 
     def reader(self) -> Reader:

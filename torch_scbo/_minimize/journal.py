@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._checkpoint import migrations
 from .._common import checks
 
-FORMAT = 2  # which adds the repeats, and `noisy` and `firm_walls` in the header
+FORMAT = 2
 Evaluate = Callable[[np.ndarray, float], np.ndarray]  # from a point and μ to a row
 
 
@@ -106,12 +107,12 @@ class Journal:
                 self._file.execute("INSERT INTO search VALUES (?, ?, ?)", header)
         version, theirs, chosen = self._file.execute("SELECT * FROM search").fetchone()
         checks.checkpoint_format(version, FORMAT, "minimize")
-        stored = {"noisy": False} | json.loads(theirs) | json.loads(chosen)
+        stored = migrations.journal(json.loads(theirs) | json.loads(chosen))
         for name, value in problem.items():
             if value != stored.get(name):
                 raise self._refusal(name)
         self._file.execute("CREATE TABLE IF NOT EXISTS repeats (point, results)")
-        return json.loads(chosen)
+        return {name: stored[name] for name in choices}
 
     def _read(self, start: int, count: int) -> list[Entry]:
         query = (

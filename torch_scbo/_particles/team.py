@@ -18,7 +18,7 @@ _FAILED, _STEP, _CHECKPOINT = range(3)
 class Team:
     """With `shard="particles"` each rank holds a share of the swarm; with `"data"`, all of it."""
 
-    def __init__(self, group: Any, shard: str, num_particles: int, unit: int) -> None:
+    def __init__(self, group: Any, shard: str, num_particles: int, group_size: int) -> None:
         self.group, self.num_particles = group, num_particles
         self.rank, self.size = 0, 1
         if group is not None:
@@ -31,13 +31,13 @@ class Team:
         self.splits_swarm = self.size > 1 and shard == "particles"
         self.splits_data = self.size > 1 and shard == "data"
         holders = self.size if self.splits_swarm else 1
-        units = -(-num_particles // unit)  # a mirrored pair stays on one rank
-        if units < holders:
+        groups = -(-num_particles // group_size)  # a mirrored pair stays on one rank
+        if groups < holders:
             raise ValueError(
                 f"{num_particles} particles are too few for {holders} ranks; "
-                f"raise num_particles to at least {holders * unit}"
+                f"raise num_particles to at least {holders * group_size}"
             )
-        edges = [min(units * i // holders * unit, num_particles) for i in range(holders + 1)]
+        edges = [min(groups * i // holders * group_size, num_particles) for i in range(holders + 1)]
         self.shares = [range(edges[i], edges[i + 1]) for i in range(holders)]
         self.share = self.shares[self.rank if self.splits_swarm else 0]
 

@@ -1,7 +1,6 @@
 """Schedules for the smoothing parameter μ, used like torch's learning-rate schedulers."""
 
 import math
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -136,6 +135,3 @@ class LambdaMu(_MuScheduler):
 
     def _mu_after(self, steps: int) -> float:
         return self.initial_mu * checks.number(f"mu_lambda({steps})", self.mu_lambda(steps))
-
-
-sys.modules["torch_scbo._schedulers"] = sys.modules[__name__]  # as pickles name it

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..._common.checks import WarnOnce
 from .credit import Credit
-from .gradients import Estimate
+from .gradients import Measurement
 
 _LARGE_SHARE = 0.1  # of the weights
 _SHORT, _LONG = 10, 50  # steps, over which an explosion and a gain are judged
@@ -41,20 +41,20 @@ class Advisor:
         shapes = [site.rows.one_sample() for own in credit.sites.values() for site in own]
         self._outputs = sum(map(math.prod, shapes))
         # A closure may set weights on one step only, as when a quantiser ends its calibration.
-        moved_before, self._moved = self._moved, credit.moves_weights
+        moved_before, self._moved = self._moved, credit.trace.moves_weights
         layout, share = credit.layout, credit.uncredited_size / credit.layout.dim
         if share < _LARGE_SHARE or (self._moved and not moved_before):
             return
         index = max(credit.uncredited, key=layout.sizes.__getitem__)
         cause, line = credit.in_weight_space[index]
         self.warn_once(
-            f"SCBO cannot credit {share:.0%} of the weights by sample, so it perturbs them "
-            "directly, which is right but much slower. The largest such tensor is "
+            f"SCBO cannot estimate per-sample gradients for {share:.0%} of the weights, so it "
+            "perturbs them directly, which is right but much slower. The largest such tensor is "
             f"{_name(layout.params[index], index, modules)}{line}. {cause.value}",
             "weight space",
         )
 
-    def note_step(self, found: Estimate, norm: float, lr: float) -> None:
+    def note_step(self, found: Measurement, norm: float, lr: float) -> None:
         """From a step's losses, the `norm` of the weights that had them, and the largest `lr`."""
         loss, scatter = found.outcome.loss, found.worst - found.best
         responses = found.responses.values()

@@ -5,6 +5,7 @@ Each call is run again under autograd, in full precision and with the random num
 
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,13 +14,15 @@ from ..._closures.batching import leaves, replaced
 from ..._closures.chunk import written
 from ..._closures.substitutes import EAGER, substituted
 from ..._common.host import full_precision
+from . import roles
 from .families import family_of
 from .reductions import Term
-from .roles import STEPS, surrogate
-from .tape import COPIES, Call, Operand, Role, Value, name_of, named
+from .tape import Node, Operand, Role, Value, name_of, named
 from .tracer import Trace
 
 Gradients = dict[Value, Tensor]
+_JUMPS = roles.STEPS | named("floor_divide __floordiv__ heaviside long int")
+_FAR = 1e3  # times a term's value, up to which jumps are sought
 
 
 class NoDerivative(Exception):
@@ -28,18 +31,18 @@ class NoDerivative(Exception):
 
 def to_parameters(
     trace: Trace,
-    calls: Sequence[Call],
+    nodes: Sequence[Node],
     exposed: Collection[Value],
     measured: Mapping[Value, Tensor],
 ) -> dict[int, Tensor]:
-    """From the gradients `measured` at some outputs, back through `calls`, the last first.
+    """From the gradients `measured` at some outputs, back through `nodes`, the last first.
 
     Whatever was measured at an `exposed` output holds its later uses already.
     """
     with _differentiating(trace):
         gradients = {output: _usable(gradient, trace) for output, gradient in measured.items()}
-        for call in calls:
-            _through(call, gradients, exposed, trace)
+        for node in nodes:
+            _through(node, gradients, exposed, trace)
         found = {p: gradients.pop(p) for p in trace.parameters if p in gradients}
         derived = {w: gradient for w, gradient in gradients.items() if w.role is Role.WEIGHT}
         starts = dict(zip(trace.parameters, trace.values, strict=True))
@@ -50,9 +53,9 @@ def to_parameters(
 
 def to_terms(trace: Trace) -> dict[int, Tensor]:
     """The closure's derivative in each of the trace's terms that it depends on."""
-    coupled = {v for call in trace.calls[Role.SCALAR] for v in call.results if v.is_exposed}
-    for call in reversed(trace.calls[Role.SCALAR]):
-        coupled.update(call.given(Role.SCALAR) if coupled.intersection(call.results) else ())
+    coupled = {v for node in trace.nodes[Role.SCALAR] for v in node.results if v.is_exposed}
+    for node in reversed(trace.nodes[Role.SCALAR]):
+        coupled.update(node.given(Role.SCALAR) if coupled.intersection(node.results) else ())
     with _differentiating(trace):
         starts = {term.value: term.result.to(trace.point.dtype) for term in trace.terms}
         one = trace.point.new_ones(trace.result.shape)
@@ -64,14 +67,14 @@ def to_terms(trace: Trace) -> dict[int, Tensor]:
     }
 
 
-def _through(call: Call, gradients: Gradients, exposed: Collection[Value], trace: Trace) -> None:
+def _through(node: Node, gradients: Gradients, exposed: Collection[Value], trace: Trace) -> None:
     """Replace the gradients of a call's results by those of its weights and inputs."""
-    incoming = {i: gradients.pop(out) for i, out in enumerate(call.results) if out in gradients}
-    wanted = {*call.given(Role.WEIGHT), *(v for v in call.given(Role.OUTPUT) if v not in exposed)}
+    incoming = {i: gradients.pop(out) for i, out in enumerate(node.results) if out in gradients}
+    wanted = {*node.given(Role.WEIGHT), *(v for v in node.given(Role.OUTPUT) if v not in exposed)}
     if not (incoming and wanted):
         return
     variables: Gradients = {}
-    masks = [operand for name, operand in call.kwargs.items() if name.endswith("mask")]
+    masks = [operand for name, operand in node.kwargs.items() if name.endswith("mask")]
 
     def tensor_for(operand: Operand) -> Tensor:
         value, copy = operand
@@ -88,8 +91,8 @@ def _through(call: Call, gradients: Gradients, exposed: Collection[Value], trace
             tensor = variables[value] = tensor.detach().requires_grad_()
         return tensor
 
-    with _blaming([call]):
-        results = _run(call, tensor_for, trace)
+    with _blaming([node]):
+        results = _run(node, tensor_for, trace)
         pairs = [(results[i], gradient) for i, gradient in incoming.items()]
         for value, gradient in _gradients(pairs, variables).items():
             _add(gradients, value, gradient)
@@ -97,46 +100,46 @@ def _through(call: Call, gradients: Gradients, exposed: Collection[Value], trace
 
 def replayed(trace: Trace, role: Role, starts: Gradients, ends: Collection[Value]) -> Gradients:
     """All values from `starts` to `ends`, made again by the calls of one role."""
-    calls, tensors = leading_to(trace, role, ends), dict(starts)
-    makers = {out: call for call in calls for out in call.results}
-    for call in calls:
-        with _blaming([call]):
-            results = _remade(call, tensors, makers, trace, role)
-        tensors.update(zip(call.results, results, strict=True))
+    nodes, tensors = leading_to(trace, role, ends), dict(starts)
+    makers = {out: node for node in nodes for out in node.results}
+    for node in nodes:
+        with _blaming([node]):
+            results = _remade(node, tensors, makers, trace, role)
+        tensors.update(zip(node.results, results, strict=True))
     return tensors
 
 
-def leading_to(trace: Trace, role: Role, ends: Collection[Value]) -> list[Call]:
-    needed, calls = set(ends), []
-    for call in reversed(trace.calls[role]):
-        if not needed.isdisjoint(call.results):
-            needed.update(call.given(role))
-            calls.append(call)
-    return calls[::-1]
+def leading_to(trace: Trace, role: Role, ends: Collection[Value]) -> list[Node]:
+    needed, nodes = set(ends), []
+    for node in reversed(trace.nodes[role]):
+        if not needed.isdisjoint(node.results):
+            needed.update(node.given(role))
+            nodes.append(node)
+    return nodes[::-1]
 
 
 def _back_along(trace: Trace, role: Role, starts: Gradients, ends: Gradients) -> Gradients:
     """From the gradients at `ends` to those at `starts`."""
-    calls = leading_to(trace, role, ends)
-    needed = {*ends, *(value for call in calls for value in call.given(role))}
+    nodes = leading_to(trace, role, ends)
+    needed = {*ends, *(value for node in nodes for value in node.given(role))}
     variables = {
         v: _usable(t, trace).detach().requires_grad_() for v, t in starts.items() if v in needed
     }
     tensors = replayed(trace, role, variables, ends)
-    with _blaming(calls):
+    with _blaming(nodes):
         return _gradients([(tensors[end], gradient) for end, gradient in ends.items()], variables)
 
 
 def _remade(
-    call: Call, tensors: Gradients, makers: Mapping[Value, Call], trace: Trace, role: Role
+    node: Node, tensors: Gradients, makers: Mapping[Value, Node], trace: Trace, role: Role
 ) -> list[Tensor]:
     """A call's results. Those that make a weight get a straight-through derivative."""
-    given = call.given(role)
+    given = node.given(role)
 
     def is_soft(value: Value) -> bool:
         """A mask that picks what was compared, as in a clamp, makes no jump."""
         is_mask = value in makers and tensors[value].dtype != value.dtype == torch.bool
-        picks = is_mask and call.func in (torch.where, Tensor.where)
+        picks = is_mask and node.func in (torch.where, Tensor.where)
         return not (picks and set(makers[value].given(role)) & set(given))
 
     def smooth(operand: Operand) -> Tensor:
@@ -150,28 +153,78 @@ def _remade(
         return tensor if dtype is None or dtype.is_floating_point else tensor.detach().to(dtype)
 
     if role is Role.SCALAR:
-        return _run(call, smooth, trace)
-    results = _run(call, exact, trace)
+        return _run(node, smooth, trace)
+    results = _run(node, exact, trace)
     has_masks = any(
         v.dtype and not v.dtype.is_floating_point and tensors[v].requires_grad for v in given
     )
-    stand_in = surrogate(call.func, *replaced(call.args, call.kwargs, smooth, Operand), has_masks)
+    stand_in = _straight_through(
+        node.func, *replaced(node.args, node.kwargs, smooth, Operand), has_masks
+    )
     if stand_in is None or not stand_in.requires_grad:
         return results
     stand_in = stand_in.to(results[0].device)
     return [results[0].detach().to(stand_in.dtype) + (stand_in - stand_in.detach()).nan_to_num()]
 
 
-def _run(call: Call, tensor_for: Callable[[Operand], Tensor], trace: Trace) -> list[Tensor]:
-    args, kwargs = replaced(call.args, call.kwargs, tensor_for, Operand)
-    if call.func in COPIES:  # the loss depends on a detached tensor all the same
+def _straight_through(func: Any, args: list[Any], kwargs: dict[str, Any], has_masks: bool) -> Any:
+    """A smooth stand-in for the call, or None where torch's own derivative is the one to take.
+
+    A rounding, a sign or a comparison keeps its value and takes the derivative of its smoothed
+    form. Masks and integers count as floats that have one too.
+    """
+    if kwargs.get("rounding_mode"):
+        return args[0] / args[1]
+    if func in roles.CASTS or (func in roles.ROUNDINGS and len(args) == 1):
+        return args[0]
+    if func in roles.SIGNS:
+        return _soft_sign(args[0])
+    if len(args) == 2 and (func in roles.ABOVE or func in roles.BELOW):
+        return _soft_sign(args[0] - args[1]) / (2 if func in roles.ABOVE else -2)
+    if not has_masks:
+        return None
+    if func in roles.LOGIC:
+        return roles.LOGIC[func](*(1.0 * arg for arg in args))
+    if func in roles.ARITHMETIC:
+        return func(1.0 * args[0], *(_as_numbers(arg) for arg in args[1:]), **kwargs)
+    if func is torch.where and len(args) == 3:
+        return _choice(*args)
+    if func is Tensor.where and len(args) == 3:
+        return _choice(args[1], args[0], args[2])
+    if func in roles.FILLS and len(args) == 3 and getattr(args[2], "ndim", 0) == 0:
+        return _choice(args[1], args[2], args[0])
+    return None
+
+
+def _as_numbers(arg: Any) -> Any:
+    return 1.0 * arg if isinstance(arg, Tensor) else arg
+
+
+def _choice(mask: Any, if_set: Any, otherwise: Any) -> Tensor | None:
+    if not (isinstance(mask, Tensor) and mask.is_floating_point()):
+        return None
+    jump = torch.as_tensor(if_set - otherwise).detach().nan_to_num(0, 0, 0)
+    return torch.where(mask.bool(), if_set, otherwise) + mask * jump
+
+
+def _soft_sign(gap: Tensor) -> Tensor:
+    """Smoothed over the gaps' own scatter, so a step that lies far from all of them stays flat."""
+    if gap.numel() == 1:
+        return 0 * gap
+    scatter, size = gap.detach().std(), gap.detach().abs().mean()
+    return torch.tanh(gap / (2 * scatter.where(scatter > 0, size.where(size > 0, 1.0))))
+
+
+def _run(node: Node, tensor_for: Callable[[Operand], Tensor], trace: Trace) -> list[Tensor]:
+    args, kwargs = replaced(node.args, node.kwargs, tensor_for, Operand)
+    if node.func in roles.COPIES:  # the loss depends on a detached tensor all the same
         return [args[0]]
     kwargs.pop("out", None)
-    target = written(call.func, args, kwargs)
+    target = written(node.func, args, kwargs)
     if target is not None:
         target = args[0] = args[0].clone()
-    trace.generators.resume(call.random_state)
-    result = substituted(call.func, family_of(call.func).differentiable(args), kwargs)
+    trace.generators.resume(node.random_state)
+    result = substituted(node.func, family_of(node.func).differentiable(args), kwargs)
     return [_widened(part, trace) for part in leaves([result if target is None else target])]
 
 
@@ -212,24 +265,20 @@ def _differentiating(trace: Trace) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _blaming(calls: Sequence[Call]) -> Iterator[None]:
+def _blaming(nodes: Sequence[Node]) -> Iterator[None]:
     try:
         yield
     except torch.OutOfMemoryError:
         raise
     except (RuntimeError, TypeError) as error:
-        raise NoDerivative(*(name_of(call.func) for call in calls)) from error
-
-
-# Finds where a scalar loss jumps as a mean passes some level, since its derivative shows none.
-
-_JUMPS = STEPS | named("floor_divide __floordiv__ heaviside long int")
-_FAR = 1e3  # times a term's value
-_HALVINGS = 50
+        raise NoDerivative(*(name_of(node.func) for node in nodes)) from error
 
 
 def check_jumps(trace: Trace) -> bool:
-    """Refuses a jump on the tape. Tells whether Python has taken a branch that may hide one."""
+    """Refuse a loss that jumps as a mean passes some level, since its derivative shows no jump.
+
+    Tells whether Python has taken a branch that may hide one.
+    """
     for low, high, size in _at_steps(trace, trace.result):
         if abs(high - low) > 1e-3 * size:
             raise ValueError(
@@ -242,8 +291,8 @@ def check_jumps(trace: Trace) -> bool:
 
 def _at_steps(trace: Trace, end: Value) -> Iterator[tuple[float, float, float]]:
     """`end` on both sides of a step that a term can cross, and its size nearby."""
-    calls = leading_to(trace, Role.SCALAR, [end])
-    steps = [call.results[0] for call in calls if call.func in _JUMPS]
+    nodes = leading_to(trace, Role.SCALAR, [end])
+    steps = [node.results[0] for node in nodes if node.func in _JUMPS]
 
     def at(term: Term, level: float) -> tuple[list[object], float]:
         starts = {other.value: other.result.to(trace.point.dtype) for other in trace.terms}
@@ -262,7 +311,7 @@ def _at_steps(trace: Trace, end: Value) -> Iterator[tuple[float, float, float]]:
         sides, value = at(term, level)
         for far in (far for far in limits if at(term, far)[0] != sides):
             near = level
-            for _ in range(_HALVINGS):
+            for _ in range(50):
                 middle = (near + far) / 2
                 near, far = (middle, far) if at(term, middle)[0] == sides else (near, middle)
             low, high = at(term, near)[1], at(term, far)[1]

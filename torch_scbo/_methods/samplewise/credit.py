@@ -1,11 +1,11 @@
-"""Each sample's loss, from a closure that may return one number for all of them.
+"""The plan of a step: each sample's loss, the outputs to shift, and the weights that those serve.
 
-That number L is a function of reductions r, and each of those of a sum s. To first order it is
-the mean of
+The closure may return one number L for all samples. That is a function of reductions r, and each
+of those of a sum s. To first order it is the mean of
 
     ℓₙ = L + Σ ∂L/∂s · (B · sample n's part of s − s)
 
-with the s as traced. A particle's call holds the r so, and there L moves by penalties alone.
+with the s as traced. A particle's call keeps the r as traced, so there L moves by penalties alone.
 """
 
 import collections
@@ -24,7 +24,8 @@ from ..._particles.layout import Layout
 from . import backward
 from .families import FAMILIES
 from .reductions import IN_TURNS, Rows, Term, by_sample, first_fit
-from .tape import REORDERINGS, Call, Cause, LayerKey, Place, Role, StandIn, Use, Value, name_of
+from .roles import REORDERINGS
+from .tape import Cause, LayerKey, Node, Place, Role, Use, Value, name_of
 from .tracer import PenaltyCall, Trace
 
 # Whose axis counts the samples, and where to start looking for them among a term's elements. They
@@ -35,7 +36,7 @@ READINGS = (
 )
 
 
-class Share(NamedTuple):
+class _Share(NamedTuple):
     term: Term
     rows: Rows
     coefficient: Tensor  # of the sum of a sample's elements, in its loss
@@ -44,7 +45,7 @@ class Share(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class SampleLosses:
     traced: Tensor
-    shares: Mapping[Place, Share] = dataclasses.field(default_factory=dict)
+    shares: Mapping[Place, _Share] = dataclasses.field(default_factory=dict)
     counted: Tensor | float = 0.0  # the part of the traced scalar that the shares stand for
     is_scalar: bool = False
 
@@ -54,7 +55,7 @@ class SampleLosses:
         return len(self.traced), *((place, *share.rows[1:]) for place, share in self.shares.items())
 
     def of(self, scalar: Tensor, elements: Mapping[Place, Tensor]) -> Tensor:
-        """From what the closure returned, and the `elements` of the terms that were held."""
+        """From what the closure returned, and the `elements` that its terms would have reduced."""
         losses = scalar.reshape(()).to(self.traced.device, self.traced.dtype) - self.counted
         for place, (term, rows, coefficient) in self.shares.items():
             sums = by_sample(elements.get(place, term.elements), rows)
@@ -83,7 +84,7 @@ def sample_losses(trace: Trace, reading: int) -> SampleLosses:
             derivative, factor, total = (
                 part.sum().to(returned) for part in (derivative, term.factor, term.elements)
             )
-            shares[term.place] = Share(term, rows, derivative * factor * samples)
+            shares[term.place] = _Share(term, rows, derivative * factor * samples)
             counted = counted + derivative * factor * total
     shell = SampleLosses(returned.new_zeros(samples), shares, counted, is_scalar=True)
     return dataclasses.replace(shell, traced=shell.of(returned, {}))
@@ -91,7 +92,7 @@ def sample_losses(trace: Trace, reading: int) -> SampleLosses:
 
 def _count(trace: Trace, source: str, terms: list[int]) -> int:
     """The commonest length of the axis that the losses can have too, as ragged rows' cannot."""
-    shapes = [call.results[0].shape for call in trace.calls[Role.OUTPUT] if call.sources]
+    shapes = [node.results[0].shape for node in trace.nodes[Role.OUTPUT] if node.sources]
     of_losses = [tuple(trace.terms[index].elements.shape) for index in terms]
     if source in ("losses", "one") or not shapes:
         shapes = of_losses
@@ -110,9 +111,6 @@ def _sequences(rows: int, shapes: list[tuple[int, ...]], source: str) -> int:
     return sequences[0] if sequences and source in ("rows", "sequence") else rows
 
 
-# The plan of a step: the outputs that particles shift, and the weights that those serve.
-
-
 @dataclass(frozen=True)
 class Exclusions:
     """What independence tests have ruled out so far."""
@@ -129,31 +127,29 @@ class Exclusions:
 class Site(NamedTuple):
     """An output that is shifted."""
 
-    call: Call
+    node: Node
     output: Value
     rows: Rows
-    mean: float
-    variance: float
 
 
 @dataclass(frozen=True)
 class Credit:
-    layout: Layout
-    point: Tensor
+    """Which outputs the gradient of each sample's loss is estimated at."""
+
+    trace: Trace
     losses: SampleLosses
     exclusions: Exclusions
     sites: dict[LayerKey, list[Site]]
-    layers: dict[Place, Call]  # that the sites' gradients flow back through
+    layers: dict[Place, Node]  # that the sites' gradients flow back through
     servers: dict[int, set[LayerKey]]  # for each tensor, the sites whose gradients reach it
     chain_rule: Callable[[Mapping[Value, Tensor]], dict[int, Tensor]]  # from sites to tensors
-    rowless: list[Call]  # the layers that are left to weight space
+    rowless: list[Node]  # the layers that are left to weight space
     in_weight_space: dict[int, Use]
     penalties: list[PenaltyCall]
-    penalty_values: list[float]
-    statistics: Mapping[Place, StandIn]
-    called: tuple[object, ...]  # the closure's functions, in turn
-    cost: float
-    moves_weights: bool
+
+    @property
+    def layout(self) -> Layout:
+        return self.trace.layout
 
     @property
     def samples(self) -> int:
@@ -164,14 +160,14 @@ class Credit:
         """For each call that is shifted: which of its results, and their keys and numbers."""
         targets = collections.defaultdict(list)
         for key, sites in self.sites.items():
-            for number, (call, output, *_) in enumerate(sites):
-                targets[call.place].append((call.results.index(output), key, number))
+            for number, (node, output, _) in enumerate(sites):
+                targets[node.place].append((node.results.index(output), key, number))
         return dict(targets)
 
     @functools.cached_property
     def functions(self) -> set[Any]:
         """Those whose calls a particle's run may have to change."""
-        tables = self.layers, self.targets, self.losses.shares, self.statistics
+        tables = self.layers, self.targets, self.losses.shares, self.trace.statistics
         return {place.func for table in tables for place in table}
 
     @functools.cached_property
@@ -183,7 +179,7 @@ class Credit:
     @functools.cached_property
     def outline(self) -> int:
         """Changes if the closure calls other functions, or has another count of samples."""
-        return _digest(self.samples, *map(name_of, self.called))
+        return _digest(self.samples, *map(name_of, self.trace.functions))
 
     @property
     def uncredited_size(self) -> int:
@@ -192,13 +188,13 @@ class Credit:
     @property
     def uncredited(self) -> list[int]:
         """The tensors that depend on weight space for more than a penalty."""
-        of_layers = {index for call in self.rowless for index in call.sources}
+        of_layers = {index for node in self.rowless for index in node.sources}
         return [i for i in self.in_weight_space if i in of_layers or i not in self.servers]
 
     @property
     def lost(self) -> set[LayerKey]:
         """The layers that independence tests have left with no rows."""
-        return self.exclusions.arrangements.keys() & {call.results[0].key for call in self.rowless}
+        return self.exclusions.arrangements.keys() & {node.results[0].key for node in self.rowless}
 
 
 def assign_credit(trace: Trace, losses: SampleLosses, exclusions: Exclusions) -> Credit:
@@ -215,7 +211,7 @@ def assign_credit(trace: Trace, losses: SampleLosses, exclusions: Exclusions) ->
     output of `layer` would be exposed and tried next.
     """
     others = {**dict.fromkeys(exclusions.hidden, Use(Cause.HIDDEN)), **trace.other_uses}
-    sites, calls, rowless, exposed = [], list[Call](), [], set[Value]()
+    sites, nodes, rowless, exposed = [], list[Node](), [], set[Value]()
     # Then weights act in a way that no shifted output would show.
     is_opaque = trace.moves_weights or torch.autograd.grad in trace.functions
     if is_opaque:
@@ -226,71 +222,61 @@ def assign_credit(trace: Trace, losses: SampleLosses, exclusions: Exclusions) ->
         start = exclusions.arrangements.get(key, 0) if key else 0
         return first_fit(output.shape, len(losses.traced), start)
 
-    for call in reversed([] if is_opaque else trace.calls[Role.OUTPUT]):
-        inputs, is_read = call.given(Role.OUTPUT), any(out.is_read for out in call.results)
+    for node in reversed([] if is_opaque else trace.nodes[Role.OUTPUT]):
+        inputs, is_read = node.given(Role.OUTPUT), any(out.is_read for out in node.results)
         # What nothing seems to read may be read by compiled code.
-        is_open = trace.has_compiled_code or (bool(call.sources) and not is_read)
-        outputs = [out for out in call.results if out.is_exposed or out in exposed or is_open]
+        is_open = trace.has_compiled_code or (bool(node.sources) and not is_read)
+        outputs = [out for out in node.results if out.is_exposed or out in exposed or is_open]
         exposed.update(outputs, (input for input in inputs if input.is_exposed))
         if not outputs:
-            calls.append(call)
+            nodes.append(node)
             continue
         key = outputs[0].key
         assert key is not None
         # A linear function is shifted only in place of inputs with no rows, as positions have none,
         # or whose rows it may put back in order, as after a packed sequence.
-        stands_in = call.func in REORDERINGS or not all(rows_of(i, i.key) for i in inputs)
-        key = key if call.sources else LayerKey("linear function", key.weight, key.bias)
-        found = [
-            Site(call, output, rows, *trace.moments[output])
-            for output in outputs
-            if (rows := rows_of(output, key))
-        ]
-        if (call.sources or stands_in) and len(found) == len(outputs):
-            calls.append(call)
+        stands_in = node.func in REORDERINGS or not all(rows_of(i, i.key) for i in inputs)
+        key = key if node.sources else LayerKey("linear function", key.weight, key.bias)
+        found = [Site(node, out, rows) for out in outputs if (rows := rows_of(out, key))]
+        if (node.sources or stands_in) and len(found) == len(outputs):
+            nodes.append(node)
             sites += [(key, site) for site in found]
             continue
-        exposed.update(inputs, call.results)
-        cause = Cause.RAGGED_ROWS if call.func in FAMILIES else Cause.NO_DERIVATIVE
+        exposed.update(inputs, node.results)
+        cause = Cause.RAGGED_ROWS if node.func in FAMILIES else Cause.NO_DERIVATIVE
         cause = Cause.MIXED_ROWS if key in exclusions.arrangements else cause
-        others |= dict.fromkeys(call.sources, Use(cause, call.line))
-        rowless += [call] if call.sources else []
+        others |= dict.fromkeys(node.sources, Use(cause, node.line))
+        rowless += [node] if node.sources else []
     by_key: dict[LayerKey, list[Site]] = {}
     for key, site in reversed(sites):
         by_key.setdefault(key, []).append(site)
     return Credit(
-        trace.layout,
-        trace.point,
+        trace,
         losses,
         exclusions,
         by_key,
-        layers={call.place: call for call in reversed(calls) if call.sources},
-        servers=_servers(by_key, calls, exposed),
-        chain_rule=functools.partial(backward.to_parameters, trace, calls, exposed),
+        layers={node.place: node for node in reversed(nodes) if node.sources},
+        servers=_servers(by_key, nodes, exposed),
+        chain_rule=functools.partial(backward.to_parameters, trace, nodes, exposed),
         rowless=rowless,
         in_weight_space=dict(sorted(others.items())),
         penalties=[] if is_opaque else trace.penalties,
-        penalty_values=[] if is_opaque else trace.penalty_values,
-        statistics=trace.statistics,
-        called=trace.functions,
-        cost=trace.cost,
-        moves_weights=trace.moves_weights,
     )
 
 
 def _servers(
-    sites: Mapping[LayerKey, list[Site]], calls: list[Call], exposed: set[Value]
+    sites: Mapping[LayerKey, list[Site]], nodes: list[Node], exposed: set[Value]
 ) -> dict[int, set[LayerKey]]:
     reached = collections.defaultdict[Value, set[LayerKey]](set)
     for key, own in sites.items():
         for site in own:
             reached[site.output].add(key)
     servers = collections.defaultdict[int, set[LayerKey]](set)
-    for call in calls:
-        keys = set[LayerKey]().union(*(reached[output] for output in call.results))
-        for input in set(call.given(Role.OUTPUT)) - exposed:
+    for node in nodes:
+        keys = set[LayerKey]().union(*(reached[output] for output in node.results))
+        for input in set(node.given(Role.OUTPUT)) - exposed:
             reached[input] |= keys
-        for index in call.sources:
+        for index in node.sources:
             servers[index] |= keys
     return dict(servers)
 

@@ -1,8 +1,8 @@
-"""Tests a credit against the closure: shift some samples, and see which losses move."""
+"""Finds outputs whose samples are independent: shift some samples, and see which losses move."""
 
 import dataclasses
 import functools
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import numpy as np
 import torch
@@ -13,18 +13,29 @@ from ..._closures.replay import Failed, Replay
 from ..._common import precision
 from ..._common.host import all_to_host, to_host
 from ..consensus import tensor_sizes
-from . import backward, credit
-from .advice import Advisor
-from .credit import Credit, Exclusions, assign_credit
+from . import backward
+from .credit import READINGS, Credit, Exclusions, SampleLosses, assign_credit, sample_losses
 from .perturbations import Spreads, spreads_for_tests
 from .scorer import Scorer
 from .shifts import Shift, Shifted, Shifter
 from .tape import Key, LayerKey
 from .tracer import Trace
 
-_ROUNDING = 16  # in units of the losses' precision
-_BEYOND_NOISE = 8
+_ROUNDING, _BEYOND_NOISE = 16, 8  # factors of the losses' precision, and of their noise
 _LOUD = 0.05  # of what a test's shifts do, which is about what the narrowest spread does
+_STEPS_BETWEEN_RETRIES = 4
+_STEPS_BETWEEN_TESTS = 7  # a prime, so that a closure with a period cannot dodge them
+_NOISY = (
+    'the closure gives other losses on each call, so method="samplewise" cannot tell what a shift '
+    "did. Fetch the batch outside it, and reset any state or generator of your own at its start; "
+    "the global generators are replayed for you. For noise that cannot be replayed, put its step "
+    "in a BlackBox under Adam, or use the default method on a small model"
+)
+_BRANCH = (
+    "SCBO sees that the closure branches on a mean or a sum over the samples. If the loss jumps "
+    'there, method="samplewise" ignores the jump: use a hinge such as relu(mean - limit) instead. '
+    "If the branch only logs or checks, move it out of the closure."
+)
 
 
 @dataclasses.dataclass
@@ -55,7 +66,7 @@ class IndependenceTest:
         order = np.random.default_rng(self.generator.initial_seed()).permutation(count)
         masks = [order < count // 2, *(self._masks() if thorough else ())]
         # Fixed batch statistics round in another way than the trace's did.
-        expected = self._unshifted() if self.credit.statistics else self.credit.losses.traced
+        expected = self._unshifted() if self.credit.trace.statistics else self.credit.losses.traced
         leaks = functools.partial(self._leaks, expected)
         return not any(leaks(self.credit.sites, mask, self._unread) for mask in masks)
 
@@ -145,7 +156,7 @@ class IndependenceTest:
 
         A call that leaves the closure's domain is tried again at a smaller `scale`.
         """
-        point = self.credit.point
+        point = self.credit.trace.point
         chosen = torch.from_numpy(mask).to(point)
         one, column = point.new_ones(1, 1), point.new_zeros((), dtype=torch.long)
         outputs: dict[tuple[Key, int], Shift] = {}
@@ -167,7 +178,7 @@ class IndependenceTest:
     def _spoil(self, indices: Collection[int], scale: float) -> None:
         """Leave wrong values in parameters that should not be read directly, in case they are."""
         layout = self.credit.layout
-        layout.write(self.credit.point)
+        layout.write(self.credit.trace.point)
         for index in indices:
             p, size = layout.params[index], scale * self.sizes[index] / 2
             row = self.sizes.new_empty(p.shape[-1:]).normal_(generator=self.generator)
@@ -180,25 +191,8 @@ def _gaps(losses: np.ndarray, others: np.ndarray, if_not_finite: float = 0) -> n
     return np.where(np.isfinite(gaps), gaps, if_not_finite)
 
 
-# Finds a credit that passes its independence test. Every rank goes through it alike.
-
-_STEPS_BETWEEN_RETRIES = 4
-_STEPS_BETWEEN_TESTS = 7  # a prime, so that a closure with a period cannot dodge them
-_NOISY = (
-    'the closure gives other losses on each call, so method="samplewise" cannot tell what a shift '
-    "did. Fetch the batch outside it, and reset any state or generator of your own at its start; "
-    "the global generators are replayed for you. For noise that cannot be replayed, put its step "
-    "in a BlackBox under Adam, or use the default method on a small model"
-)
-_BRANCH = (
-    "SCBO sees that the closure branches on a mean or a sum over the samples. If the loss jumps "
-    'there, method="samplewise" ignores the jump: use a hinge such as relu(mean - limit) instead. '
-    "If the branch only logs or checks, move it out of the closure."
-)
-
-
 @dataclasses.dataclass(frozen=True)
-class Trust:
+class TestRecord:
     """What earlier independence tests have shown."""
 
     passed: frozenset[int] = frozenset()  # claims and outlines
@@ -206,18 +200,20 @@ class Trust:
 
     def is_due(self, credit: Credit, number: int) -> bool:
         """Rows that have mixed once may do so on any batch."""
-        is_trusted = not self.has_failed and {*credit.claims, credit.outline} <= self.passed
-        return not is_trusted or number < _STEPS_BETWEEN_TESTS or not number % _STEPS_BETWEEN_TESTS
+        has_passed = not self.has_failed and {*credit.claims, credit.outline} <= self.passed
+        return not has_passed or number < _STEPS_BETWEEN_TESTS or not number % _STEPS_BETWEEN_TESTS
 
 
 @dataclasses.dataclass
 class CreditSearch:
+    """Excludes what fails the test, until all that is left passes. Every rank does so alike."""
+
     scorer: Scorer
     trace: Trace
     spreads: Spreads
     generator: torch.Generator
-    trust: Trust
-    advisor: Advisor
+    record: TestRecord
+    warn_once: Callable[[str], None]
     _findings: Findings = dataclasses.field(default_factory=Findings, init=False)
 
     def run(self, old: Exclusions) -> Credit:
@@ -239,7 +235,7 @@ class CreditSearch:
     def _best_reading(self, best: Credit) -> Credit:
         """Rows may only seem to mix, if a scalar's samples were sought along the wrong axis."""
         seen = {best.losses.signature}
-        for reading in range(len(credit.READINGS)):
+        for reading in range(len(READINGS)):
             signature = self._read(reading).signature
             if best.lost and self.scorer.on_any_rank(signature not in seen):
                 other = self._settled(Exclusions(reading=reading))
@@ -261,8 +257,8 @@ class CreditSearch:
         structure = [*credit.sites], [*credit.in_weight_space], len(credit.penalties), samples
         return self.scorer.on_any_rank(holds, structure)
 
-    def _read(self, reading: int) -> credit.SampleLosses:
-        return self.scorer.guarded(lambda: credit.sample_losses(self.trace, reading))
+    def _read(self, reading: int) -> SampleLosses:
+        return self.scorer.guarded(lambda: sample_losses(self.trace, reading))
 
     def _test(self, credit: Credit) -> IndependenceTest:
         replay, spreads = self.scorer.replay, spreads_for_tests(credit, self.spreads)
@@ -270,22 +266,24 @@ class CreditSearch:
         return IndependenceTest(credit, replay, spreads, sizes, self.generator, self._findings)
 
     def _tried(self, credit: Credit) -> Exclusions:
-        trust = self.trust
-        if not trust.is_due(credit, self.scorer.replay.number):
+        record = self.record
+        if not record.is_due(credit, self.scorer.replay.number):
             return credit.exclusions
-        if credit.outline not in trust.passed and backward.check_jumps(self.trace):
-            self.advisor.warn_once(_BRANCH)
+        if credit.outline not in record.passed and backward.check_jumps(self.trace):
+            self.warn_once(_BRANCH)
         test = self._test(credit)
-        passes = test.passes(thorough=not credit.claims <= trust.passed)
+        passes = test.passes(thorough=not credit.claims <= record.passed)
         if passes and credit.samples > 1:
-            self.trust = Trust(trust.passed | credit.claims | {credit.outline}, trust.has_failed)
+            self.record = TestRecord(
+                record.passed | credit.claims | {credit.outline}, record.has_failed
+            )
         elif not passes:
-            self.trust = Trust(trust.passed, has_failed=True)
+            self.record = TestRecord(record.passed, has_failed=True)
         exclusions = credit.exclusions if passes else test.exclusions()
         if test.is_noisy():
             if not self.scorer.replay.number:
                 raise RuntimeError(_NOISY)
-            self.advisor.warn_once(f"SCBO may train poorly: {_NOISY}")
+            self.warn_once(f"SCBO may train poorly: {_NOISY}")
         return exclusions
 
     def _of_any_rank(self, mine: Exclusions, credit: Credit) -> Exclusions:

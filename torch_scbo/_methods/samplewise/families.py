@@ -6,8 +6,7 @@ A function that is in none is trained all the same, with the identity for a prec
 import dataclasses
 import enum
 import itertools
-import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -19,7 +18,7 @@ from ..._particles.layout import Layout
 from .tape import Operand, StandIn, named
 
 
-class Form(enum.Enum):
+class Orientation(enum.Enum):
     """How a weight meets its inputs. Checkpoints hold these values."""
 
     ROWS = "linear"  # it has a row for each output
@@ -34,7 +33,7 @@ class Product(NamedTuple):
     weight: Operand
     bias: Operand | None
     inputs: Callable[[], Tensor]  # one a row
-    form: Form = Form.ROWS
+    orientation: Orientation = Orientation.ROWS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,16 +42,10 @@ class Family:
     # It takes the function's arguments, with an `Operand` for each tensor.
     products: Callable[..., Iterable[Product]] = lambda *args, **kwargs: ()
     name: str | None = None  # in checkpoints, if not each function's own
-    is_product: bool = False  # of tensors of which any may hold the samples
-    is_reusable: bool = False  # costly and with no state, so particles copy the traced output
+    is_product: bool = False  # of tensors of which any may have the samples, and not only the first
     # A call's stand-in, in which the batch's statistics are given.
-    held: Callable[[Sequence[Any], Any, Layout], StandIn | None] = lambda *call: None
+    frozen: Callable[[Sequence[Any], Any, Layout], StandIn | None] = lambda *call: None
     differentiable: Callable[[list[Any]], list[Any]] = list  # the arguments that autograd needs
-
-    @property
-    def takes_samples_first(self) -> bool:
-        """Whatever their shape, and wherever they came from."""
-        return bool(self.functions) and not self.is_product
 
 
 def _rows(input: Operand, axis: int = -1) -> Callable[[], Tensor]:
@@ -71,14 +64,14 @@ def _linear(input: Operand, weight: Operand, bias: Operand | None = None) -> Ite
 def _matmul(input: Operand, other: Any = None, **named: Any) -> Iterator[Product]:
     other = other or next(iter(named.values()))
     if _tensor(other).ndim <= 2:
-        yield Product(other, None, _rows(input), Form.COLUMNS)
+        yield Product(other, None, _rows(input), Orientation.COLUMNS)
     if (axes := _tensor(input).ndim) <= 2:
-        form = Form.COLUMNS if axes == 1 else Form.ROWS
-        yield Product(input, None, _rows(other, -min(2, _tensor(other).ndim)), form)
+        orientation = Orientation.COLUMNS if axes == 1 else Orientation.ROWS
+        yield Product(input, None, _rows(other, -min(2, _tensor(other).ndim)), orientation)
 
 
 def _addmm(input: Operand, mat1: Operand, mat2: Operand, **factors: Any) -> Iterator[Product]:
-    yield Product(mat2, input, _rows(mat1), Form.COLUMNS)
+    yield Product(mat2, input, _rows(mat1), Orientation.COLUMNS)
 
 
 def _einsum(equation: Any, *operands: Any) -> Iterator[Product]:
@@ -94,8 +87,8 @@ def _einsum(equation: Any, *operands: Any) -> Iterator[Product]:
         if len(mine) == 2 and len(summed) == 1:
             at = theirs.index(summed[0])
             axis = at - len(theirs) if "." in theirs[:at] else at
-            form = Form.COLUMNS if mine[0] == summed[0] else Form.ROWS
-            yield Product(weight, None, _rows(input, axis), form)
+            orientation = Orientation.COLUMNS if mine[0] == summed[0] else Orientation.ROWS
+            yield Product(weight, None, _rows(input, axis), orientation)
 
 
 def _convolution(
@@ -133,11 +126,11 @@ def _convolution(
 
 
 def _transposed(input: Operand, weight: Operand, *args: Any, **kwargs: Any) -> Iterator[Product]:
-    yield Product(weight, None, _rows(input, 1 - _tensor(weight).ndim), Form.COLUMNS)
+    yield Product(weight, None, _rows(input, 1 - _tensor(weight).ndim), Orientation.COLUMNS)
 
 
 def _embedding(input: Operand, weight: Operand, **options: Any) -> Iterator[Product]:
-    yield Product(weight, None, _tensor(input).flatten, Form.TABLE)
+    yield Product(weight, None, _tensor(input).flatten, Orientation.TABLE)
 
 
 def _recurrent(input: Operand, *rest: Any) -> Iterator[Product]:
@@ -166,10 +159,10 @@ def _as_if_training(args: list[Any]) -> list[Any]:
     return [*given, dropout * is_training, True, *args[end:]]
 
 
-def _held_batch_norm(args: Sequence[Any], kwargs: Any, layout: Layout) -> StandIn | None:
+def _frozen_batch_norm(args: Sequence[Any], kwargs: Any, layout: Layout) -> StandIn | None:
     """The gradients through its statistics are multiples of its bias's and its gain's.
 
-    So if both are trained, holding the statistics moves no stationary point.
+    So if both are trained, freezing the statistics moves no stationary point.
     """
     if not (kwargs["training"] and all(id(kwargs[k]) in layout.index for k in ("weight", "bias"))):
         return None
@@ -180,50 +173,24 @@ def _held_batch_norm(args: Sequence[Any], kwargs: Any, layout: Layout) -> StandI
 
 
 _FAMILIES = (
-    Family([F.linear], _linear, is_reusable=True),
+    Family([F.linear], _linear),
     Family(named("matmul mm mv"), _matmul, is_product=True),
-    Family(named("addmm"), _addmm, is_product=True, is_reusable=True),
+    Family(named("addmm"), _addmm, is_product=True),
     Family(named("einsum"), _einsum, is_product=True),
     Family(named("__rmatmul__ bmm baddbmm addmv tensordot inner"), is_product=True),
-    Family(named("conv1d conv2d conv3d"), _convolution, name="convolution", is_reusable=True),
+    Family(named("conv1d conv2d conv3d"), _convolution, name="convolution"),
     Family(named("conv_transpose1d conv_transpose2d conv_transpose3d"), _transposed),
     Family([F.embedding], _embedding),
     Family(RECURRENT, _recurrent, differentiable=_as_if_training),
     Family(named("lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell"), _cell),
     Family([F.multi_head_attention_forward], _attention),
-    Family([F.batch_norm], held=_held_batch_norm),
+    Family([F.batch_norm], frozen=_frozen_batch_norm),
     Family([F.bilinear, F.embedding_bag, F.layer_norm, F.group_norm, F.instance_norm, F.rms_norm]),
 )
 FAMILIES = {func: family for family in _FAMILIES for func in family.functions}
+REUSABLE = named("addmm conv1d conv2d conv3d") | {F.linear}  # costly, and with no state
 _NONE = Family(())
 
 
 def family_of(func: Any) -> Family:
     return FAMILIES.get(func, _NONE)
-
-
-# What calls cost, in multiplications, and so which particles are best scored together.
-#
-# A chunk computes only once whatever comes before the first output that it shifts.
-
-_OF_A_CALL = 10**6  # Python's part
-_OF_AN_ELEMENT = 20  # that is written to memory
-
-
-def cost_of(func: Any, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> float:
-    """An (m, k) by (k, n) product takes m k n, which is the root of its three sizes' product."""
-    written = sum(result.numel() for result in results)
-    sizes = sorted(tensor.numel() for tensor in inputs if tensor.ndim > 1)
-    is_product = len(sizes) > 1 and func in FAMILIES
-    return _OF_AN_ELEMENT * written + is_product * math.sqrt(written * math.prod(sizes[-2:]))
-
-
-def borders(shared: Mapping[int, float], span: range, calls: int) -> Iterator[int]:
-    """The particles in `span` at which a new chunk saves more than another of the closure's
-    `calls` costs. `shared` has the work before each block's first shift, by its first particle.
-    """
-    done = shared[max((first for first in shared if first <= span.start), default=min(shared))]
-    for first in sorted(filter(span[1:].__contains__, shared)):
-        if (span.stop - first) * (shared[first] - done) > shared[first] + calls * _OF_A_CALL:
-            done = shared[first]
-            yield first

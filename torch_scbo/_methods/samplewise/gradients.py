@@ -1,4 +1,4 @@
-"""From the particles' losses to the gradient in whatever they shifted.
+"""From the particles' losses to the gradient in whatever they shifted, and on to the parameters.
 
 For shifts u of mean 0 and spread s, a sample's consensus c = Σᵢ softmax(−β ℓⁱ)ᵢ uⁱ gives the
 gradient −c / (β s²) of its smoothed loss. For a mild β this is the estimate of evolution
@@ -13,19 +13,17 @@ import torch
 from torch import Tensor
 
 from ..._common.host import to_device
+from ..._particles.team import Team
 from .. import consensus
 from ..base import Outcome
-from . import perturbations
 from .credit import Credit
 from .perturbations import Perturbations, Response
 from .shifts import Shift
 from .tape import Key, LayerKey, PenaltyKey, TensorKey, Value
 
-_NEARLY_ALL = 0.97
-
 
 @dataclasses.dataclass(frozen=True)
-class Estimate:
+class Measurement:
     derivatives: dict[Key, np.ndarray]  # of each sample's loss, along each column of the shifts
     responses: dict[Key, Response]
     outcome: Outcome
@@ -37,30 +35,33 @@ class Estimate:
         keys = self.responses.keys() & credit.servers.get(index, {TensorKey(index)})
         return any(self.responses[key].is_on_plateau for key in keys)
 
-    def numbers(self) -> np.ndarray:
-        """Those on which ranks must agree."""
-        levels = [self.best, self.worst, self.reached, self.outcome.loss, self.outcome.beta]
-        return np.concatenate([levels, self.outcome.losses, *self.responses.values()])
-
-    def with_numbers(self, numbers: np.ndarray) -> "Estimate":
-        levels, losses, rest = np.split(numbers, [5, 5 + len(self.outcome.losses)])
+    def averaged(
+        self, team: Team, tensors: Sequence[Tensor], device: torch.device
+    ) -> "Measurement":
+        """Over the ranks. The `tensors` are overwritten by their means in the same exchange."""
+        if team.size == 1:
+            return self
+        levels = np.array(
+            [self.best, self.worst, self.reached, self.outcome.loss, self.outcome.beta]
+        )
+        losses, rows = self.outcome.losses.copy(), np.array([*self.responses.values()], float)
+        team.average([*map(torch.from_numpy, (levels, losses, rows)), *tensors], device)
         best, worst, reached, loss, beta = levels.tolist()
         outcome = dataclasses.replace(self.outcome, loss=loss, beta=beta, losses=losses)
-        rows = map(Response._make, rest.reshape(-1, len(Response._fields)).tolist())
-        responses = dict(zip(self.responses, rows, strict=True))
-        return Estimate(self.derivatives, responses, outcome, best, worst, reached)
+        responses = dict(zip(self.responses, map(Response._make, rows.tolist()), strict=True))
+        return Measurement(self.derivatives, responses, outcome, best, worst, reached)
 
 
-def estimate(
+def measured(
     credit: Credit,
     shifted: Perturbations,
     losses: np.ndarray,
     unshifted: np.ndarray,
     beta: float | None,
-    unit: float,
-) -> Estimate:
-    """From the (particle, sample) `losses`, and the `unshifted` ones, in units of `unit`."""
-    precision = max(torch.finfo(t.dtype).eps for t in (credit.losses.traced, credit.point))
+    loss_scale: float,
+) -> Measurement:
+    """From the (particle, sample) `losses`, and the `unshifted` ones."""
+    eps = max(torch.finfo(t.dtype).eps for t in (credit.losses.traced, credit.trace.point))
     if not np.isfinite(losses).all():
         losses = consensus.with_failures_worst(*map(torch.from_numpy, (losses, unshifted))).numpy()
     losses = losses if shifted.blocks else unshifted[None]
@@ -68,64 +69,15 @@ def estimate(
     derivatives, responses = {}, {}
     for block in shifted.blocks:
         key, own = block.key, losses[block.particles]
-        size, scale = shifted.spreads[key], shifted.scales[key]
-        responses[key] = Response.of(block, own, unshifted, size, scale, precision)
-        found = block.weigh(own if isinstance(key, LayerKey) else own.mean(1, keepdims=True), beta)
-        derivatives[key] = found.derivatives / unit
-        weights[block.particles][: len(found.weights)] = found.weights
-        betas.append(found.beta)
-    loss, least_beta = float(unshifted.mean()), min(betas, default=0.0)
-    return Estimate(
-        derivatives,
-        responses,
-        Outcome(loss, losses.mean(1), weights / weights.sum(), least_beta),
-        float(losses.min()),
-        float(losses.max()),
-        float(np.sort(unshifted)[int(_NEARLY_ALL * len(unshifted))]),
-    )
-
-
-# A control variate for gradients in weight space.
-#
-# A few pairs estimate the gradient of many weights poorly. But the commonest use of a weight
-# outside
-# its layer is a penalty, whose gradient is a · w + b · sign(w). Earlier steps fit a and b, and the
-# pairs estimate only what is left, which keeps the estimate unbiased whatever the use is.
-
-NONE = (0.0,) * 6  # the normal equations of a and b, as a flat 2 × 3 matrix
-_MEMORY = 0.9
-
-
-def _projections(weights: Tensor, shift: Shift) -> Tensor:
-    """Of w and sign(w), along each column of the shifts."""
-    totals = weights.new_zeros(2, shift.directions.shape[1])
-    return totals.index_add_(1, shift.columns, _shapes(weights).mul_(shift.steps.sign()))
-
-
-def _with_control_variate(
-    weights: Tensor,
-    shift: Shift,
-    along: np.ndarray,
-    measured: np.ndarray,
-    equations: Sequence[float],
-) -> tuple[Tensor, np.ndarray]:
-    """The gradient and the next equations, from the `projections` and the measured derivatives."""
-    old = np.reshape(equations, (2, 3))
-    units = np.sqrt(old.diagonal()) + 1e-300
-    factors = (
-        np.linalg.lstsq(old[:, :2] / units / units[:, None], old[:, 2] / units, 1e-6)[0] / units
-    )
-    rest = to_device(measured - factors @ along, weights)[shift.columns]
-    new = _MEMORY * old + along @ np.vstack([along, measured]).T
-    fitted = to_device(factors, weights) @ _shapes(weights)
-    return rest.mul_(shift.steps.sign()).add_(fitted), new.flatten()
-
-
-def _shapes(weights: Tensor) -> Tensor:
-    return torch.stack([weights, weights.sign()])
-
-
-# From the gradients of layers' outputs to the parameters': the chain rule, for one layer each.
+        responses[key] = Response.of(block, own, unshifted, eps)
+        own = own if isinstance(key, LayerKey) else own.mean(1, keepdims=True)
+        weights[block.particles][: 2 * block.pairs], along, own_beta = block.weigh(own, beta)
+        derivatives[key] = along / loss_scale
+        betas.append(own_beta)
+    weights /= weights.sum()
+    outcome = Outcome(float(unshifted.mean()), losses.mean(1), weights, min(betas, default=0.0))
+    levels = losses.min(), losses.max(), np.sort(unshifted)[int(0.97 * len(unshifted))]
+    return Measurement(derivatives, responses, outcome, *map(float, levels))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,15 +93,6 @@ class Gradients:
                 totals[index] = totals[index] + part if index in totals else part
 
 
-def projections(credit: Credit, shifted: Perturbations) -> dict[Key, Tensor]:
-    """What the control variates need of the shifts."""
-    return {
-        key: _projections(credit.point[credit.layout.columns[key.index]], shift)
-        for (key, _), shift in shifted.shifts.items()
-        if isinstance(key, TensorKey)
-    }
-
-
 def of_parameters(
     credit: Credit,
     shifted: Perturbations,
@@ -159,31 +102,29 @@ def of_parameters(
     decays: Sequence[float],
 ) -> tuple[Gradients, dict[Key, np.ndarray]]:
     """Also gives the next `equations` of the control variates."""
-    gradients = Gradients()
-    following: dict[Key, np.ndarray] = {}
-    of_outputs: dict[Value, Tensor] = {}
-    weights = credit.point.split(credit.layout.sizes)
+    gradients, following, of_outputs = Gradients(), dict[Key, np.ndarray](), dict[Value, Tensor]()
+    weights = credit.trace.point.split(credit.layout.sizes)
     for block in shifted.blocks:
-        key, along = block.key, derivatives[block.key]
+        key, along = block.key, derivatives[block.key] / block.spread
         if isinstance(key, LayerKey):
-            measured = to_device(along / (len(along) * block.chance), credit.point)
-            for number, (_, output, rows, *_) in enumerate(credit.sites[key]):
-                shift, spread = shifted.shifts[key, number], shifted.spreads[key]
-                gradient = perturbations.output_gradient(shift, measured, rows.axis, spread)
+            table = to_device(along / (len(along) * block.chance), weights[0])
+            for number, (_, output, rows) in enumerate(credit.sites[key]):
+                shift = shifted.shifts[key, number]
+                picked = table.index_select(1, shift.columns.flatten())
+                picked = picked.view(len(table), *shift.columns.squeeze(rows.axis).shape)
+                gradient = picked.movedim(0, rows.axis).mul_(shift.steps).div_(block.spread)
                 of_outputs[output] = gradient.reshape(output.shape)
-            continue
-        shift, along = shifted.shifts[key, 0], along[0] / shifted.spreads[key]
-        if isinstance(key, PenaltyKey):  # the pairs find its coefficient; its gradient is known
-            penalty, tensors, _ = credit.penalties[key.number]
-            measured = to_device(along / block.chance, shift.steps)[shift.columns.view(1)]
+        elif isinstance(key, PenaltyKey):  # the pairs find its coefficient; its gradient is known
+            shift, (penalty, tensors, _) = shifted.shifts[key, 0], credit.penalties[key.number]
+            factor = to_device(along[0] / block.chance, shift.steps)[shift.columns.view(1)]
             for index in tensors:
                 shaped = weights[index].view(credit.layout.params[index].shape)
-                stiffness = penalty.stiffness(shaped).flatten() * (measured * shift.steps.sign())
+                stiffness = penalty.stiffness(shaped).flatten() * (factor * shift.steps.sign())
                 gradients.add(index, stiffness * weights[index], stiffness)
         else:
-            old = equations.get(key, NONE)
+            old, shift = np.reshape(equations.get(key, [0.0] * 6), (2, 3)), shifted.shifts[key, 0]
             value, following[key] = _with_control_variate(
-                weights[key.index], shift, projections[key], along, old
+                weights[key.index], shift, projections[key], along[0], old
             )
             gradients.add(key.index, value.div_(block.chance))
     for index, value in credit.chain_rule(of_outputs).items():
@@ -192,3 +133,36 @@ def of_parameters(
         if decay:
             gradients.add(index, weights[index] * decay, torch.full_like(weights[index], decay))
     return gradients, following
+
+
+def projections(credit: Credit, shifted: Perturbations) -> dict[Key, Tensor]:
+    """Of w and sign(w) along each column of the shifts, for the tensors in weight space."""
+    found: dict[Key, Tensor] = {}
+    for (key, _), shift in shifted.shifts.items():
+        if isinstance(key, TensorKey):
+            basis = _basis(credit.trace.point[credit.layout.columns[key.index]])
+            totals = basis.new_zeros(2, shift.directions.shape[1])
+            found[key] = totals.index_add_(1, shift.columns, basis.mul_(shift.steps.sign()))
+    return found
+
+
+def _with_control_variate(
+    weights: Tensor, shift: Shift, projected: np.ndarray, along: np.ndarray, equations: np.ndarray
+) -> tuple[Tensor, np.ndarray]:
+    """A gradient in weight space, and the next normal `equations` of a and b.
+
+    A few pairs estimate the gradient of many weights poorly. But the commonest use of a weight
+    outside its layer is a penalty, whose gradient is a · w + b · sign(w). Earlier steps fit a and
+    b, and the pairs estimate only what is left, which is unbiased whatever the use is.
+    """
+    units = np.sqrt(equations.diagonal()) + 1e-300
+    scaled = equations / units[:, None]
+    factors = np.linalg.lstsq(scaled[:, :2] / units, scaled[:, 2], 1e-6)[0] / units
+    rest = to_device(along - factors @ projected, weights)[shift.columns]
+    following = 0.9 * equations + projected @ np.vstack([projected, along]).T
+    fitted = to_device(factors, weights) @ _basis(weights)
+    return rest.mul_(shift.steps.sign()).add_(fitted), following.flatten()
+
+
+def _basis(weights: Tensor) -> Tensor:
+    return torch.stack([weights, weights.sign()])

@@ -1,13 +1,13 @@
-"""The tensors that are preconditioned together, as a matrix with a row for each output.
+"""How much a change of weights matters, as a matrix M. A step moves against gradient · M⁻¹.
 
-That is a layer's weight with its bias as the last column, or else a lone tensor as one row.
+With the inputs' covariance for M this is FOOF, the input factor of K-FAC. It acts on a `Matrix`:
+a layer's weight with its bias as the last column, or else a lone tensor as one row.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -17,15 +17,26 @@ from ..._common.host import svd
 from ..._particles.layout import Layout
 from ..consensus import tensor_sizes
 from .credit import Credit
-from .families import Form, Product, family_of
+from .families import Orientation, Product, family_of
 from .gradients import Gradients
 from .tape import Role
 
-_WIDE_ENOUGH = 10
+_DAMPING = 0.5  # in units of the inputs' mean variance, or of a row's mean usage
+_DAMPING_PER_OUTPUT = 0.04  # where many share the pairs, whitening adds more noise than speed
+# Added to each input's range, in typical ones. A derived weight's gradient does not shrink with its
+# input, since a norm or a scale ties it to the others.
+_FLOOR_IF_DERIVED = 1.0
+# Inputs from a trained layer move with it, by this share of their mean and of a typical range. In a
+# deep net some hardly vary otherwise, and weights that were scaled to that would blow it up.
+_DRIFT = 0.3
+_RANK = 64  # beyond so many directions, the damping outweighs the covariance
+_RATE = 0.1  # of the running means
+_ROWS = 1024  # of a batch, at most, that the statistics are taken from
 
 
-class MatrixKey(NamedTuple):
-    form: Form
+@dataclasses.dataclass(frozen=True)
+class MatrixKey:
+    orientation: Orientation
     weight: int
     bias: int | None = None
 
@@ -34,14 +45,16 @@ class MatrixKey(NamedTuple):
         return [self.weight] if self.bias is None else [self.weight, self.bias]
 
     def shape(self, layout: Layout) -> tuple[int, int]:
-        axes = {Form.FLAT: slice(0), Form.COLUMNS: slice(1, None)}.get(self.form, slice(1))
+        axes = {Orientation.FLAT: slice(0), Orientation.COLUMNS: slice(1, None)}.get(
+            self.orientation, slice(1)
+        )
         rows = layout.params[self.weight].shape[axes].numel()
         return rows, sum(layout.sizes[index] for index in self.tensors) // rows
 
     def parts(self, matrix: Tensor) -> Iterator[tuple[int, Tensor]]:
         """Each tensor's part of `matrix`, in its own orientation."""
         weight = matrix if self.bias is None else matrix[:, :-1]
-        yield self.weight, weight.T if self.form is Form.COLUMNS else weight
+        yield self.weight, weight.T if self.orientation is Orientation.COLUMNS else weight
         if self.bias is not None:
             yield self.bias, matrix[:, -1]
 
@@ -59,7 +72,6 @@ class Matrix:
     gradient: Tensor
     stiffness: Tensor | None
     has_moving_inputs: bool  # which depend on trained tensors
-    width: float  # its count of units over the widest layer's, as far as that matters
     products: list[Product]  # that it is in, however their weight is derived from it
     layout: Layout
     point: Tensor
@@ -87,7 +99,7 @@ class Matrix:
         """One a row; for a table, the indices."""
         parts = [product.inputs() for product in self.products]
         inputs = parts[0] if len(parts) == 1 else torch.cat(parts)
-        if self.key.form is Form.TABLE:
+        if self.key.orientation is Orientation.TABLE:
             return inputs
         return inputs.to(self.layout.dtype).nan_to_num(0, 0, 0)
 
@@ -97,9 +109,8 @@ def matrices(credit: Credit, gradients: Gradients, lrs: Sequence[float]) -> Iter
     layout, products = credit.layout, _products(credit, lrs)
     left = {index for index in gradients.values if lrs[index]}
     inner = (c for c in credit.layers.values() if c.given(Role.ACTIVATION) or c.given(Role.OUTPUT))
-    deep = {index for call in inner for index in call.sources}
-    units = {key: min(key.shape(layout)[0], _WIDE_ENOUGH) for key in products}
-    for key in [*products, *(MatrixKey(Form.FLAT, index) for index in sorted(left))]:
+    deep = {index for node in inner for index in node.sources}
+    for key in [*products, *(MatrixKey(Orientation.FLAT, index) for index in sorted(left))]:
         if left.issuperset(key.tensors):
             left.difference_update(key.tensors)
             is_stiff = any(index in gradients.stiffness for index in key.tensors)
@@ -108,17 +119,16 @@ def matrices(credit: Credit, gradients: Gradients, lrs: Sequence[float]) -> Iter
                 gradient=key.joined(gradients.values, layout),
                 stiffness=key.joined(gradients.stiffness, layout) if is_stiff else None,
                 has_moving_inputs=key.weight in deep,
-                width=units[key] / max(units.values()) if key in units else 1.0,
                 products=products.get(key, []),
                 layout=layout,
-                point=credit.point,
+                point=credit.trace.point,
             )
 
 
 def _products(credit: Credit, lrs: Sequence[float]) -> dict[MatrixKey, list[Product]]:
     products: dict[MatrixKey, list[Product]] = {}
-    for call in credit.layers.values():
-        for product in family_of(call.func).products(*call.args, **call.kwargs):
+    for node in credit.layers.values():
+        for product in family_of(node.func).products(*node.args, **node.kwargs):
             weight = product.weight.value
             for index in sorted(weight.direct) if weight.role is Role.WEIGHT else ():
                 if key := _key(index, product, credit.layout, lrs):
@@ -129,37 +139,19 @@ def _products(credit: Credit, lrs: Sequence[float]) -> dict[MatrixKey, list[Prod
 def _key(index: int, product: Product, layout: Layout, lrs: Sequence[float]) -> MatrixKey | None:
     """If the tensor has an axis for the product's inputs, as its weight has."""
     weight, shape = product.weight.value, layout.params[index].shape
-    if product.form is Form.TABLE:
-        return MatrixKey(Form.TABLE, index) if shape[:1] == weight.shape[:1] else None
-    width = math.prod(weight.shape[:1] if product.form is Form.COLUMNS else weight.shape[1:])
-    in_columns = (product.form is Form.COLUMNS) != weight.is_transposed
+    if product.orientation is Orientation.TABLE:
+        return MatrixKey(Orientation.TABLE, index) if shape[:1] == weight.shape[:1] else None
+    width = math.prod(
+        weight.shape[:1] if product.orientation is Orientation.COLUMNS else weight.shape[1:]
+    )
+    in_columns = (product.orientation is Orientation.COLUMNS) != weight.is_transposed
     if not shape or (shape[:1] if in_columns else shape[1:]).numel() != width:
         return None
     biases = list(product.bias.value.sources - {index}) if product.bias else []
     moves = [layout.sizes[bias] for bias in biases if lrs[bias]]
     has_bias = len(biases) == 1 and moves == [shape.numel() // width]
-    form = Form.COLUMNS if in_columns else Form.ROWS
-    return MatrixKey(form, index, biases[0] if has_bias else None)
-
-
-# How much a change of weights matters, as a matrix M. A step moves against gradient · M⁻¹.
-#
-# With the inputs' covariance for M this is FOOF, the input factor of K-FAC. It acts on a matrix
-# with
-# a row for each output, whose last column may be the bias.
-
-_DAMPING = 0.5  # in units of the inputs' mean variance, or of a row's mean usage
-_CORRELATED = 15.0  # the largest eigenvalue at which the damping is 1 more
-_DAMPING_PER_UNIT, _MANY_UNITS = 0.04, 256
-# Added to each input's range, in typical ones. A derived weight's gradient does not shrink with its
-# input, since a norm or a scale ties it to the others.
-_FLOOR, _FLOOR_IF_DERIVED = 0.03, 1.0
-# Inputs from a trained layer move with it, by this share of their mean and of a typical range. In a
-# deep net some hardly vary otherwise, and weights that were scaled to that would blow it up.
-_DRIFT = 0.3
-_RANK = 64  # beyond so many directions, the damping outweighs the covariance
-_RATE = 0.1  # of the running means
-_ROWS = 1024  # of a batch, at most, that the statistics are taken from
+    orientation = Orientation.COLUMNS if in_columns else Orientation.ROWS
+    return MatrixKey(orientation, index, biases[0] if has_bias else None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,7 +160,7 @@ class Diagonal:
 
     usage: Tensor
 
-    def statistics(self, matrix: Matrix, count: int, generator: torch.Generator) -> list[Tensor]:
+    def statistics(self, matrix: Matrix, count: int, source: torch.Generator) -> list[Tensor]:
         indices, seen = matrix.inputs(), torch.zeros_like(self.usage)
         seen.index_add_(0, indices, seen.new_full((len(indices), 1), len(seen) / len(indices)))
         return [self.usage.lerp(seen, max(1 / (count + 1), _RATE))]
@@ -203,7 +195,7 @@ class Covariance:
     scale: Tensor
     basis: Tensor
     eigenvalues: Tensor
-    damping: Tensor | float = _DAMPING
+    damping: float = _DAMPING
 
     @classmethod
     def start(cls, width: int, like: Tensor, generator: torch.Generator) -> "Covariance":
@@ -212,14 +204,12 @@ class Covariance:
         zero = like.new_zeros(width)
         return cls(zero, zero, zero, zero + 1, basis, basis[0] * 0)
 
-    def statistics(self, matrix: Matrix, count: int, generator: torch.Generator) -> list[Tensor]:
+    def statistics(self, matrix: Matrix, count: int, source: torch.Generator) -> list[Tensor]:
         """The running means after one more batch, which ranks may average."""
         inputs, rate = matrix.inputs(), max(1 / (count + 1), _RATE)
         extremes = inputs.amin(0), inputs.amax(0)
         if len(inputs) > _ROWS:
-            rows = torch.randint(
-                len(inputs), (_ROWS,), generator=generator, device=generator.device
-            )
+            rows = torch.randint(len(inputs), (_ROWS,), generator=source, device=source.device)
             inputs = inputs[rows.to(inputs.device)]
         input_mean = self.input_mean.lerp(inputs.mean(0), rate * matrix.is_centred)
         gaps = inputs - input_mean
@@ -238,10 +228,7 @@ class Covariance:
         input_mean, extent, variance, sketch = statistics
         scale = _scale(input_mean, extent, variance, matrix)
         basis, eigenvalues, _ = svd(sketch)
-        # Undoing the correlation adds more noise than speed where there is little of it, or where
-        # many units share the pairs.
-        damping = _DAMPING + _CORRELATED / eigenvalues[0].clamp(min=1)
-        damping += min(len(matrix.gradient), _MANY_UNITS) * _DAMPING_PER_UNIT
+        damping = _DAMPING + min(len(matrix.gradient), 256) * _DAMPING_PER_OUTPUT
         return cls(input_mean, extent, variance, scale, basis.contiguous(), eigenvalues, damping)
 
     def inverse_diagonal(self) -> Tensor:
@@ -289,9 +276,6 @@ class Covariance:
         return diagonal, left, right
 
 
-Preconditioner = Diagonal | Covariance
-
-
 def _scale(input_mean: Tensor, extent: Tensor, variance: Tensor, matrix: Matrix) -> Tensor:
     """Brings each input to the same range, and their mean variance to 1.
 
@@ -300,9 +284,8 @@ def _scale(input_mean: Tensor, extent: Tensor, variance: Tensor, matrix: Matrix)
     varies = extent > 1e-5 * input_mean.abs()
     middle = (varies.sum(0, keepdim=True) - 1).clamp(min=0) // 2  # MPS may lack `nanmedian`
     typical = extent.where(varies, torch.inf).sort().values[middle].nan_to_num(posinf=1.0)
-    floor = (
-        _FLOOR_IF_DERIVED if matrix.is_derived else _DRIFT if matrix.has_moving_inputs else _FLOOR
-    )
+    floor = _FLOOR_IF_DERIVED if matrix.is_derived else _DRIFT * matrix.has_moving_inputs
     unit = extent.where(varies, input_mean.abs()) + floor * typical
+    unit = unit.where(unit > 0, typical)
     spread = (variance / unit.square()).mean().sqrt()
     return 1 / (unit * spread.where(varies.any() & (spread > 0), 1.0))

@@ -1,4 +1,4 @@
-"""The ways in which a layer's output may hold the samples."""
+"""Where a tensor has its samples, and their losses just before a mean or a sum reduces them."""
 
 import inspect
 import math
@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .tape import Made, Place, Role, Value, named
+from .tape import Executed, Place, Role, Value, named
 
 # An axis, and how the samples lie along it: one row each, a run of rows each, or in turns; or
 # one row each over all leading axes. They are tried in this order. Checkpoints hold places in
@@ -58,8 +58,6 @@ def first_fit(shape: tuple[int, ...], samples: int, start: int) -> Rows | None:
     return None
 
 
-# The samples' losses, as they stand just before a mean or a sum makes one number of them.
-
 LOSSES = frozenset(
     func
     for name, func in vars(F).items()
@@ -87,27 +85,27 @@ class Term(NamedTuple):
     is_trained: bool  # whether it depends on the parameters
 
     @classmethod
-    def of(cls, made: Made, value: Value, raw: Tensor) -> "Term":
+    def of(cls, call: Executed, value: Value, raw: Tensor) -> "Term":
         """Class weights and ignored targets change a mean's divisor, so it is read off."""
-        func, result = made.place.func, made.results[0].detach().clone()
-        summands, power = _as_sum(made, raw)
+        func, result = call.place.func, call.results[0].detach().clone()
+        summands, power = _as_sum(call, raw)
         elements = summands(raw)
         total = elements.sum()
         usual = 1 / max(1, raw.numel()) if func in _MEANS | LOSSES else 1.0
         factor = 1 / total if func in _SOFT_MAXIMA else power * result.sum() / total
         factor = factor.masked_fill(total.abs() <= 1e-3 * elements.abs().sum(), usual)
-        return cls(made.place, value, result, summands, elements, factor, _is_trained(made))
+        return cls(call.place, value, result, summands, elements, factor, _is_trained(call))
 
 
-def is_term(made: Made) -> bool:
+def is_term(call: Executed) -> bool:
     """Whether a call makes one number of the samples."""
-    func = made.place.func
-    if not made.results or made.results[0].numel() != 1:
+    func = call.place.func
+    if not call.results or call.results[0].numel() != 1:
         return False
     if func in _SUMS:
-        return _is_trained(made) or any(value.role is Role.DATA for value in made.given)
-    is_known = func in _SCATTERS or func in _SOFT_MAXIMA or (func in _NORMS and _order(made))
-    return bool(is_known) and _is_trained(made)
+        return _is_trained(call) or any(value.role is Role.DATA for value in call.given)
+    is_known = func in _SCATTERS or func in _SOFT_MAXIMA or (func in _NORMS and _order(call))
+    return bool(is_known) and _is_trained(call)
 
 
 def elements_of(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
@@ -129,13 +127,13 @@ def by_sample(elements: Tensor, rows: Rows) -> Tensor:
     return parts if parts.ndim == 1 else parts.flatten(1).sum(1)
 
 
-def _as_sum(made: Made, raw: Tensor) -> tuple[Callable[[Tensor], Tensor], float]:
+def _as_sum(call: Executed, raw: Tensor) -> tuple[Callable[[Tensor], Tensor], float]:
     """Its summands, and the power of their sum. A centre may stay put, as its derivative is 0."""
-    func = made.place.func
+    func = call.place.func
     if func in _SUMS:
         return (lambda raw: raw), 1.0
     if func in _NORMS:
-        order = _order(made)
+        order = _order(call)
         return (lambda raw: raw.abs() ** order), 1 / order
     if func in _SCATTERS:
         mean = raw.mean()
@@ -144,14 +142,14 @@ def _as_sum(made: Made, raw: Tensor) -> tuple[Callable[[Tensor], Tensor], float]
     return (lambda raw: (raw - largest).exp()), 1.0
 
 
-def _order(made: Made) -> float:
+def _order(call: Executed) -> float:
     """A norm's p, or 0 for one that is no power of a sum."""
-    order = made.args[1] if len(made.args) > 1 else made.kwargs.get("p", made.kwargs.get("ord"))
+    order = call.args[1] if len(call.args) > 1 else call.kwargs.get("p", call.kwargs.get("ord"))
     if order is None or order == "fro":
         return 2.0
-    of_a_matrix = made.place.func is torch.linalg.norm and made.inputs[0].ndim > 1
+    of_a_matrix = call.place.func is torch.linalg.norm and call.inputs[0].ndim > 1
     return 0 if of_a_matrix or isinstance(order, str) or not 0 < order < math.inf else order
 
 
-def _is_trained(made: Made) -> bool:
-    return any(value.role in (Role.OUTPUT, Role.ACTIVATION) for value in made.given)
+def _is_trained(call: Executed) -> bool:
+    return any(value.role in (Role.OUTPUT, Role.ACTIVATION) for value in call.given)

@@ -1,117 +1,70 @@
-"""Straight-through estimators, for the steps in whatever makes a weight.
+"""Torch's functions, sorted by what they do to a tensor, and the role that gives their results.
 
-A rounding, a sign or a comparison has no useful derivative, and its smoothed form has. So each
-keeps its value and takes that form's derivative. Masks and integers are floats that have one too.
+Some calls make a weight, and some are layers, where a weight meets samples. Only those, and the
+linear functions between layers, are ever differentiated.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._closures import batching
-from ..._closures.batching import leaves
-from ..._closures.rules.discrete import FUSED
 from ..._common import private
 from ..._particles.layout import Layout
 from .families import FAMILIES, family_of
 from .reductions import LOSSES
-from .tape import (
-    ACTIVATION,
-    CASTS,
-    CONSTANTS,
-    LINEAR,
-    MULTIPLES,
-    QUOTIENTS,
-    REARRANGEMENTS,
-    RESHAPES,
-    SLICES,
-    SUMS,
-    TEMPLATED,
-    TRANSPOSES,
-    LayerKey,
-    Made,
-    Place,
-    Role,
-    StandIn,
-    Value,
-    named,
-)
+from .tape import ACTIVATION, Executed, LayerKey, Place, Role, StandIn, Value, named
 
-ROUNDINGS = named("round floor ceil trunc fix") | {
-    private.quantise_per_tensor,
-    private.quantise_per_channel,
+_SUMS = named("add sub subtract __rsub__")
+_MULTIPLES = named("mul multiply")
+_QUOTIENTS = named("div divide true_divide")
+_TRANSPOSES = named("t transpose swapaxes permute movedim") | {
+    getattr(Tensor, name).__get__ for name in ("T", "mT")
 }
+CASTS = named("to cpu cuda type type_as float double half bfloat16 long int short char byte bool")
+COPIES = named("detach requires_grad") | {Tensor.data.__get__}  # type: ignore[attr-defined]
+_SLICES = named("__getitem__ narrow select split chunk unbind tensor_split split_with_sizes")
+_RESHAPES = _TRANSPOSES | named(
+    "view reshape view_as reshape_as flatten unflatten squeeze unsqueeze expand expand_as repeat "
+    "contiguous clone"
+)
+_REARRANGEMENTS = CASTS | COPIES | _SLICES | _RESHAPES | named("cat")
+REORDERINGS = named("index_select")
+_LINEAR = _SUMS | _REARRANGEMENTS | REORDERINGS | named("neg sum mean _pad_packed_sequence")
+_LINEAR |= {F.dropout}
+# These read the shape or the dtype of their last tensor, and none of its values.
+_TEMPLATED = named("to type_as view_as reshape_as expand_as")
+_CONSTANTS = named(
+    "zeros ones full empty eye arange zeros_like ones_like full_like empty_like rand_like "
+    "randn_like new_zeros new_ones new_full new_empty"
+)
+_RANGES = named("max min amax amin aminmax kthvalue quantile")
+
+ROUNDINGS = named("round floor ceil trunc fix")
+ROUNDINGS |= {private.quantise_per_tensor, private.quantise_per_channel}
 SIGNS = named("sign sgn")
 ABOVE = named("gt ge greater greater_equal __gt__ __ge__")
 BELOW = named("lt le less less_equal __lt__ __le__")
-_LOGIC: dict[Any, Callable[..., Tensor]] = {
+STEPS = ROUNDINGS | SIGNS | ABOVE | BELOW
+LOGIC: dict[Any, StandIn] = {
     **dict.fromkeys(named("__and__ logical_and"), torch.mul),
     **dict.fromkeys(named("__or__ logical_or"), lambda a, b: a + b - a * b),
     **dict.fromkeys(named("__invert__ logical_not"), lambda a: 1 - a),
 }
-_ARITHMETIC = SUMS | MULTIPLES | RESHAPES | named("neg clamp clip")
-_FILLS = named("masked_fill __setitem__")
-STEPS = ROUNDINGS | SIGNS | ABOVE | BELOW
-# Those that hand a derivative on even where their result is a mask or an integer.
-CARRIERS = ABOVE | BELOW | _LOGIC.keys() | _ARITHMETIC | _FILLS | CASTS | named("where")
-
-
-def surrogate(func: Any, args: list[Any], kwargs: dict[str, Any], has_masks: bool) -> Any:
-    """A smooth stand-in for the call, or None where torch's own derivative is the one to take."""
-    if kwargs.get("rounding_mode"):
-        return args[0] / args[1]
-    if func in CASTS or (func in ROUNDINGS and len(args) == 1):
-        return args[0]
-    if func in SIGNS:
-        return _soft_sign(args[0])
-    if len(args) == 2 and (func in ABOVE or func in BELOW):
-        return _soft_sign(args[0] - args[1]) / (2 if func in ABOVE else -2)
-    if not has_masks:
-        return None
-    if func in _LOGIC:
-        return _LOGIC[func](*(1.0 * arg for arg in args))
-    if func in _ARITHMETIC:
-        return func(1.0 * args[0], *(_as_numbers(arg) for arg in args[1:]), **kwargs)
-    if func is torch.where and len(args) == 3:
-        return _choice(*args)
-    if func is Tensor.where and len(args) == 3:
-        return _choice(args[1], args[0], args[2])
-    if func in _FILLS and len(args) == 3 and getattr(args[2], "ndim", 0) == 0:
-        return _choice(args[1], args[2], args[0])
-    return None
-
-
-def _as_numbers(arg: Any) -> Any:
-    return 1.0 * arg if isinstance(arg, Tensor) else arg
-
-
-def _choice(mask: Any, if_set: Any, otherwise: Any) -> Tensor | None:
-    if not (isinstance(mask, Tensor) and mask.is_floating_point()):
-        return None
-    jump = torch.as_tensor(if_set - otherwise).detach().nan_to_num(0, 0, 0)
-    return torch.where(mask.bool(), if_set, otherwise) + mask * jump
-
-
-def _soft_sign(gap: Tensor) -> Tensor:
-    """Smoothed over the gaps' own scatter, so a step that lies far from all of them stays flat."""
-    if gap.numel() == 1:
-        return 0 * gap
-    scatter, size = gap.detach().std(), gap.detach().abs().mean()
-    return torch.tanh(gap / (2 * scatter.where(scatter > 0, size.where(size > 0, 1.0))))
-
-
-# Tells the calls that make a weight from those that are layers, where a weight meets samples.
-#
-# Only those, and the linear functions between layers, are ever differentiated.
+ARITHMETIC = _SUMS | _MULTIPLES | _RESHAPES | named("neg clamp clip")
+FILLS = named("masked_fill __setitem__")
+# These hand a derivative on even where their result is a mask or an integer.
+_CARRIERS = ABOVE | BELOW | LOGIC.keys() | ARITHMETIC | FILLS | CASTS | named("where")
 
 
 def operands_read(func: Any, count: int) -> int:
     """Of a call's `count` tensors, how many it reads the values of."""
-    return 0 if func in CONSTANTS else 1 if func in TEMPLATED else count
+    return 0 if func in _CONSTANTS else 1 if func in _TEMPLATED else count
 
 
 def role_of(func: Any, given: Sequence[Value], kwargs: dict[str, Any], first: Tensor) -> Role:
@@ -119,12 +72,16 @@ def role_of(func: Any, given: Sequence[Value], kwargs: dict[str, Any], first: Te
     roles = {value.role for value in given}
     is_smooth = first.is_floating_point() and not kwargs.get("rounding_mode")
     if Role.WEIGHT in roles and _meets_samples(func, given, first):
-        is_layer = is_smooth and func not in LOSSES and not _adds_penalty(func, given)
+        # A penalty is a part of the loss, and may have no useful derivative.
+        is_penalty = func in _SUMS and any(
+            math.prod(value.shape) == 1 and value.sources != value.direct for value in given
+        )
+        is_layer = is_smooth and func not in LOSSES and not is_penalty
         return Role.OUTPUT if is_layer else Role.ACTIVATION
     if Role.OUTPUT in roles:
         return Role.OUTPUT if is_smooth and _is_linear(func, given) else Role.ACTIVATION
     by_precedence = Role.ACTIVATION, Role.SCALAR, Role.WEIGHT, Role.DATA, Role.FIXED
-    of_nothing = Role.FIXED if func in CONSTANTS else Role.DATA
+    of_nothing = Role.FIXED if func in _CONSTANTS else Role.DATA
     return next((role for role in by_precedence if role in roles), of_nothing)
 
 
@@ -133,7 +90,7 @@ def passes_gradient(func: Any, input: Value, first: Tensor) -> bool:
 
     The pairs' noise grows with the size of what they shift, so they shift the smaller of the two.
     """
-    is_known = any(func in known for known in (FAMILIES, LINEAR, MULTIPLES, QUOTIENTS))
+    is_known = any(func in known for known in (FAMILIES, _LINEAR, _MULTIPLES, _QUOTIENTS))
     return is_known and first.numel() <= math.prod(input.shape)
 
 
@@ -141,122 +98,97 @@ def _meets_samples(func: Any, given: Sequence[Value], first: Tensor) -> bool:
     roles = [value.role for value in given]
     if Role.OUTPUT in roles or Role.ACTIVATION in roles:
         return True
-    if family_of(func).takes_samples_first and Role.WEIGHT in roles[1:]:
+    if func in FAMILIES and not FAMILIES[func].is_product and Role.WEIGHT in roles[1:]:
         return True
     # A weight that is broadcast over data is a gain or a bias. One times a mask is a weight still.
     is_broadcast = all(v.shape != first.shape for v in given if v.role is Role.WEIGHT)
     return Role.DATA in roles and (family_of(func).is_product or is_broadcast)
 
 
-def _adds_penalty(func: Any, given: Sequence[Value]) -> bool:
-    """A penalty is a part of the loss, and may have no useful derivative."""
-    return func in SUMS and any(math.prod(v.shape) == 1 and v.sources != v.direct for v in given)
-
-
 def _is_linear(func: Any, given: Sequence[Value]) -> bool:
     outputs = [index for index, value in enumerate(given) if value.role is Role.OUTPUT]
-    if func in MULTIPLES:
+    if func in _MULTIPLES:
         return len(outputs) == 1
-    if func in QUOTIENTS:
+    if func in _QUOTIENTS:
         return outputs == [0]
-    return len(given) == 1 if func in SLICES else func in LINEAR
-
-
-# What a taped call's result inherits from its operands.
+    return len(given) == 1 if func in _SLICES else func in _LINEAR
 
 
 def value_of(
     role: Role, func: Any, given: Sequence[Value], result: Tensor, layout: Layout
 ) -> Value:
+    """What a taped call's result inherits from its operands."""
     if role is Role.OUTPUT and not result.is_floating_point():  # such as sequences' lengths
         return ACTIVATION
     value = Value(role, tuple(result.shape), result.dtype, result.device)
     weights = [weight for weight in given if weight.role is Role.WEIGHT]
     if role is Role.WEIGHT:
-        _derive(value, func, weights)
+        size, is_index = result.numel(), not (result.is_floating_point() or func in _CARRIERS)
+        for weight in weights:
+            value.sources |= weight.sources
+            value.blocked |= weight.sources if is_index and size > 1 else weight.blocked
+            if not is_index and (size >= math.prod(weight.shape) or func in _SLICES):
+                value.direct |= weight.direct
+            value.is_derived |= weight.is_derived or func not in _REARRANGEMENTS
+            value.is_quantised |= weight.is_quantised or func in STEPS
+        largest = max(weights, key=lambda weight: math.prod(weight.shape))
+        value.is_transposed = largest.is_transposed != (func in _TRANSPOSES)
     elif role is Role.OUTPUT and weights:
-        # A layer goes by the largest trained tensor behind each of its first two weights.
-        first, *rest = (max(sorted(w.sources), key=layout.sizes.__getitem__) for w in weights)
-        kind = family_of(func).name or getattr(func, "__name__", "call")
-        value.key = LayerKey(kind, first, rest[0] if rest else None)
-        value.moments = _moments(result)
+        # A layer is named by the largest trained tensor behind each of its first two weights.
+        tensors = [max(sorted(w.sources), key=layout.sizes.__getitem__) for w in weights[:2]]
+        value.key = LayerKey(family_of(func).name or getattr(func, "__name__", "call"), *tensors)
+        numbers = result.detach().to(torch.promote_types(result.dtype, torch.float32))
+        numbers = numbers.nan_to_num(0, 0, 0).flatten()
+        mean = numbers.mean()
+        value.moments = torch.stack([mean, numbers.sub_(mean).dot(numbers) / len(numbers)])
     elif role is Role.OUTPUT:
         value.key, value.moments = next((v.key, v.moments) for v in given if v.key)
     return value
 
 
-def _derive(value: Value, func: Any, weights: list[Value]) -> None:
-    size = math.prod(value.shape)
-    is_index = not (value.dtype and value.dtype.is_floating_point) and func not in CARRIERS
-    for weight in weights:
-        value.sources |= weight.sources
-        value.blocked |= weight.sources if is_index and size > 1 else weight.blocked
-        if not is_index and (size >= math.prod(weight.shape) or func in SLICES):
-            value.direct |= weight.direct
-        value.is_derived |= weight.is_derived or func not in REARRANGEMENTS
-        value.is_quantised |= weight.is_quantised or func in STEPS
-    largest = max(weights, key=lambda weight: math.prod(weight.shape))
-    value.is_transposed = largest.is_transposed != (func in TRANSPOSES)
+class BatchStatistics:
+    """Those that shifted particles take as given, so that their samples stay independent.
 
-
-def _moments(output: Tensor) -> Tensor:
-    numbers = output.detach().to(torch.promote_types(output.dtype, torch.float32))
-    numbers = numbers.nan_to_num(0, 0, 0).flatten()
-    mean = numbers.mean()
-    return torch.stack([mean, numbers.sub_(mean).dot(numbers) / len(numbers)])
-
-
-# Statistics of the batch that shifted particles take as given, so that their rows stay apart.
-#
-# They are BatchNorm's, and a quantiser's range, which only sets the grid that follows.
-
-_RANGES = named("max min amax amin aminmax kthvalue quantile")
-
-
-class Statistics:
-    """A range is held only if it feeds a rounding, and that feeds the closure's result."""
+    They are BatchNorm's, and a quantiser's range. A range is frozen only if it feeds a rounding,
+    and that feeds the closure's result.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._held: dict[Place, StandIn] = {}
+        self._frozen: dict[Place, StandIn] = {}
         self._ranges: dict[Place, StandIn] = {}
         self._fed = WeakIdKeyDictionary()  # by which ranges, and whether through a rounding
         self._loose: set[Place] = set()  # ranges that have left torch, and may feed anything
 
-    def note(self, made: Made, role: Role) -> None:
-        place, args = made.place, made.args
+    def note(self, call: Executed, role: Role) -> None:
+        place, args = call.place, call.args
         if role in (Role.ACTIVATION, Role.OUTPUT) and not batching.level():
-            if stand_in := family_of(place.func).held(args, made.kwargs, self._layout):
-                self._held[place] = stand_in
-            elif place.func is FUSED:
+            if stand_in := family_of(place.func).frozen(args, call.kwargs, self._layout):
+                self._frozen[place] = stand_in
+            elif (func := place.func) is private.observe_and_quantise:
                 state = [tensor.clone() for tensor in (torch.zeros_like(args[1]), *args[2:7])]
-                self._held[place] = lambda x, *r: FUSED(x, *(t.clone() for t in state), *r[6:])
-            elif place.func in _RANGES and all(part.numel() == 1 for part in made.results):
-                kept = _copy(made.result)
+                self._frozen[place] = lambda x, *rest: func(x, *_copy(state), *rest[6:])
+            elif func in _RANGES and all(part.numel() == 1 for part in call.results):
+                kept = _copy(call.result)
                 self._ranges[place] = lambda *args, **kwargs: _copy(kept)
-        if self._ranges:
-            self._follow(made)
-
-    def held(self, result: Any) -> dict[Place, StandIn]:
-        fed = self._fed.get(result, ()) if isinstance(result, Tensor) else ()
-        return self._held | {place: self._ranges[place] for place, is_rounded in fed if is_rounded}
-
-    def _follow(self, made: Made) -> None:
-        inputs = leaves([*made.args, *made.kwargs.values()])
+        if not self._ranges:
+            return
+        inputs = batching.leaves([*args, *call.kwargs.values()])
         fed = {mark for tensor in inputs for mark in self._fed.get(tensor, ())}
-        if made.place in self._ranges:
-            fed.add((made.place, False))
-        elif made.place.func in ROUNDINGS:
-            fed = {(place, True) for place in (*self._loose, *(place for place, _ in fed))}
-        elif not made.results:
-            self._loose.update(place for place, _ in fed)
-        for tensor in made.results if fed else ():
+        if place in self._ranges:
+            fed.add((place, False))
+        elif place.func in ROUNDINGS:
+            fed = {(source, True) for source in (*self._loose, *(source for source, _ in fed))}
+        elif not call.results:
+            self._loose.update(source for source, _ in fed)
+        for tensor in call.results if fed else ():
             self._fed[tensor] = fed
 
-
-def state_among(func: Any, args: Sequence[Any]) -> Sequence[Any]:
-    """The arguments in which a call keeps its running statistics."""
-    return args[3:7] if func is FUSED else ()
+    def stand_ins(self, result: Any) -> dict[Place, StandIn]:
+        fed = self._fed.get(result, ()) if isinstance(result, Tensor) else ()
+        return self._frozen | {
+            place: self._ranges[place] for place, is_rounded in fed if is_rounded
+        }
 
 
 def _copy(of: Any) -> Any:

@@ -21,8 +21,6 @@ from .perturbations import Perturbations
 from .tracer import Trace, traced
 
 T = TypeVar("T")
-_TIPPED = 0.05  # the share of discontinuous losses that rounding may change
-_LEAST_GAP = 1e-3  # of a loss. Fainter noise can seem to repeat, and pass for another path.
 
 
 class NotFinite(Exception):
@@ -36,19 +34,18 @@ class Scorer:
     layout: Layout
     team: Team
     fingerprint: float
-    underivable: Collection[str]
 
-    def trace(self, point: Tensor) -> Trace:
-        trace = self.guarded(lambda: self._traced(point))
+    def trace(self, point: Tensor, underivable: Collection[str]) -> Trace:
+        trace = self.guarded(lambda: self._traced(point, underivable))
         if not trace.is_finite:
             self.on_any_rank(False, is_finite=False)
         return trace
 
-    def _traced(self, point: Tensor) -> Trace:
+    def _traced(self, point: Tensor, underivable: Collection[str]) -> Trace:
         """A closure that clamps the parameters in place is traced where that leaves them."""
-        trace = traced(self.replay, self.layout, point, self.underivable)
+        trace = traced(self.replay, self.layout, point, underivable)
         if trace.moves_weights:
-            again = traced(self.replay, self.layout, self.layout.read(), self.underivable)
+            again = traced(self.replay, self.layout, self.layout.read(), underivable)
             trace = trace if again.moves_weights else again
         is_due = not self.replay.number or self.replay.is_audited
         if is_due and trace.is_finite:
@@ -62,13 +59,13 @@ class Scorer:
             found = team.together(lambda: self._scored(credit, shifted, 0, 1), device)
             return torch.cat([*found.values()]) if found else unshifted[None][:0]
         # A last row for each rank shows whether they all have the same batch.
-        shape = shifted.count + team.size, len(unshifted)
-        table = torch.zeros(shape, dtype=torch.float64, device=device)
-        table[shifted.count + team.rank] = unshifted
+        count = shifted.particle_count
+        table = torch.zeros(count + team.size, len(unshifted), dtype=torch.float64, device=device)
+        table[count + team.rank] = unshifted
         score = functools.partial(self._scored, credit, shifted, team.rank, team.size)
         for span, losses in team.guarded(score, device, table.numel()).items():
             table[span.start : span.stop] = losses
-        table, traces = team.add_up(table).split([shifted.count, team.size])
+        table, traces = team.add_up(table).split([count, team.size])
         check_same(traces.mean(1), self.replay.traits.eps)
         return table
 
@@ -77,9 +74,9 @@ class Scorer:
     ) -> dict[range, Tensor]:
         found = {}
         # A closure may change its weights on one step only, and that should not end vectorising.
-        score = evaluator.looped_losses if credit.moves_weights else self.evaluator.losses
+        score = evaluator.looped_losses if credit.trace.moves_weights else self.evaluator.losses
         for batch in shifted.batches(credit, rank, ranks):
-            self.layout.write(credit.point)
+            self.layout.write(credit.trace.point)
             losses = score(self.replay, batch).to(credit.losses.traced.device)
             found[batch.span] = losses.expand(batch.count, credit.samples)
         return found
@@ -92,9 +89,10 @@ class Scorer:
             return self.replay.attempt()
 
         first = plain()
-        tolerance = max(precision.tolerance(self.replay.traits.eps), _LEAST_GAP)
+        # Faint noise can seem to repeat, and rounding may change a few discontinuous losses.
+        tolerance = max(precision.tolerance(self.replay.traits.eps), 1e-3)
         differ = audit.moved(to_host(trace.returned), to_host(first), tolerance)
-        if differ.mean() > _TIPPED and audit.repeats(plain(), first, self.replay):
+        if differ.mean() > 0.05 and audit.repeats(plain(), first, self.replay):
             warn(
                 'SCBO trains on other losses than the plain model gives: method="samplewise" must '
                 "watch the closure, and torch then leaves its inference-only paths, as for padded "

@@ -13,18 +13,17 @@ from torch import Tensor
 from ..._closures import batching
 from ..._closures.batching import leaves, replaced
 from ..._closures.chunk import Chunk, Envelope, written
-from ..._common.host import autocasts
 from ..._common.modes import FunctionMode
 from ..._common.private import no_function_modes
 from ..._particles.layout import Layout
 from ..._smoothing.losses import Penalty, penalty_sum
-from . import families
 from .credit import Credit
 from .reductions import elements_of
-from .tape import Call, Key, LayerKey, PenaltyKey, Place, Places
-from .tracer import with_the_rest
+from .tape import Key, LayerKey, Node, PenaltyKey, Place, Places
+from .tracer import with_untrained
 
 Target = tuple[Key, int]  # and which of its sites
+_CALL_COST = 10**6  # of a torch call in Python, in multiplications
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,13 +78,24 @@ class Shifted:
 
     @property
     def borders(self) -> list[int]:
+        """A chunk computes only once what comes before the first output that it shifts.
+
+        So a new one starts at a layer if that saves more than another call of the closure costs.
+        """
         shared = {
-            shift.first: self.credit.sites[key][0].call.cost_so_far
+            shift.first - self.span.start: self.credit.sites[key][0].node.cost_so_far
             for (key, _), shift in self.outputs.items()
             if isinstance(key, LayerKey)
         }
-        found = families.borders(shared, self.span, len(self.credit.called)) if shared else ()
-        return [first - self.span.start for first in found]
+        borders, overhead = [], _CALL_COST * len(self.credit.trace.functions)
+        done = shared.get(
+            max((first for first in shared if first <= 0), default=min(shared, default=0)), 0
+        )
+        for first in sorted(first for first in shared if 0 < first < self.count):
+            if (self.count - first) * (shared[first] - done) > shared[first] + overhead:
+                borders.append(first)
+                done = shared[first]
+        return borders
 
     def alone(self, index: int) -> FunctionMode:
         one = self.span[index : index + 1]
@@ -97,7 +107,7 @@ class Shifted:
         return _ShiftedChunk(self, start, stop, envelope)
 
     def flat_values(self, index: int, particles: range) -> Tensor:
-        traced = self.credit.point[self.layout.columns[index]]
+        traced = self.credit.trace.point[self.layout.columns[index]]
         if (shift := self.weights.get(index)) is None:
             return traced
         return torch.addcmul(traced, shift.factors(particles), shift.steps)
@@ -106,7 +116,7 @@ class Shifted:
 class Shifter(FunctionMode):
     """Shifts outputs during one call of the closure, and gives it a loss for each sample.
 
-    A layer that is credited by sample takes its traced weights in place of any that come from the
+    A layer with per-sample gradients takes its traced weights in place of any that come from the
     `pinned` tensors, so that shifted weights show their other uses alone.
     """
 
@@ -134,13 +144,12 @@ class Shifter(FunctionMode):
             return func(*args, **kwargs)
         place = self._places.next(func, list(leaves([*args, *kwargs.values()])))
         if place in self.credit.losses.shares:
-            return self._held(place, args, kwargs)
-        call = self.credit.layers.get(place)
-        if call and self._pinned:
-            args, kwargs = self._with_pins(call, args, kwargs)
-        run = func if self.shifted.weights else self.credit.statistics.get(place, func)
-        if call and call.output is not None and self._is_unshifted(args, kwargs):
-            result = call.output.clone()
+            return self._as_traced(place, args, kwargs)
+        if (node := self.credit.layers.get(place)) and self._pinned:
+            args, kwargs = self._with_pins(node, args, kwargs)
+        run = func if self.shifted.weights else self.credit.trace.statistics.get(place, func)
+        if node and node.output is not None and self._is_unshifted(args, kwargs):
+            result = node.output.clone()
         else:
             result = run(*args, **kwargs)
         if place not in self.credit.targets:
@@ -159,18 +168,17 @@ class Shifter(FunctionMode):
             return False
         return not batching.any_batched([*args, *kwargs.values()])
 
-    def _held(self, place: Place, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
-        term, elements = (
-            self.credit.losses.shares[place].term,
-            elements_of(place.func, args, kwargs),
-        )
+    def _as_traced(self, place: Place, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
+        """A reduction's traced result. What it would have reduced is noted."""
+        term = self.credit.losses.shares[place].term
+        elements = elements_of(place.func, args, kwargs)
         if elements.shape != term.elements.shape:  # a shift has steered the closure another way
             return place.func(*args, **kwargs)
         self._elements[place] = term.summands(elements)
         return term.result.clone()
 
-    def _with_pins(self, call: Call, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        operands = iter(call.operands)
+    def _with_pins(self, node: Node, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        operands = iter(node.operands)
 
         def pinned(tensor: Tensor) -> Tensor:
             value, copy = next(operands, (None, None))
@@ -195,15 +203,14 @@ class Shifter(FunctionMode):
 
     def _penalty(self, tensors: list[Tensor], penalty: Penalty) -> Tensor:
         layout = self.shifted.layout
-        if not any(id(t) in layout.index for t in tensors):
-            return penalty_sum(tensors, penalty)
-        number, call = next(self._penalties, (0, None))
+        is_trained = any(id(t) in layout.index for t in tensors)
+        number, call = next(self._penalties, (0, None)) if is_trained else (0, None)
         if call is None:
             return penalty_sum(tensors, penalty)
         shift = self.shifted.outputs.get((PenaltyKey(number), 0))
         with no_function_modes():
             value = self._shift(call.value.clone(), shift)
-        return with_the_rest(value, tensors, penalty, layout)
+        return with_untrained(value, tensors, penalty, layout)
 
     def _shift(self, output: Tensor, shift: Shift | None) -> Tensor:
         # A probe would take what it cannot see for TorchScript.
@@ -236,16 +243,6 @@ class _ShiftedChunk(Chunk):
 
     def _mode(self) -> FunctionMode:
         return self._shifter
-
-    def _call(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        if func is F.linear and len(args) > 1 and batching.level() == 1:
-            input, weight = self._swap(args[0]), self._swap(args[1])
-            in_full = weight.itemsize >= 4 and not autocasts(weight.device)
-            if in_full and batching.is_batched(input) and not batching.is_batched(weight):
-                # The rule's layout is the faster one. In half precision torch would copy this view.
-                weight = batching.wrap(weight.expand(self.stop - self.start, *weight.shape))
-                args = input, weight, *args[2:]
-        return super()._call(func, args, kwargs)
 
     def _inspect(self, tensor: Tensor) -> None:
         if id(tensor) not in self._shifter.pins:  # a weight is no input

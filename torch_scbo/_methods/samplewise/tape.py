@@ -1,4 +1,4 @@
-"""Names for the things that particles can shift, by the indices of their trained tensors."""
+"""What a trace records of a closure: some of its torch calls, and the values between them."""
 
 import collections
 import enum
@@ -8,20 +8,21 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..._closures.batching import leaves
 from ..._particles.layout import Layout
 
+StandIn = Callable[..., Any]  # takes the arguments of the call that it replaces
+
 
 @dataclass(frozen=True)
 class LayerKey:
-    """A layer, by its function and its largest trained tensors."""
+    """A layer, by its function and the indices of its largest trained tensors."""
 
     kind: str
     weight: int | None
-    bias: int | None
+    bias: int | None = None
 
     @property
     def tensors(self) -> list[int]:
@@ -46,15 +47,14 @@ class PenaltyKey:
     number: int  # among the closure's penalties
 
 
-Key = LayerKey | TensorKey | PenaltyKey
-
-
-# Why a tensor is trained in weight space, and what the user can do about it.
+Key = LayerKey | TensorKey | PenaltyKey  # something that particles can shift
 
 _ADAM = "train with Adam, and put the step that has no gradient in a BlackBox or a BlackBoxLoss"
 
 
 class Cause(enum.Enum):
+    """Why a tensor is trained in weight space, and what the user can do about it."""
+
     MIXED_ROWS = (
         "A row of its layer's output moves other samples' losses, as under a shuffle, a "
         f"contrastive loss or statistics of the batch. If that is meant, {_ADAM}."
@@ -77,14 +77,9 @@ class Use(NamedTuple):
     line: str = ""
 
 
-# What a trace records of a closure: some of its torch calls, and the values between them.
-
-StandIn = Callable[..., Any]  # takes the arguments of the call that it replaces
-
-
 class Role(enum.IntEnum):
     FIXED = enum.auto()  # a frozen parameter, a buffer, or a constant such as `arange`
-    DATA = enum.auto()  # any other tensor that owes nothing to the trained parameters
+    DATA = enum.auto()  # any other tensor that does not depend on the trained parameters
     WEIGHT = enum.auto()  # a trained parameter, or what is computed from them before any sample
     OUTPUT = enum.auto()  # of a layer, or a linear function of such
     ACTIVATION = enum.auto()  # whatever else is computed from outputs
@@ -108,7 +103,7 @@ class Value:
     key: LayerKey | None = None  # of the last layer that it came through
     is_read: bool = False
     is_exposed: bool = False  # whether something that is never differentiated reads it
-    moments: Tensor | None = None  # its mean and variance
+    moments: Any = None  # its mean and variance; on the host once the trace has ended
 
     @property
     def is_taped(self) -> bool:
@@ -144,23 +139,21 @@ class Places:
         return Place(*kind, self._counts[kind] - 1)
 
 
-class Made(NamedTuple):
-    """A call that has just run."""
+class Executed(NamedTuple):
+    """A torch call that has just run, with its real tensors."""
 
     place: Place
     args: Sequence[Any]
     kwargs: dict[str, Any]
     inputs: list[Tensor]  # as they were before it
     given: list[Value]
-    random_state: list[Tensor]
     result: Any
     results: list[Tensor]  # the tensors in that, or else what it wrote
-    writes: bool
 
 
 @dataclass(eq=False)
-class Call:
-    """Its arguments hold an `Operand` for each tensor."""
+class Node:
+    """A call on the tape. Its arguments have an `Operand` for each tensor."""
 
     place: Place
     args: Sequence[Any]
@@ -168,8 +161,8 @@ class Call:
     random_state: list[Tensor]
     line: str
     results: list[Value]
-    cost_so_far: float  # of the closure, up to this call's results
-    output: Tensor | None  # a copy, where that spares the particles a costly call
+    cost_so_far: float  # of the closure up to here, in multiplications
+    output: Tensor | None  # a copy, where that spares each chunk of particles a costly call
 
     @property
     def func(self) -> Any:
@@ -187,9 +180,6 @@ class Call:
         return frozenset().union(*(weight.sources for weight in self.given(Role.WEIGHT)))
 
 
-# Torch's functions, sorted by what they do to a tensor. Those of layers are in `families`.
-
-
 def named(names: str) -> frozenset[Any]:
     """Each as a function of torch and as a method, in place or not."""
     spellings = [name + end for name in names.split() for end in ("", "_")]
@@ -199,31 +189,3 @@ def named(names: str) -> frozenset[Any]:
 
 def name_of(func: Any) -> str:
     return getattr(func, "__qualname__", "call")
-
-
-SUMS = named("add sub subtract __rsub__")
-MULTIPLES = named("mul multiply")
-QUOTIENTS = named("div divide true_divide")
-TRANSPOSES = named("t transpose swapaxes permute movedim") | {
-    getattr(Tensor, name).__get__ for name in ("T", "mT")
-}
-CASTS = named("to cpu cuda type type_as float double half bfloat16 long int short char byte bool")
-COPIES = named("detach requires_grad") | {Tensor.data.__get__}  # type: ignore[attr-defined]
-SLICES = named("__getitem__ narrow select split chunk unbind tensor_split split_with_sizes")
-RESHAPES = TRANSPOSES | named(
-    "view reshape view_as reshape_as flatten unflatten squeeze unsqueeze expand expand_as repeat "
-    "contiguous clone"
-)
-REARRANGEMENTS = CASTS | COPIES | SLICES | RESHAPES | named("cat")
-REORDERINGS = named("index_select")
-LINEAR = {
-    *(SUMS | REARRANGEMENTS | REORDERINGS),
-    *named("neg sum mean _pad_packed_sequence"),
-    F.dropout,
-}
-# These read the shape or the dtype of their last tensor, and none of its values.
-TEMPLATED = named("to type_as view_as reshape_as expand_as")
-CONSTANTS = named(
-    "zeros ones full empty eye arange zeros_like ones_like full_like empty_like rand_like "
-    "randn_like new_zeros new_ones new_full new_empty"
-)

@@ -8,6 +8,7 @@ import numpy as np
 _FIRST_STEPS, _FIRST_AGE = 10.0, 30.0  # so the first step is a quarter of a full one
 _BY_CHANCE = 2.5  # the gain that noise and a narrowing swarm bring while the age grows e-fold
 _AGREEING = 0.7  # three standard deviations of `agreement` on pure noise
+_SATURATED = 0.25  # of the highest level
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Progress:
         # A positive loss that nears 0 while the swarm stays wide is saturating, as cross-entropy
         # does on separable classes. More progress would only inflate the weights. Around a true
         # minimum the swarm narrows as the loss falls.
-        saturating = 0.25 * highest * min(1.0, narrowest / 0.02) ** 2
+        saturating = _SATURATED * highest * min(1.0, narrowest / 0.02) ** 2
         left = last / saturating if record >= 0 and 0 <= last < saturating else 1.0
         steps = _FIRST_STEPS * (1 + (gain * left / 1.5) ** 3)
         levels = last, level, noise, agreement, record, highest

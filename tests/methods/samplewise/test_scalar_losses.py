@@ -91,7 +91,7 @@ COUPLED = {
 
 @pytest.mark.parametrize("name", COUPLED)
 def test_a_scalar_that_couples_the_samples_still_gets_its_gradient(name):
-    with pytest.warns(UserWarning, match="cannot credit"):
+    with pytest.warns(UserWarning, match="cannot estimate"):
         assert_true_gradients(mlp(4, 3), COUPLED[name], count=100)
 
 

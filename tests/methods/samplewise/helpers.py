@@ -66,7 +66,7 @@ def found_gradients(model, loss, steps=1, count=600, spread=1e-5, **options):
             optimizer.step(lambda: loss(model))
     params = [p for p in model.parameters() if p.requires_grad]
     found = [call.args[1].values for call in matrices.call_args_list]
-    factor = optimizer._run.state.unit / steps
+    factor = optimizer._run.state.loss_scale / steps
     return [factor * sum(f.get(i, 0 * p.flatten()) for f in found) for i, p in enumerate(params)]
 
 

@@ -15,6 +15,7 @@ from torch.nn.utils import parametrizations
 
 from tests.helpers import mlp, torchscript
 from torch_scbo import SCBO, smoothing
+from torch_scbo._methods.samplewise.perturbations import Block
 from torch_scbo._methods.samplewise.preconditioners import Covariance
 from torch_scbo._methods.samplewise.tape import Cause
 from torch_scbo._smoothing.losses import Penalty
@@ -191,9 +192,9 @@ CAUSES = {
 @pytest.mark.parametrize("name", MIXED)
 def test_rows_that_mix_are_trained_in_weight_space_with_one_warning(name):
     make, loss = MIXED[name]
-    with pytest.warns(UserWarning, match="cannot credit") as caught:
+    with pytest.warns(UserWarning, match="cannot estimate") as caught:
         assert_true_gradients(make().double(), loss, steps=2, count=100)
-    (message,) = (str(w.message) for w in caught if "cannot credit" in str(w.message))
+    (message,) = (str(w.message) for w in caught if "cannot estimate" in str(w.message))
     assert message.endswith(CAUSES.get(name, Cause.MIXED_ROWS).value)
 
 
@@ -205,7 +206,7 @@ def test_rows_that_start_to_mix_later_are_noticed(before, mixed):
         for order in orders:
             assert not caught
             optimizer.step(lambda order=order: digest(model(ROWS)[order]))
-    assert "cannot credit" in str(caught[0].message)
+    assert "cannot estimate" in str(caught[0].message)
 
 
 def test_a_closure_that_changes_is_tested_at_once():
@@ -213,7 +214,7 @@ def test_a_closure_that_changes_is_tested_at_once():
     optimizer = SCBO(model.parameters(), method="samplewise", seed=0)
     for _ in range(9):
         optimizer.step(lambda: digest(model(ROWS).roll(1, 1)))
-    with pytest.warns(UserWarning, match="cannot credit"):
+    with pytest.warns(UserWarning, match="cannot estimate"):
         optimizer.step(lambda: digest(model(ROWS).flip(0)))
 
 
@@ -310,7 +311,7 @@ def test_a_whitened_gradient_gives_the_damped_least_squares_move(has_bias):
     )
     for count in range(300):
         preconditioner = Covariance.of(preconditioner.statistics(matrix, count, generator), matrix)
-    damping = preconditioner.damping.item()
+    damping = preconditioner.damping
     gaps = (inputs - inputs.mean(0) * has_bias).numpy()
     gram = gaps.T @ gaps / 40 + np.diag(damping / preconditioner.scale.numpy() ** 2)
     if has_bias:
@@ -319,3 +320,11 @@ def test_a_whitened_gradient_gives_the_damped_least_squares_move(has_bias):
     gradient = torch.randn(2, len(gram), dtype=torch.float64)
     move = preconditioner.unwhiten(preconditioner.whiten(gradient))
     np.testing.assert_allclose(move, np.linalg.solve(gram, gradient.numpy().T).T, rtol=1e-6)
+
+
+@pytest.mark.parametrize("beta", [1e-9, 0.3, 1e4])
+def test_a_particle_s_weight_is_its_mean_share_of_the_samples_consensus(beta):
+    losses = torch.randn(8, 5, dtype=torch.float64)
+    block = Block(None, 0, 4, has_narrow_pair=False, chance=1, elements=3, scale=1, spread=1)
+    weights, _, _ = block.weigh(losses.numpy(), beta)
+    assert weights == pytest.approx((-beta * losses).softmax(0).mean(1).numpy(), abs=1e-12)

@@ -47,5 +47,5 @@ def test_training_gains_as_much_as_in_a_fixed_order(method, dtype):
 
 def test_a_coupling_as_faint_as_such_noise_is_still_found():
     params, closure = graph_net(torch.bfloat16, shuffles=False, leak=0.01)
-    with pytest.warns(UserWarning, match="cannot credit"):
+    with pytest.warns(UserWarning, match="cannot estimate"):
         SCBO(params, 20, method="samplewise", seed=0).step(closure)

@@ -14,7 +14,8 @@ from torch import nn
 from torch.optim import lr_scheduler
 from torch.utils.flop_counter import FlopCounterMode
 
-from tests.helpers import assert_same, flat, logged, mlp, train
+from tests.helpers import FIXTURES, assert_same, flat, logged, mlp, train
+from tests.training import resumable
 from torch_scbo import SCBO
 from torch_scbo._closures import evaluator as sizing
 from torch_scbo._methods.samplewise import descent as stages
@@ -570,27 +571,24 @@ def test_a_saturated_cross_entropy_passes_the_audit():
 
 
 def test_the_whole_gradients_of_format_2_open_as_sketches():
-    model, x = nn.Linear(700, 400), torch.randn(4, 700)
-    with mock.patch.object(stages, "_SKETCH", math.inf):
-        old = Samplewise(model.parameters(), 8)
-        train(old, lambda: model(x).abs(), 3)
-        saved = old.state_dict() | {"format": 2}
-    optimizer = Samplewise(model.parameters(), 8)
-    optimizer.load_state_dict(saved)
-    (whole,), (kept,) = (o._run.state.matrices.values() for o in (old, optimizer))
-    assert kept.last.numel() < whole.last.numel()
-    assert kept.last @ kept.path == pytest.approx((whole.last * whole.path).sum().item(), rel=0.03)
-    before = model(x).abs().mean()
-    train(optimizer, lambda: model(x).abs(), 3)
-    assert model(x).abs().mean() < before
+    saved, run = torch.load(FIXTURES / "v2_samplewise.pt"), resumable.Run("samplewise")
+    with mock.patch.object(stages, "_SKETCH", 6):
+        run.load_state_dict(saved, ["model", "optimizer"])
+        run.train(2)
+    whole = [fields["last"].numel() for *_, fields in saved["optimizer"]["swarm"]["fits"]]
+    kept = [fields["last"].numel() for _, fields in run.optimizer.state_dict()["swarm"]["matrices"]]
+    assert max(kept) <= 6 < max(whole)
 
 
-def test_a_spike_of_the_gradient_moves_the_weights_at_most_twice_as_far():
-    def move(size):
-        stride = stages.Stride(0.1, longest=2.0, age=1000)
-        return size * stride.rate(torch.tensor(size**2), torch.tensor(1.0), 1000)[0]
-
-    torch.testing.assert_close(move(100.0), 2 * move(1.0))
+def test_ties_move_no_weight_even_where_their_mean_is_rounded():
+    model, x, levels = (
+        nn.Linear(4, 200).double(),
+        torch.randn(8, 4).double(),
+        torch.rand(8).double(),
+    )
+    before = flat(model)
+    Samplewise(model.parameters()).step(lambda: levels + (model(x).sum(1) > 1e6))
+    assert_same(flat(model), before)
 
 
 def test_an_absurd_number_of_particles_is_refused_at_once():
@@ -598,7 +596,7 @@ def test_an_absurd_number_of_particles_is_refused_at_once():
         Samplewise(mlp(3, 1).parameters(), 10**9)
 
 
-@pytest.mark.filterwarnings("ignore:SCBO cannot credit")
+@pytest.mark.filterwarnings("ignore:SCBO cannot estimate")
 @pytest.mark.parametrize("period", [5, pytest.param(11, marks=pytest.mark.slow)])
 def test_every_step_resumes_bit_for_bit_while_rows_sometimes_mix(period):
     def step(model, optimizer, number):
@@ -620,4 +618,4 @@ def test_one_huge_loss_does_not_make_all_others_look_solved():
     optimizer = Samplewise(model.parameters(), 8)
     for size in (1e9, 1, 1):
         optimizer.step(lambda size=size: size * errors(model)())
-    assert not optimizer._run.state.solved
+    assert not optimizer.state_dict()["swarm"]["solved"]

@@ -12,7 +12,7 @@ from tests.helpers import assert_same
 from torch_scbo import SCBO
 
 pytestmark = [
-    pytest.mark.filterwarnings("ignore:SCBO loops", "ignore:SCBO cannot credit"),
+    pytest.mark.filterwarnings("ignore:SCBO loops", "ignore:SCBO cannot estimate"),
     pytest.mark.parametrize("method", ["sustained", "samplewise"]),
     pytest.mark.parametrize("vectorize", [None, False]),
 ]

@@ -295,7 +295,7 @@ def test_a_rounding_on_the_side_leaves_a_maximum_in_the_objective(name):
         LOGGED[name](out, top := out.max())
         return digest(out) + 2 * top
 
-    with pytest.warns(UserWarning, match="cannot credit"):
+    with pytest.warns(UserWarning, match="cannot estimate"):
         assert_true_gradients(mlp(4, 2), loss, count=60)
 
 
@@ -333,7 +333,7 @@ def test_a_few_weights_in_weight_space_are_no_cause_for_a_warning():
 def test_rows_that_mix_for_a_while_get_their_credit_back():
     x, model = torch.randn(64, 50), nn.Linear(50, 16)
     y, optimizer = x @ torch.randn(50, 16) / 7, Samplewise(model.parameters())
-    with pytest.warns(UserWarning, match="cannot credit"):
+    with pytest.warns(UserWarning, match="cannot estimate"):
         train(optimizer, lambda: (model(x) / model(x).std() - y).square(), 3)
     assert train(optimizer, lambda: (model(x) - y).square(), 80)[-1] < 0.1
 

@@ -102,7 +102,7 @@ def test_smoothing_is_not_silently_lost_on_workers():
 def test_a_killed_process_resumes_to_the_same_result(tmp_path):
     path, calls = tmp_path / "search.db", []
     killed = subprocess.run(
-        [sys.executable, "-m", "tests.search.long_search", path, "333"], cwd=ROOT
+        [sys.executable, "-m", "tests.minimize.long_search", path, "333"], cwd=ROOT
     )
     assert killed.returncode == -signal.SIGKILL
     assert outcome(search(path, counting(calls))) == outcome(search(None))

@@ -39,7 +39,7 @@ def four_bits():
     )
 
 
-@pytest.mark.filterwarnings("ignore:SCBO cannot credit")  # while brevitas calibrates
+@pytest.mark.filterwarnings("ignore:SCBO cannot estimate")  # while brevitas calibrates
 @pytest.mark.parametrize("method", ["sustained", "samplewise"])
 @pytest.mark.parametrize("make", [Spiking, four_bits])
 def test_vectorised_steps_are_the_loop_s(make, method):
