@@ -31,7 +31,6 @@ def large_tensors():
         for limit in (
             "_closures.chunk._SMALL",
             "_closures.rules.dense._LARGE",
-            "_closures.rules.dense._WIDE",
         ):
             patches.enter_context(mock.patch(f"torch_scbo.{limit}", 0))
         yield

@@ -3,10 +3,6 @@
 import importlib
 from types import ModuleType
 
-from . import baselines as baselines
-from . import functional as functional
-from . import problems as problems
-from . import theory as theory
 from ._blackbox.modules import BlackBox, BlackBoxLoss
 from ._common.checks import SCBOWarning
 from ._minimize import Result, minimize

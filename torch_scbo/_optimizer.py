@@ -17,13 +17,7 @@ from ._common import checks, seeds
 from ._common.checks import WarnOnce, warn
 from ._common.modes import scope, unsmoothed, within
 from ._methods import METHODS
-from ._methods.base import (
-    SMALL_LR,
-    SMALL_LR_ADVICE,
-    Options,
-    Start,
-    maximizes,
-)
+from ._methods.base import SMALL_LR, SMALL_LR_ADVICE, Options, Start, maximizes
 from ._particles.layout import Layout, check_parameter, trained
 from ._particles.team import Team
 from ._step import Run

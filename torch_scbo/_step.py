@@ -14,8 +14,9 @@ from ._common import seeds
 from ._common.seeds import Generators
 from ._methods import METHODS
 from ._methods.base import Method, MethodState, Options, Outcome, Start, Step, maximizes, setting
-from ._particles.bounds import bounds_of, confine, limits_of
+from ._particles.bounds import bounds_of, limits_of
 from ._particles.layout import Groups, Layout, trained
+from ._particles.swarms import confine
 from ._particles.team import Team
 
 

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from torch_scbo import SCBO
 from torch_scbo._methods import consensus as ranking
-from torch_scbo._methods.sustained import first_spread, pairs, progress, update
+from torch_scbo._methods.sustained import first_spread, pairs, update
 
 from ..control.methods import final_return
 from ..report import table
@@ -23,7 +23,7 @@ from .tasks import make
 
 TASKS = ("sine", "sparse", "teacher", "sign", "errors")
 SEEDS = range(3)
-_MODULES = first_spread, pairs, progress, ranking, update
+_MODULES = first_spread, pairs, ranking, update
 
 # Each variant's constants in `sustained`, and its options.
 VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {

@@ -37,7 +37,7 @@ class FusedKernels(TorchFunctionMode):
     ],
 )
 def test_fused_dropout_draws_one_mask_on_both_paths(make, call, frozen, monkeypatch):
-    monkeypatch.setattr("torch_scbo._closures.substitutes._fuses", lambda input: True)
+    monkeypatch.setattr("torch_scbo._closures.rules._fuses", lambda input: True)
 
     def losses(vectorize):
         torch.manual_seed(0)

@@ -9,11 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._blackbox import state as box
+from .._blackbox import state
 from .._blackbox.spread import Spread
 from .._methods.samplewise.descent import StepSize, sketch
-from .._methods.sustained.pairs import first_peak
-from .._methods.sustained.progress import Progress
+from .._methods.sustained.pairs import Progress, first_peak
 from .._methods.sustained.update import freedom_of
 from .codec import encode
 
@@ -171,14 +170,14 @@ def box_numbers(numbers: list[float]) -> list[float]:
         return numbers
     spread = Spread(size, scale, silence=silence).aged(age)
     return torch.hstack(
-        [*box.encoded(box.BoxState(seed, int(calls), spread=spread)).values()]
+        [*state.encoded(state.BoxState(seed, int(calls), spread=spread)).values()]
     ).tolist()
 
 
 def box_keys(saved: dict[str, Any], prefix: str, fun: Any) -> list[str]:
     """Those of a box in a `state_dict()`. Format 1 left out a `fun` that is a module."""
     if prefix + "columns" not in saved:
-        return [prefix + name for name in box.BUFFERS]
+        return [prefix + name for name in state.BUFFERS]
     if isinstance(fun, nn.Module):
         saved.update(fun.state_dict(prefix=prefix + "fun.") | saved)
     return [prefix + name for name in ("format", "seed", "calls", "spread", "columns")]
@@ -191,7 +190,7 @@ def pickled_box(held: dict[str, Any]) -> dict[str, Any]:
     if old := held.pop("_spread", None):
         rest = [old.size, old.age, *[0] * 5, *old.columns.flatten().tolist()]
         values = (torch.tensor(v, dtype=torch.float64) for v in (1, held["_seed"], old.calls, rest))
-        held["_buffers"] = dict(zip(box.BUFFERS, values, strict=True))
+        held["_buffers"] = dict(zip(state.BUFFERS, values, strict=True))
         held |= {"_num_particles": 2 * held.pop("_pairs") + 2, "_batch_dims": None}
         for hooks in (held["_state_dict_hooks"], held["_load_state_dict_pre_hooks"]):
             for key in [

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import precision
+from .._common import host
 from .._common.host import to_host
 from .chunk import Particles
 from .replay import Replay
@@ -16,7 +16,7 @@ _SAMPLE = 12  # particles
 
 
 def repeats(again: Tensor, first: Tensor, replay: Replay) -> bool:
-    noise = precision.noise(replay.traits.eps)
+    noise = host.rounding_noise(replay.traits.eps)
     return not moved(to_host(again), to_host(first), noise).any()
 
 
@@ -31,7 +31,7 @@ def agrees(losses: Tensor, replay: Replay, particles: Particles) -> bool:
     """Whether some particles' `losses` are the plain model's, as far as rounding allows."""
     layout, eps = particles.layout, replay.traits.eps
     of_weights = max(torch.finfo(p.dtype).eps for p in layout.params)
-    error = min(2e-2, 16 * (eps if eps > precision.SINGLE else of_weights))
+    error = min(2e-2, 16 * (eps if eps > host.FLOAT32_EPS else of_weights))
 
     def plain(index: int) -> np.ndarray:
         return to_host(replay.attempt(particles.alone(index)))
@@ -42,7 +42,7 @@ def agrees(losses: Tensor, replay: Replay, particles: Particles) -> bool:
         layout.write(point.addcmul(point, signs, value=error))
         return to_host(replay.attempt(mode))
 
-    tolerance, floor = precision.tolerance(eps), replay.traits.floor
+    tolerance, floor = host.rounding_tolerance(eps), replay.traits.floor
     return _match(to_host(losses), plain, nudged, tolerance, floor)
 
 

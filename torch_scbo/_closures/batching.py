@@ -1,4 +1,8 @@
-"""The tensors among a call's arguments, which may lie in lists and tuples."""
+"""The two sides of a tensor under vmap.
+
+A closure sees a batched tensor with one particle's shape. Behind it lies a plain tensor with
+one more dimension, on which a rule can choose the product and the memory layout itself.
+"""
 
 import contextlib
 import functools
@@ -12,8 +16,16 @@ from torch import Tensor
 from .._common import private
 from .._common.modes import FunctionMode
 
+is_batched: Callable[[Tensor], bool] = private.is_batched
+ALWAYS_SHARE = frozenset({Tensor.view, Tensor.view_as})
+MAY_SHARE = ALWAYS_SHARE | {
+    *(Tensor.reshape, Tensor.reshape_as, Tensor.flatten, Tensor.ravel, Tensor.contiguous),
+    *(torch.reshape, torch.flatten, torch.ravel),
+}
+
 
 def leaves(values: Sequence[Any], kind: type = Tensor) -> Iterator[Any]:
+    """The tensors among a call's arguments, which may lie in lists and tuples."""
     for value in values:
         if isinstance(value, kind):
             yield value
@@ -37,14 +49,6 @@ def _replaced(value: Any, by: Callable[[Any], Any], kind: type) -> Any:
         items = [_replaced(item, by, kind) for item in value]
         return type(value)(*items) if hasattr(value, "_make") else type(value)(items)
     return value
-
-
-# The two sides of a tensor under vmap.
-#
-# A closure sees a batched tensor with one particle's shape. Behind it lies a plain tensor with
-# one more dimension, on which a rule can choose the product and the memory layout itself.
-
-is_batched: Callable[[Tensor], bool] = private.is_batched
 
 
 def level() -> int:
@@ -123,20 +127,12 @@ def _load_vmap() -> None:
     torch.vmap(torch.neg)(torch.empty(1, device="cpu"))
 
 
-# Tensors that may share memory in the plain model and not here, or the other way round.
-#
-# Whether `reshape` copies depends on the layout in memory, which vmap and the rules change. That
-# only shows if the closure writes to one of the two tensors and then reads the other.
-
-ALWAYS_SHARE = frozenset({Tensor.view, Tensor.view_as})
-MAY_SHARE = ALWAYS_SHARE | {
-    *(Tensor.reshape, Tensor.reshape_as, Tensor.flatten, Tensor.ravel, Tensor.contiguous),
-    *(torch.reshape, torch.flatten, torch.ravel),
-}
-
-
 class Aliases:
-    """Follows the storages of batched tensors through one call of a closure."""
+    """Tensors that may share memory in the plain model and not under vmap, or the other way round.
+
+    Whether `reshape` copies depends on the layout in memory, which vmap and the rules change. That
+    only shows if the closure writes to one of the two tensors and then reads the other.
+    """
 
     def __init__(self) -> None:
         self.written = False  # whether the closure wrote to a tensor that has a doubtful alias

@@ -1,7 +1,8 @@
-"""Each particle's own copy of a shared tensor that the closure writes to, as in `total += loss`."""
+"""One call of a closure for a whole chunk of particles."""
 
 import abc
 import dataclasses
+import functools
 import math
 import weakref
 from collections.abc import Sequence
@@ -21,12 +22,32 @@ from .._particles.swarms import Mirrored, Part, Positions
 from . import batching, rules
 from .batching import ALWAYS_SHARE, MAY_SHARE, Aliases, storage
 from .replay import CannotVectorise, Failed, Replay
-from .rules import dense, discrete
-from .substitutes import SUBSTITUTES, has_fused_dropout
+from .rules import SUBSTITUTES, dense, discrete, has_fused_dropout
+
+# What a parameter answers for itself, as it is the same for every particle.
+METADATA = frozenset(
+    {Tensor.dim, Tensor.size, Tensor.numel, Tensor.is_floating_point, Tensor.is_complex}
+    | {Tensor.data_ptr, Tensor.grad.__set__}  # type: ignore[union-attr]
+    | {
+        getattr(Tensor, name).__get__
+        for name in (
+            *("shape", "ndim", "dtype", "device", "layout", "is_cuda", "is_nested", "is_sparse"),
+            *("requires_grad", "is_leaf", "grad", "grad_fn"),
+        )
+    }
+)
+_WRITING_OPERATORS = {
+    *("__setitem__", "__ipow__", "__imod__", "__ifloordiv__"),
+    *("__iand__", "__ior__", "__ixor__", "__ilshift__", "__irshift__"),
+}
+_SMALL = 2**16  # elements, below which the count of operations matters more than their size
 
 
 class Shadows:
-    """They are kept by storage, so that every view of a tensor sees the same writes."""
+    """Each particle's copy of a shared tensor that the closure writes to, as in `total += loss`.
+
+    They are kept by storage, so that every view of a tensor sees the same writes.
+    """
 
     def __init__(self, count: int) -> None:
         self._count = count
@@ -47,36 +68,6 @@ class Shadows:
             raise CannotVectorise("it writes to a tensor and reads it as another dtype")
         shape, strides = (self._count, *tensor.shape), (copies.stride(0), *tensor.stride())
         return batching.wrap(copies.as_strided(shape, strides, tensor.storage_offset()))
-
-
-# One call of a closure for a whole chunk of particles.
-
-# What a parameter answers for itself, as it is the same for every particle.
-METADATA = frozenset(
-    {Tensor.dim, Tensor.size, Tensor.numel, Tensor.is_floating_point, Tensor.is_complex}
-    | {Tensor.data_ptr, Tensor.grad.__set__}  # type: ignore[union-attr]
-    | {
-        getattr(Tensor, name).__get__
-        for name in (
-            *("shape", "ndim", "dtype", "device", "layout", "is_cuda", "is_nested", "is_sparse"),
-            *("requires_grad", "is_leaf", "grad", "grad_fn"),
-        )
-    }
-)
-_WRITING_OPERATORS = {
-    f"__{name}__"
-    for name in (
-        "setitem",
-        "ipow",
-        "imod",
-        "ifloordiv",
-        "iand",
-        "ior",
-        "ixor",
-        "ilshift",
-        "irshift",
-    )
-}
 
 
 class NeedsAudit(Exception):
@@ -245,9 +236,8 @@ class Chunk(FunctionMode, abc.ABC):
             if not batching.is_batched(value):
                 self._inspect(value)
                 if self._shadows.copies and has_storage(value) and batching.level() == 1:
-                    return (
-                        self._swap(own) if (own := self._shadows.of(value)) is not value else value
-                    )
+                    own = self._shadows.of(value)
+                    return value if own is value else self._swap(own)
             elif self.aliases.is_stale(value):
                 raise CannotVectorise("it writes to a tensor and then reads a reshaped view of it")
         elif type(value) in (list, tuple):
@@ -282,12 +272,9 @@ def written(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     return kwargs.get("out")
 
 
-# What the evaluator scores, and its simplest form: a swarm of points in weight space.
-
-_SMALL = 2**16  # elements, below which the count of operations matters more than their size
-
-
 class Particles(Protocol):
+    """What the evaluator scores."""
+
     @property
     def layout(self) -> Layout: ...
 
@@ -314,6 +301,8 @@ class Particles(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Points:
+    """A swarm in weight space."""
+
     layout: Layout
     swarm: Positions
     obstacle = None
@@ -339,33 +328,25 @@ class Points:
 class _PointChunk(Chunk):
     def __init__(self, points: Points, start: int, stop: int, envelope: Envelope) -> None:
         super().__init__(points.layout, start, stop, envelope)
-        self.swarm = points.swarm
+        self._points = functools.partial(points.swarm.points, start, stop)
         # A small swarm is built at once, and a large one by parameter, where it is needed at all.
-        small = (stop - start) * points.dim < _SMALL
-        self._points = self.swarm.points(start, stop) if small else None
+        if (stop - start) * points.dim < _SMALL:
+            self._points = functools.partial(_columns, points.swarm.points(start, stop))
 
     def _flat_values(self, index: int) -> Tensor:
-        columns = self.layout.columns[index]
-        if self._points is None:
-            return self.swarm.points(self.start, self.stop, columns)
-        return self._points[:, columns]
+        return self._points(self.layout.columns[index])
 
 
 class _PairChunk(Chunk):
-    """Spares linear layers and embeddings the building of each particle's weights."""
+    """Spares large linear layers and embeddings the building of each particle's weights."""
 
     def __init__(
         self, layout: Layout, swarm: Mirrored, start: int, stop: int, envelope: Envelope
     ) -> None:
         super().__init__(layout, start, stop, envelope)
-        self.swarm = swarm
-        small = (stop - start) * swarm.factoring.numbers < 4 * _SMALL
-        self._sides = swarm.factoring.split(swarm.numbers(start, stop)) if small else None
-
-    def _numbers(self, side: slice) -> Tensor:
-        if self._sides is None:
-            return self.swarm.numbers(self.start, self.stop, side)
-        return self._sides[side.start]
+        self.swarm, self._numbers = swarm, functools.partial(swarm.numbers, start, stop)
+        if (stop - start) * swarm.factoring.numbers < 4 * _SMALL:
+            self._numbers = functools.partial(_columns, swarm.numbers(start, stop))
 
     def _flat_values(self, index: int) -> Tensor:
         return self.swarm.values(self.swarm.factoring.parts[index], self._numbers)
@@ -379,41 +360,36 @@ class _PairChunk(Chunk):
         return super()._call(func, args, kwargs) if result is NotImplemented else result
 
     def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Any:
-        part = self._matrix(weight)
-        if part is None or (part.right is None and self._sides is not None):
+        if not (part := self._factored(weight)) or autocasts(self.layout.device):
             return NotImplemented
-        alike = all(t is None or t.dtype == self.layout.dtype for t in (input, weight, bias))
-        if not (alike and input.layout == torch.strided and not input.is_nested and input.numel()):
+        is_usual = input.layout == torch.strided and not input.is_nested and input.numel()
+        has_usual_bias = bias is None or (bias.shape, bias.dtype) == (
+            weight.shape[:1],
+            weight.dtype,
+        )
+        if not (is_usual and has_usual_bias and input.dtype == weight.dtype):
             return NotImplemented
-        if autocasts(self.layout.device) or (bias is not None and bias.shape != weight.shape[:1]):
-            return NotImplemented
-        input = self._swap(input)
-        if part.right is not None:
-            return dense.rank_one_linear(input, self._rank_one(part), self._swap(bias))
-        if batching.is_batched(input) or not (bias is None or id(bias) in self.layout.index):
-            return NotImplemented
-        halves = None if bias is None else self._halves(bias)
-        output = dense.mirrored_linear(input, self._halves(weight), halves)
-        return batching.wrap(output.narrow(0, self.start % 2, self.stop - self.start))
+        return dense.rank_one_linear(self._swap(input), self._rank_one(part), self._swap(bias))
 
     def _embedding(self, input: Tensor, weight: Tensor, **options: Any) -> Any:
-        part = self._matrix(weight)
-        usual = options.get("max_norm") is None and weight.dtype == self.layout.dtype
-        if not (usual and part and part.right) or batching.is_batched(input) or input.is_nested:
+        is_usual = options.get("max_norm") is None and not input.is_nested
+        if not (is_usual and (part := self._factored(weight))) or batching.is_batched(input):
             return NotImplemented
         return dense.rank_one_embedding(self._swap(input), self._rank_one(part))
 
-    def _matrix(self, weight: Tensor) -> Part | None:
+    def _factored(self, weight: Tensor) -> Part | None:
+        """Where it lies, if it is a matrix whose offsets are outer products."""
         index = self.layout.index.get(id(weight))
-        return None if index is None or weight.ndim != 2 else self.swarm.factoring.parts[index]
-
-    def _halves(self, p: Tensor) -> dense.Halves:
-        self.swaps += 1
-        columns, left, _ = self.swarm.factoring.parts[self.layout.index[id(p)]]
-        return self.swarm.origin[columns], self.swarm.factor(left, self.start, self.stop)
+        if index is None or weight.ndim != 2 or weight.dtype != self.layout.dtype:
+            return None
+        return part if (part := self.swarm.factoring.parts[index]).right else None
 
     def _rank_one(self, part: Part) -> dense.RankOne:
         assert part.right is not None
         self.swaps += 1
         lefts, rights = self._numbers(part.left), self._numbers(part.right)
         return self.swarm.origin[part.columns].view(lefts.shape[1], -1), lefts, rights
+
+
+def _columns(table: Tensor, columns: slice) -> Tensor:
+    return table[:, columns]

@@ -1,4 +1,4 @@
-"""Scores particles in chunks, and audits that against the plain model."""
+"""Scores particles in chunks under vmap, audits that against the plain model, or else loops."""
 
 import functools
 import itertools
@@ -15,13 +15,15 @@ from . import audit
 from .chunk import Chunk, ClosureRaised, Envelope, NeedsAudit, Particles
 from .probe import Probe, watch_any
 from .replay import CannotVectorise, Replay, Traits
-from .substitutes import EAGER
+from .rules import EAGER
 
 _CARRIED = (
     "SCBO calls the closure several times a step, and each call reads a tensor that the last one "
     "computed{}, so it counts the particles too. Update it outside the closure, in place, or as an "
     "attribute of an nn.Module, which are restored between calls."
 )
+# The size of a chunk's largest tensor: within cache on a CPU, enough to fill an accelerator.
+_CPU_BYTES, _ACCELERATOR_BYTES = 2**24, 2**28
 
 
 @dataclass
@@ -33,6 +35,52 @@ class Plan:
     largest_input: int = 0
     audited: list[int] = field(default_factory=list)  # signatures that agreed with the loop
     envelope: Envelope | None = None  # until this process has made an audit
+
+
+@dataclass
+class Evaluator:
+    vectorize: bool | None
+    chunk_size: int | None
+    catch: tuple[type[Exception], ...] = ()
+    plan: Plan = field(default_factory=Plan)
+    traits: Traits = field(default_factory=Traits)
+
+    def losses(self, replay: Replay, particles: Particles) -> Tensor:
+        """Every particle's loss. The parameters may be left holding anything."""
+        if not (self.traits.is_random or replay.watched):
+            untouched = replay.generators.fingerprint()
+            losses = self._score(replay, particles)
+            if self.traits.is_random or replay.generators.fingerprint() == untouched:
+                return losses
+            self.traits.is_random = True  # it has started to draw since it was last watched
+            replay.generators.borrow()
+        return self._score(replay, particles)
+
+    def _score(self, replay: Replay, particles: Particles) -> Tensor:
+        if self.vectorize is False or self.plan.loop_reason is not None:
+            return looped_losses(replay, particles)
+        try:
+            return _vectorised_losses(replay, particles, self.plan, self.chunk_size)
+        except CannotVectorise as obstacle:
+            reason, cause = str(obstacle), obstacle
+        if self.catch or not self.vectorize:
+            replay.caught = None
+            losses = looped_losses(replay, particles)
+            if replay.caught is not None:  # one particle's failure spoils its chunk, this time
+                return losses
+        if self.vectorize:
+            raise RuntimeError(
+                f"SCBO cannot vectorise the closure: {reason}. Change that, or drop "
+                "vectorize=True to loop over the particles"
+            ) from cause
+        if self.traits.repeats:
+            warn(
+                f"SCBO loops over the particles, as it cannot vectorise the closure: {reason}. "
+                "The result is the same but slower, and a list or a total outside the model now "
+                "takes in every particle; vectorize=False silences this."
+            )
+        self.plan.loop_reason = reason
+        return losses
 
 
 def _vectorised_losses(
@@ -158,59 +206,8 @@ def _chunks(
     return parts[0] if len(parts) == 1 else torch.cat(parts), first
 
 
-# Chooses between one call for many particles and a loop.
-
-
-@dataclass
-class Evaluator:
-    vectorize: bool | None
-    chunk_size: int | None
-    catch: tuple[type[Exception], ...] = ()
-    plan: Plan = field(default_factory=Plan)
-    traits: Traits = field(default_factory=Traits)
-
-    def losses(self, replay: Replay, particles: Particles) -> Tensor:
-        """Every particle's loss. The parameters may be left holding anything."""
-        if not (self.traits.is_random or replay.watched):
-            untouched = replay.generators.fingerprint()
-            losses = self._score(replay, particles)
-            if self.traits.is_random or replay.generators.fingerprint() == untouched:
-                return losses
-            self.traits.is_random = True  # it has started to draw since it was last watched
-            replay.generators.borrow()
-        return self._score(replay, particles)
-
-    def _score(self, replay: Replay, particles: Particles) -> Tensor:
-        if self.vectorize is False or self.plan.loop_reason is not None:
-            return looped_losses(replay, particles)
-        try:
-            return _vectorised_losses(replay, particles, self.plan, self.chunk_size)
-        except CannotVectorise as obstacle:
-            reason, cause = str(obstacle), obstacle
-        if self.catch or not self.vectorize:
-            replay.caught = None
-            losses = looped_losses(replay, particles)
-            if replay.caught is not None:  # one particle's failure spoils its chunk, this time
-                return losses
-        if self.vectorize:
-            raise RuntimeError(
-                f"SCBO cannot vectorise the closure: {reason}. Change that, or drop "
-                "vectorize=True to loop over the particles"
-            ) from cause
-        if self.traits.repeats:
-            warn(
-                f"SCBO loops over the particles, as it cannot vectorise the closure: {reason}. "
-                "The result is the same but slower, and a list or a total outside the model now "
-                "takes in every particle; vectorize=False silences this."
-            )
-        self.plan.loop_reason = reason
-        return losses
-
-
-# Scores particles one by one, with the plain model.
-
-
 def looped_losses(replay: Replay, particles: Particles) -> Tensor:
+    """One by one, with the plain model."""
     # Being watched can send torch down another path, so the watched call scores no particle.
     watched = watch_any(replay, particles).loss
     found = [replay.attempt(particles.alone(index)) for index in range(particles.count)]
@@ -235,16 +232,10 @@ def _check_repeats(replay: Replay, particles: Particles, first: Tensor) -> None:
         replay.traits.repeats = False
 
 
-# How many particles one call takes. It is chosen from sizes alone, so a seed gives one result.
-
-# The size of a chunk's largest tensor: within cache on a CPU, enough to fill an accelerator.
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**24, 2**28
-
-
 def largest_chunk(
     replay: Replay, particles: Particles, probe: Probe, given: int | None, by_call: bool
 ) -> int:
-    """Whatever their count, as one step may score few particles and then many."""
+    """From sizes alone, so that a seed gives one result. A step may score any number of them."""
 
     def size(weights: int) -> int:
         # Weights are read once, so a chunk may hold more of them than of activations.

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary, WeakSet
 import torch
 from torch import Tensor
 
-from .._common import precision, private
+from .._common import host, private
 from .._common.checks import frames, is_users, line, package, warn
 from .._common.modes import FunctionMode
 from .._particles.layout import Layout
@@ -19,7 +19,7 @@ from . import batching
 from .batching import leaves
 from .chunk import Particles, written
 from .replay import Failed, Replay, modules_of
-from .substitutes import EAGER, needs_substitute, substituted
+from .rules import EAGER, needs_substitute, substituted
 
 # Their schemas do not say that they update the running statistics.
 _BATCH_NORMS = {"aten::native_batch_norm", "aten::cudnn_batch_norm", "aten::miopen_batch_norm"}
@@ -116,7 +116,7 @@ class _Watcher(FunctionMode):
         self._is_parameter = layout.memory_test()
         self._locates = locates  # finding a line costs as much as all else, and few callers ask
         self.needs_substitutes = self.writes = False
-        self.eps, self.floor = precision.SINGLE, 0.0
+        self.eps, self.floor = host.FLOAT32_EPS, 0.0
         self._in_python_call = self._skipped_backward = False
         self._made: WeakSet[Any] = WeakSet()  # storages of this call
         # Tensors laid over a bare storage, which is how a deep copy or a pickle gets its values.
@@ -176,8 +176,8 @@ class _Watcher(FunctionMode):
                 self._made.add(storage)
             if derived and storage in self._made:
                 self._probe.derived[storage] = line() if self._locates else ""
-                self.eps = max(self.eps, precision.of_operator(name, tensor))
-                self.floor = max(self.floor, precision.floor_of_operator(name, inputs))
+                self.eps = max(self.eps, host.eps_of_operator(name, tensor))
+                self.floor = max(self.floor, host.floor_of_operator(name, inputs))
             if derived and (storage in self._made or private.schema(op).is_mutable):
                 self._probe.activation_bytes = max(self._probe.activation_bytes, storage.nbytes())
         return result
@@ -240,11 +240,8 @@ def _same_elements(a: Tensor, b: Tensor) -> bool:
     return place(a) == place(b)
 
 
-# A closure may call `backward()`, which is skipped, but must not rely on the result.
-
-
 def _check_unused(gradient: Tensor | None) -> None:
-    """Torch and trainers read gradients to clip or clear them, which changes no loss."""
+    """A closure's `backward()` is skipped. Torch and trainers may still clip or clear gradients."""
     reader = next(
         frame
         for frame in frames()

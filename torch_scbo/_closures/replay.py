@@ -1,4 +1,4 @@
-"""What a closure may return."""
+"""Calls a user's closure so that every particle of a step meets the same conditions."""
 
 import contextlib
 import functools
@@ -18,14 +18,18 @@ import torch
 from torch import Tensor, nn
 
 from .._common import private
-from .._common.host import unobserved
+from .._common.host import FLOAT32_EPS, unobserved
 from .._common.modes import FunctionMode
-from .._common.precision import SINGLE
 from .._common.seeds import Generators
 from .._particles.layout import Layout
-from .substitutes import EAGER, Substitute
+from .rules import EAGER, Substitute
 
 Reader = Callable[[Any], Tensor]
+_DEPTH, _BREADTH = 6, 64  # of the search from a closure to its modules
+_TORCHS_OWN = frozenset(vars(nn.Module())) - {private.BUFFERS}
+# Their attributes mirror state that lies elsewhere, or are set once only.
+_LEFT_ALONE = (nn.parallel.DistributedDataParallel, nn.modules.lazy.LazyModuleMixin)
+_STEPS_BETWEEN_AUDITS = 61  # a prime, so that a closure with a period cannot dodge them
 
 
 def one_loss(result: Any) -> Tensor:
@@ -84,16 +88,8 @@ def _as_tensor(result: Any, wanted: str) -> Tensor:
     return result
 
 
-# The Python state of a closure's modules, such as a metric's totals or a hidden state.
-
-_DEPTH, _BREADTH = 6, 64  # of the search from a closure to its modules
-_TORCHS_OWN = frozenset(vars(nn.Module())) - {private.BUFFERS}
-# Their attributes mirror state that lies elsewhere, or are set once only.
-_LEFT_ALONE = (nn.parallel.DistributedDataParallel, nn.modules.lazy.LazyModuleMixin)
-
-
 class Attributes:
-    """What some modules' attributes, buffers, lists and dicts held at the start of a step."""
+    """The Python state of a closure's modules at the start of a step, such as a metric's totals."""
 
     def __init__(self) -> None:
         self._saved: list[tuple[Any, Any]] = []
@@ -184,11 +180,6 @@ def _same(held: Any, old: Any) -> bool:
     return all(map(operator.is_, held, old))
 
 
-# Calling a user's closure so that every particle of a step meets the same conditions.
-
-_STEPS_BETWEEN_AUDITS = 61  # a prime, so that a closure with a period cannot dodge them
-
-
 class CannotVectorise(Exception):
     """One call cannot stand for all particles; the message says why."""
 
@@ -217,7 +208,7 @@ class Traits:
     needs_substitutes: bool = False
     has_compiled_code: bool = False  # which computes, unseen, with what the parameters gave
     uses_ddp: bool = False
-    eps: float = SINGLE  # the relative rounding error of its coarsest operator
+    eps: float = FLOAT32_EPS  # the relative rounding error of its coarsest operator
     floor: float = 0.0  # the absolute one, however small the loss
     modules: WeakValueDictionary[int, nn.Module] = field(default_factory=WeakValueDictionary)
 

@@ -12,6 +12,10 @@ from typing import Any
 import torch
 
 _MOST_PARTICLES = 10**6
+_NOT_THE_USER = {
+    *("torch_scbo", "torch", "numpy", "contextlib", "copy", "functools"),
+    *("lightning", "pytorch_lightning", "lightning_fabric", "accelerate", "skorch", "transformers"),
+}
 
 
 def number(name: str, value: Any, *, positive: bool = False, at_most: float = math.inf) -> float:
@@ -111,12 +115,6 @@ class WarnOnce(set[str]):
         if (topic or message) not in self:
             warn(message)
             self.add(topic or message)
-
-
-_NOT_THE_USER = {
-    *("torch_scbo", "torch", "numpy", "contextlib", "copy", "functools"),
-    *("lightning", "pytorch_lightning", "lightning_fabric", "accelerate", "skorch", "transformers"),
-}
 
 
 def frames() -> Iterator[FrameType]:

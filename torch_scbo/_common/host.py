@@ -1,4 +1,4 @@
-"""Moving values between a device and the host."""
+"""Devices: moving values to and from the host, and how finely torch computes there."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -9,6 +9,10 @@ import torch
 from torch import Tensor
 
 from . import private
+
+FLOAT32_EPS = torch.finfo(torch.float32).eps
+_OF_FORMAT = {"tf32": 2.0**-10, "bf16": 2.0**-7}
+_LOGS_OF_SUMS = "log_softmax", "logsumexp", "binary_cross_entropy_with_logits"
 
 
 def to_host(tensor: Tensor) -> np.ndarray:
@@ -63,3 +67,43 @@ def unobserved() -> Iterator[None]:
     """Hide our own bookkeeping from the modes that watch a closure."""
     with private.no_function_modes(), private.no_dispatch_modes():
         yield
+
+
+def rounding_noise(eps: float) -> float:
+    """The most that two equal calls may differ, as when a GPU adds in an arbitrary order."""
+    return min(max(1e-4, 4 * eps), 3e-2)
+
+
+def rounding_tolerance(eps: float) -> float:
+    """The most that two ways of computing one result may differ."""
+    return rounding_noise(8 * eps)
+
+
+def eps_of_operator(name: str, result: Tensor) -> float:
+    """The relative rounding error of the operator that gave `result`, and at least float32's."""
+    if not result.is_floating_point():
+        return FLOAT32_EPS
+    is_layer = "convolution" in name or "rnn" in name
+    if result.dtype == torch.float32 and (is_layer or name.endswith("mm")):
+        return _OF_FORMAT.get(_product_format(result.is_cpu, is_layer), FLOAT32_EPS)
+    return max(FLOAT32_EPS, torch.finfo(result.dtype).eps)
+
+
+def floor_of_operator(name: str, inputs: Sequence[Tensor]) -> float:
+    """Its absolute error near 0. A saturated loss adds each class to 1, which may swallow it."""
+    if not name.endswith(_LOGS_OF_SUMS) or not inputs[0].is_floating_point():
+        return 0.0
+    classes = max([2, *inputs[0].shape[1:]])
+    return classes * min(FLOAT32_EPS, torch.finfo(inputs[0].dtype).eps)
+
+
+def _product_format(on_cpu: bool, is_layer: bool) -> str:
+    """What torch's settings allow for the factors of a float32 product."""
+    cudnn, mkldnn = torch.backends.cudnn, torch.backends.mkldnn
+    if hasattr(torch.backends, "fp32_precision"):  # from torch 2.9 on
+        of_layers = mkldnn.conv if on_cpu else cudnn.conv  # type: ignore[attr-defined]
+        of_matrices = mkldnn.matmul if on_cpu else torch.backends.cuda.matmul  # type: ignore[attr-defined]
+        return str((of_layers if is_layer else of_matrices).fp32_precision)
+    if on_cpu:
+        return "bf16" if torch.get_float32_matmul_precision() == "medium" else "ieee"
+    return "tf32" if (cudnn if is_layer else torch.backends.cuda.matmul).allow_tf32 else "ieee"

@@ -1,4 +1,4 @@
-"""A function mode that gets each call's arguments whole."""
+"""Function modes, and which `smoothing` block applies to a thread's torch calls."""
 
 import functools
 import threading
@@ -9,6 +9,9 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from .private import DROPPED, with_dropped
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class FunctionMode(TorchFunctionMode):
@@ -27,12 +30,6 @@ class FunctionMode(TorchFunctionMode):
     def returning(self, result: Any) -> Any:
         """What a closure that ran under this mode counts as having returned."""
         return result
-
-
-# Which smoothing, if any, applies to the torch calls of this thread.
-
-P = ParamSpec("P")
-R = TypeVar("R")
 
 
 class _Scope(threading.local):

@@ -15,7 +15,7 @@ from torch import Tensor
 
 MISSING: list[str] = []  # of the names that vectorising needs
 BUFFERS = "_buffers"  # the attribute in which a module holds them
-_DROPS_REFERENCES = sys.version_info < (3, 12) and torch.__version__ < "2.13"
+DROPS_REFERENCES = sys.version_info < (3, 12) and torch.__version__ < "2.13"
 
 
 def _find(name: str, fallback: Any, *, needed: bool = True) -> Any:
@@ -118,9 +118,8 @@ def repay_references() -> None:
     Before Python 3.12 that aborts the process after some thousand steps. Spare ones do no harm.
     Python has no plain way to leak one: a list of Nones hands its references back at exit.
     """
-    if _DROPS_REFERENCES:
-        for _ in range(3):
-            ctypes.pythonapi.Py_IncRef(ctypes.py_object(None))
+    for _ in range(3):
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(None))
 
 
 def file_writer(writer: Any) -> Any:

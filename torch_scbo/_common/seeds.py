@@ -1,4 +1,8 @@
-"""Every random stream is named by the seed and its purpose, so none has state to save."""
+"""Random numbers.
+
+Every stream of ours is named by the seed and its purpose, so none has state to save. The global
+generators of torch, NumPy and Python are lent to one step at a time.
+"""
 
 import contextlib
 import hashlib
@@ -16,6 +20,8 @@ from torch import Tensor
 
 from . import checks
 from .host import unobserved
+
+_LENT = threading.RLock()
 
 
 def resolve(seed: int | None) -> int:
@@ -72,11 +78,6 @@ def _physical_memory() -> float:
     if not hasattr(os, "sysconf"):
         return math.inf
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-
-
-# The global random generators of torch, NumPy and Python, lent to one step at a time.
-
-_LENT = threading.RLock()
 
 
 class RandomState(NamedTuple):

@@ -1,4 +1,4 @@
-"""The weights of the consensus, and the weighted sum. For a gradient, the same as `pulls`."""
+"""The consensus and what goes into it: weights, ranks, search directions and first sizes."""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +10,10 @@ from torch import Tensor
 from .._common.host import svd
 from .._particles.layout import Layout
 from .._particles.swarms import Swarm
+
+UNIT_BETA = math.sqrt(12)  # 1 / the standard deviation of the ranks
+_USUAL_LEAD, _MOST_LEAD = 2.0, 4.0  # standard deviations
+MANY_PARTICLES = 25  # With fewer, what stands out is too often luck.
 
 
 def weights(losses: Tensor, beta: float) -> Tensor:
@@ -45,16 +49,10 @@ def with_failures_worst(losses: Tensor, unshifted: Tensor) -> Tensor:
     return losses.where(is_finite, losses.where(is_finite, unshifted).amax(0).clamp(min=unshifted))
 
 
-# What the order of N losses says, whatever their scale. This is NumPy: N numbers are too few
-# to repay a tensor operation, let alone a kernel launch.
-
-UNIT_BETA = math.sqrt(12)  # 1 / the standard deviation of the ranks
-_USUAL_LEAD, _MOST_LEAD = 2.0, 4.0  # standard deviations
-MANY_PARTICLES = 25  # particles. With fewer, what stands out is too often luck.
-
-
 @dataclass(frozen=True)
 class Ranking:
+    """What the order of N losses says. It is NumPy, since N numbers do not repay a kernel."""
+
     ranks: np.ndarray  # in (0, 1); ties share their mean rank, and losses not finite come last
     finite: np.ndarray
     ordered: np.ndarray  # the finite losses
@@ -107,9 +105,6 @@ class Ranking:
         return ties, common / (common + float(odd @ odd) + 1e-12), merit
 
 
-# Search directions, and a matrix that learns to stretch them, for few dimensions.
-
-
 def whiten(directions: Tensor) -> Tensor:
     """The nearest directions that are orthogonal, or isotropic if they outnumber the axes."""
     left, _, right = svd(directions)
@@ -125,12 +120,6 @@ def stretch(factor: Tensor, change: Tensor) -> Tensor:
     return torch.addmm(factor.add(first, alpha=0.5), first, change, alpha=0.125)
 
 
-# How far particles may usefully move.
-
-NARROW_RADIUS = 1 / 32  # of a particle that repeats a wide one, to tell kinks from jumps
-_UNKNOWN_SIZE = 0.2  # stands in when every parameter is zero
-
-
 def tensor_sizes(layout: Layout, point: Tensor) -> Tensor:
     """Each tensor's root mean square, or that of the others where its own tells nothing."""
     parts = point.split(layout.sizes)
@@ -141,7 +130,7 @@ def tensor_sizes(layout: Layout, point: Tensor) -> Tensor:
     typical = (sizes.clamp(min=1e-30).log() * telling).sum().div(telling.sum()).exp()
     # A few values may be near 0 by chance, and a constant, like a norm's gain, is no scale.
     sizes = torch.where(many, sizes / (1 + 4 * constant), sizes.fmax(typical))
-    return torch.where(sizes > 0, sizes, typical.nan_to_num(_UNKNOWN_SIZE))
+    return torch.where(sizes > 0, sizes, typical.nan_to_num(0.2))  # if every parameter is 0
 
 
 def coordinate_sizes(layout: Layout) -> Tensor:

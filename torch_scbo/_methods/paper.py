@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._particles.bounds import box, confine
+from .._particles.bounds import box
 from .._particles.layout import Layout
-from .._particles.swarms import Swarm
+from .._particles.swarms import Swarm, confine
 from .._particles.team import Total
-from .base import Options, Start, Step
+from .base import Options, Start, Step, WeightSpaceMethod
 from .consensus import Ranking, weighted_sum
-from .weight_space import WeightSpaceMethod
 
 
 @dataclasses.dataclass(frozen=True)

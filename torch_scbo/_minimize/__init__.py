@@ -12,12 +12,10 @@ from tqdm.auto import tqdm
 
 from .._common import checks, seeds
 from .._common.modes import unsmoothed
-from .constraints import arguments, parse
 from .journal import Journal
-from .noisy import NoisySearch
 from .objective import Finished, Objective
-from .problem import Calls, Functions
-from .search import Search, choices_for
+from .problem import Calls, Functions, arguments, parse
+from .search import NoisySearch, Search, choices_for
 from .space import Space
 
 

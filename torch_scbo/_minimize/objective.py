@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import warn
-from . import constraints
+from . import problem
 from .journal import Entry, Journal, slack
 from .problem import Calls
 from .space import Space
@@ -44,7 +44,7 @@ class Scores(NamedTuple):
 
     def violation(self, index: int) -> float:
         """By how much that point misses the worst of its constraints."""
-        return float(constraints.violations(self.residuals[index]).max(initial=0))
+        return float(problem.violations(self.residuals[index]).max(initial=0))
 
 
 class Best(NamedTuple):
@@ -267,7 +267,7 @@ class Objective:
             )
         if self._width > 1 and (self._tolerances is not None or (is_whole and len(rows) > 1)):
             residuals = scores.residuals
-            self._tolerances = constraints.tolerances(self._tolerances, residuals, self._rounding)
+            self._tolerances = problem.tolerances(self._tolerances, residuals, self._rounding)
         if mu:
             return scores
         excess = self.excess(scores)
@@ -282,7 +282,7 @@ class Objective:
         return scores
 
     def excess(self, scores: Scores) -> np.ndarray:
-        violations = constraints.violations(scores.residuals)
+        violations = problem.violations(scores.residuals)
         allowed = 0 if self._tolerances is None else self._tolerances
         return (violations - allowed).max(1, initial=0)
 

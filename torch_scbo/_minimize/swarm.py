@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._methods import consensus
 from .._methods.consensus import Ranking
-from .constraints import violations
 from .objective import Scores
+from .problem import violations
 from .space import Space
 
 _BETA = 7.0  # on ranks in (0, 1): about 2 in 7 particles carry the weight

@@ -15,10 +15,6 @@ Bounds = tuple[Tensor, Tensor]
 Limits = dict[Tensor | None, Bounds]  # by parameter, or under None for all of them
 
 
-def confine(point: Tensor, bounds: Bounds | None) -> Tensor:
-    return point if bounds is None else point.clamp(*bounds)
-
-
 def box(name: str, sides: Any, dim: int) -> Bounds:
     """`(low, high)` as two float64 tensors on the CPU, each one number or `dim` of them."""
     low, high = _tensors(name, sides)

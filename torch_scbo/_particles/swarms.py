@@ -16,6 +16,10 @@ ALL = slice(None)
 _BLOCK = 2**20  # elements that a pass over the swarm builds at a time
 
 
+def confine(point: Tensor, bounds: Bounds | None) -> Tensor:
+    return point if bounds is None else point.clamp(*bounds)
+
+
 class Positions(abc.ABC):
     """Particles that are built on demand, and clamped to the bounds."""
 
@@ -115,16 +119,6 @@ class Factoring:
     def numbers(self) -> int:
         return sum(self.heights) + sum(self.widths)
 
-    @functools.cached_property
-    def _sides(self) -> dict[int, int]:
-        lengths = [*self.heights, *filter(None, self.widths)]
-        return {side.start: side.stop - side.start for side in _slices(lengths)}
-
-    def split(self, numbers: Tensor) -> dict[int, Tensor]:
-        """Some particles' numbers on each side of each tensor, by where that side starts."""
-        parts = numbers.split_with_sizes([*self._sides.values()], 1)
-        return dict(zip(self._sides, parts, strict=True))
-
     def firsts(self, point: Tensor) -> Tensor:
         """Of d values, one for each number on the left: a matrix gives its first column."""
         if not self.matrices:
@@ -143,10 +137,6 @@ class Mirrored(Positions):
     factoring: Factoring
     count: int
     bounds: Bounds | None
-
-    def factor(self, side: slice, start: int, stop: int) -> Tensor:
-        """One `side` of the offsets of the pairs that hold the particles `start` to `stop`."""
-        return self.offsets[pair_rows(range(start, stop)), side] * self.scale[side]
 
     def numbers(self, start: int, stop: int, side: slice = ALL) -> Tensor:
         """For each particle: a tensor's own values, but a matrix's u and v."""
@@ -167,7 +157,7 @@ class Mirrored(Positions):
         part = self.factoring.starting_at[columns.start]
         if part.right is None:
             return super().square_norms(columns)
-        left, right = (self.factor(side, 0, self.count) for side in (part.left, part.right))
+        left, right = (self.offsets[:, side] * self.scale[side] for side in (part.left, part.right))
         centre = self.origin[columns]
         common = centre.dot(centre) + left.square().sum(1) * right.square().sum(1)
         cross = 2 * ((left @ centre.view(left.shape[1], -1)) * right).sum(1)

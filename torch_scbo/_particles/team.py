@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._common import precision
+from .._common import host
 from .layout import Groups
 
 T = TypeVar("T")
@@ -219,7 +219,7 @@ class Team:
 
 def check_same(losses: Tensor, eps: float) -> None:
     """For each rank's loss at one point, computed with a rounding error of `eps`."""
-    if not torch.allclose(losses, losses[0], rtol=precision.noise(eps), atol=0):
+    if not torch.allclose(losses, losses[0], rtol=host.rounding_noise(eps), atol=0):
         raise RuntimeError(
             f"the ranks give different losses for the same parameters ({losses.tolist()}), so "
             "their particles cannot be compared; give every rank the same batch, or pass "

@@ -1,6 +1,7 @@
-"""Smoothing kernels, each written as its gap φ(s, μ) − |s|.
+"""Smoothed forms of the elementary nonsmooth functions, and of any function by convolution.
 
-The gap is small and bounded, so exact function + gap neither overflows nor cancels.
+A kernel is written as its gap φ(s, μ) − |s|. That is small and bounded, so the exact function plus
+the gap neither overflows nor cancels.
 """
 
 import functools
@@ -19,6 +20,7 @@ from .._common.modes import unsmoothed
 Mu = float | Tensor
 Gap = Callable[[Tensor, Mu], Tensor]
 Kernel = str | Gap
+N = TypeVar("N", bound=Tensor | float)
 
 
 def softplus_gap(distance: Tensor, mu: Mu) -> Tensor:
@@ -84,11 +86,6 @@ def density_kernel(
             "if it has one, or raise `nodes`"
         )
     return lambda distance, mu: tail(distance / mu, 1) * (2 * mu)
-
-
-# Smoothed forms of the elementary nonsmooth functions.
-
-N = TypeVar("N", bound=Tensor | float)
 
 
 @unsmoothed
@@ -244,9 +241,6 @@ def widen(x: Tensor) -> Tensor:
 
 def _narrow(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x.to(dtype) if dtype != x.dtype and dtype.is_floating_point else x
-
-
-# Smoothing of any continuous function by convolution with a mollifier.
 
 
 def mollify(

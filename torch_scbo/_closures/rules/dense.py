@@ -1,7 +1,8 @@
-"""Linear layers and what follows them.
+"""Linear layers, convolutions, and what follows them.
 
 Activations lie in memory as (particle, feature, sample). A shared input then takes one wide
-product, and a reduction over a few features runs along whole rows of samples.
+product, and a reduction over a few features runs along whole rows of samples. Images have their
+particles folded into channels-last channels. Other functions here keep to those layouts.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,8 @@ from ..._common.host import autocasts
 from ..batching import is_batched, unwrap, wrap
 
 _LARGE_PRODUCT = 2**24  # multiplications
+RankOne = tuple[Tensor, Tensor, Tensor]  # a matrix, and each particle's u and v
+_LARGE = 2**17  # elements, from which the layout matters more than the count of operations
 
 
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -27,14 +30,14 @@ def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
         output = torch.bmm(weights, unwrap(input).reshape(len(weights), -1, features).mT)
     else:
         samples = input.reshape(-1, features)
-        output = inner_products(weights.flatten(0, 1), samples)
+        output = _inner_products(weights.flatten(0, 1), samples)
         output = output.view(*weights.shape[:2], len(samples))
     if biases is not None:
         output += biases.unsqueeze(-1)
-    return wrap(samples_first(output, input))
+    return wrap(_samples_first(output, input))
 
 
-def inner_products(rows: Tensor, others: Tensor) -> Tensor:
+def _inner_products(rows: Tensor, others: Tensor) -> Tensor:
     """`rows @ others.T`. As a convolution it goes to oneDNN, which unlike MKL also suits AMD."""
     large = rows.numel() * len(others) >= _LARGE_PRODUCT and torch.backends.mkldnn.is_available()
     usual = type(rows) is Tensor and rows.is_cpu and rows.dtype == torch.float32
@@ -44,7 +47,7 @@ def inner_products(rows: Tensor, others: Tensor) -> Tensor:
     return F.conv2d(pixels, others[:, :, None, None]).view(len(others), -1).T
 
 
-def samples_first(output: Tensor, input: Tensor) -> Tensor:
+def _samples_first(output: Tensor, input: Tensor) -> Tensor:
     rows = output.mT
     return rows if input.ndim == 2 else rows.view(len(rows), *input.shape[:-1], rows.shape[2])
 
@@ -104,54 +107,22 @@ def dropout(input: Tensor, p: float = 0.5, training: bool = True, inplace: bool 
     return input.mul_(mask) if inplace else input * mask
 
 
-# Layers for mirrored pairs, which need no weights of their own.
-
-Halves = tuple[Tensor, Tensor]  # a flat parameter's centre, and one offset from it for each pair
-RankOne = tuple[Tensor, Tensor, Tensor]  # a matrix, and each particle's u and v
-_WIDE = 128  # features, which fill a row of memory as well as samples do
-
-
-def mirrored_linear(input: Tensor, weight: Halves, bias: Halves | None) -> Tensor:
-    """(W ± Δ)x for each Δ, as Wx ± Δx: one product for two particles. The result is plain."""
-    samples = input.reshape(-1, input.shape[-1]).T
-    centre, offsets = (half.view(-1, len(samples)) @ samples for half in weight)
-    offsets = offsets.view(len(weight[1]), *centre.shape)
-    if bias is not None:
-        centre += bias[0].unsqueeze(-1)
-        offsets += bias[1].unsqueeze(-1)
-    output = offsets.new_empty((len(offsets), 2, *centre.shape))
-    torch.add(centre, offsets, out=output[:, 0])
-    torch.sub(centre, offsets, out=output[:, 1])
-    return samples_first(output.flatten(0, 1), input)
-
-
 def rank_one_linear(input: Tensor, weight: RankOne, bias: Tensor | None) -> Tensor:
-    """(W + u vᵀ)x as Wx + u (vᵀx).
-
-    A wide layer keeps torch's layout, in which all particles' Wx are one product.
-    """
+    """(W + u vᵀ)x as Wx + u (vᵀx), which needs no weights for each particle."""
     centre, lefts, rights = weight
-    count, (height, width) = len(lefts), centre.shape
+    count, width = rights.shape
     if is_batched(input):
-        samples = unwrap(input).reshape(count, -1, width)
-        projections = torch.bmm(rights.unsqueeze(1), samples.mT).mT
-        if height >= _WIDE and samples.is_contiguous():
-            output = inner_products(samples.view(-1, width), centre).view(count, -1, height)
-        else:
-            output = torch.bmm(centre.expand(count, -1, -1), samples.mT).mT
-        output.addcmul_(lefts.unsqueeze(1), projections)
+        samples = unwrap(input).reshape(count, -1, width).mT
+        output = torch.bmm(centre.expand(count, -1, -1), samples)
+        output.addcmul_(lefts.unsqueeze(2), torch.bmm(rights.unsqueeze(1), samples))
     else:
-        samples = input.reshape(-1, width)
-        projections = inner_products(rights, samples).unsqueeze(2)
-        shared = (
-            inner_products(samples, centre)
-            if height >= _WIDE
-            else inner_products(centre, samples).T
+        samples = input.reshape(-1, width).T
+        output = torch.addcmul(
+            centre @ samples, lefts.unsqueeze(2), (rights @ samples).unsqueeze(1)
         )
-        output = torch.addcmul(shared, lefts.unsqueeze(1), projections)
     if bias is not None:
-        output += unwrap(bias).unsqueeze(1) if is_batched(bias) else bias
-    return wrap(output.view(count, *input.shape[:-1], height))
+        output += (unwrap(bias) if is_batched(bias) else bias).unsqueeze(-1)
+    return wrap(_samples_first(output, input))
 
 
 def rank_one_embedding(indices: Tensor, weight: RankOne) -> Tensor:
@@ -159,11 +130,6 @@ def rank_one_embedding(indices: Tensor, weight: RankOne) -> Tensor:
     flat = indices.reshape(-1)
     rows = torch.addcmul(F.embedding(flat, centre), lefts[:, flat, None], rights.unsqueeze(1))
     return wrap(rows.view(len(rows), *indices.shape, centre.shape[1]))
-
-
-# Functions that would otherwise run across the layout that other rules chose.
-
-_LARGE = 2**17  # elements, from which the layout matters more than the count of operations
 
 
 def view(input: Tensor, *shape: Any, **named: Any) -> Any:
@@ -204,3 +170,41 @@ def add(input: Any, other: Any, **options: Any) -> Any:
 def rename(input: Tensor, *names: Any, **renamed: Any) -> Any:
     """Brevitas drops the names of axes, which a batched tensor never has."""
     return input[...] if is_batched(input) and names == (None,) else NotImplemented
+
+
+def conv2d(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    dilation: Any = 1,
+    groups: int = 1,
+) -> Any:
+    own_bias = bias is None or is_batched(bias)
+    if not (is_batched(weight) and own_bias and input.ndim == 4):
+        return NotImplemented
+    filters = unwrap(weight)
+    count = len(filters)
+    if is_batched(input):
+        input, groups = _fold(input), groups * count
+    elif groups != 1:
+        return NotImplemented
+    # `to`, unlike `contiguous`, also sets the strides of a tensor with a single channel.
+    filters = filters.flatten(0, 1).to(memory_format=torch.channels_last)
+    bias = None if bias is None else unwrap(bias).flatten()
+    return _unfold(F.conv2d(input, filters, bias, stride, padding, dilation, groups), count)
+
+
+def pool(function: Callable[..., Tensor], input: Tensor, *args: Any, **kwargs: Any) -> Any:
+    if not is_batched(input) or input.ndim != 4 or kwargs.get("return_indices"):
+        return NotImplemented
+    return _unfold(function(_fold(input), *args, **kwargs), len(unwrap(input)))
+
+
+def _fold(images: Tensor) -> Tensor:
+    return unwrap(images).transpose(0, 1).flatten(1, 2)
+
+
+def _unfold(images: Tensor, count: int) -> Tensor:
+    return wrap(images.unflatten(1, (count, -1)), 1)

@@ -1,4 +1,4 @@
-"""`torch.ao`'s fake quantisation. Each particle's observers see its own values."""
+"""Quantisers, branches and samplers, which make each particle's own discrete choices."""
 
 from typing import Any
 
@@ -48,9 +48,6 @@ def per_channel(
 
 def _quantised(x: Tensor, scale: Tensor, zero_point: Tensor, low: int, high: int) -> Tensor:
     return ((x * scale.reciprocal()).round() + zero_point).clamp(low, high).sub(zero_point) * scale
-
-
-# Decisions that depend on each particle's values.
 
 
 def truth(condition: Tensor) -> Any:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._closures.batching import leaves, replaced
 from ..._closures.chunk import written
-from ..._closures.substitutes import EAGER, substituted
+from ..._closures.rules import EAGER, substituted
 from ..._common.host import full_precision
 from . import roles
 from .families import family_of

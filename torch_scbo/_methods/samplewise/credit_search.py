@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._closures.audit import moved
 from ..._closures.replay import Failed, Replay
-from ..._common import precision
+from ..._common import host
 from ..._common.host import all_to_host, to_host
 from ..consensus import tensor_sizes
 from . import backward
@@ -99,7 +99,7 @@ class IndependenceTest:
 
     @property
     def _faint(self) -> float:
-        return precision.noise(self.replay.traits.eps)
+        return host.rounding_noise(self.replay.traits.eps)
 
     def _leaks(
         self,

@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._closures.substitutes import RECURRENT
+from ..._closures.rules import RECURRENT
 from ..._particles.layout import Layout
 from .tape import Operand, StandIn, named
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._closures import audit, evaluator
 from ..._closures.evaluator import Evaluator
 from ..._closures.replay import Replay
-from ..._common import precision, seeds
+from ..._common import host, seeds
 from ..._common.checks import warn
 from ..._common.host import to_host
 from ..._particles.layout import Layout
@@ -90,7 +90,7 @@ class Scorer:
 
         first = plain()
         # Faint noise can seem to repeat, and rounding may change a few discontinuous losses.
-        tolerance = max(precision.tolerance(self.replay.traits.eps), 1e-3)
+        tolerance = max(host.rounding_tolerance(self.replay.traits.eps), 1e-3)
         differ = audit.moved(to_host(trace.returned), to_host(first), tolerance)
         if differ.mean() > 0.05 and audit.repeats(plain(), first, self.replay):
             warn(

@@ -1,7 +1,7 @@
 """The default method: the paper's step on mirrored pairs, with a spread that is restored.
 
-`WeightSpaceMethod.step` scores and weighs the `pairs`. `update` moves them, as far as `progress`
-allows. The first spread is a guess, which the first two steps check in `first_spread`.
+`WeightSpaceMethod.step` scores and weighs the `pairs`. `update` moves them and adapts their
+spread. The first spread is a guess, which the first two steps check in `first_spread`.
 """
 
 import functools
@@ -19,10 +19,9 @@ from ..._common import seeds
 from ..._common.host import to_host
 from ..._particles.layout import Layout
 from ..._particles.swarms import Factoring, pair_rows
-from ..base import Options, Start, Step
+from ..base import Options, Start, Step, WeightSpaceMethod
 from ..consensus import Ranking
 from ..paper import Cloud, Paper
-from ..weight_space import WeightSpaceMethod
 from . import first_spread, pairs, update
 from .pairs import Pairs, adapts_shape
 

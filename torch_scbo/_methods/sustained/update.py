@@ -22,8 +22,7 @@ from ..._particles.swarms import ALL, Part, pair_rows
 from ..._particles.team import Total
 from ..base import Step
 from ..consensus import Ranking, stretch
-from .pairs import COOLING, Pairs, adapts_shape
-from .progress import Progress
+from .pairs import COOLING, Pairs, Progress, adapts_shape
 
 _GAIN = 2.0  # the centre's move, in moves of the consensus, at lr = 1
 _PATH_MEMORY = 0.9
