@@ -1,7 +1,7 @@
 """What `BlackBox` and `BlackBoxLoss` share: their options, their state and their warnings."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
@@ -19,17 +19,55 @@ from .._common.seeds import RandomState
 from .._common.workers import Workers
 from . import state
 from .call import Call, Function, History, Parts, Task, digest, each, parts, sample, tensors_in
-from .estimator import Estimate, Estimator
+from .estimator import Estimate, Estimator, Survey
 from .spread import LONG_SILENCE, Spread
 from .state import BoxState
 from .units import InTurn, Upstream, Watch
 
 Observer = Callable[[Estimate, int], None]  # also gets the calls of `fun` that the estimate took
-
-_KEYED = 16  # elements of each tensor that the seed depends on
+# Each of these messages follows the name of the class.
 _UNTRACEABLE = (
     "can be exported or traced only for inference, and only if fun is written in torch, since the "
     "graph holds fun without its particles. Call eval() on it first."
+)
+_OTHER_ARGUMENT = (
+    "gives a gradient to its first argument alone. Pass all that should get one as a tuple in "
+    "that place, or detach the others."
+)
+_TRAINABLE = (
+    "gives no gradient to the trainable tensors that fun uses. To train them, wrap only the step "
+    "that has no gradient in a BlackBox, and leave them outside it; or else freeze them with "
+    "requires_grad_(False)."
+)
+_FLAT = (
+    "has long given no gradient, since fun was flat or failed for every particle, at every "
+    "spread. Check that fun depends on its first argument."
+)
+_NOISY = (
+    "finds that fun gives other losses for the same output, and that noise drowns the gradient. "
+    "Draw from a global generator, or pass the noise to fun."
+)
+_LOOPED = (
+    "calls fun for each sample and particle in turn, since shifting some samples changed the "
+    "others' losses. If they are in truth independent, pass batch_dims=1; batch_dims=0 silences "
+    "this."
+)
+_ONE_UNIT = (
+    "gives a very noisy gradient, since it must treat the whole input as one problem: the rows of "
+    "fun's result do not each depend on one row of the input. Keep the samples first in both, "
+    "expand what they share, and compute statistics of the whole input outside fun. If the "
+    "coupling is faint, pass batch_dims."
+)
+_TWO_SCALES = (
+    "is given outputs of very different sizes by turns, and one spread cannot suit them all. Make "
+    "a criterion for each output."
+)
+TRANSFORMED = (
+    "has no derivative under vmap, torch.func or forward mode. Call it on the whole batch, and "
+    "differentiate with backward() or torch.autograd.grad."
+)
+SECOND_ORDER = (
+    "has no second derivative. Keep it out of a gradient penalty, or detach the first derivative."
 )
 
 
@@ -148,13 +186,13 @@ class Box(nn.Module):
     def _exact(self, task: Task, seed: int | None = None) -> tuple[Tensor | Parts, RandomState]:
         """Also warns of whatever wants a gradient and will get none."""
         if torch.is_grad_enabled() and any(t.requires_grad for t in tensors_in(task[1:3])):
-            self._warn(OTHER_ARGUMENT)
+            self._warn(_OTHER_ARGUMENT)
         elif torch.is_grad_enabled() and "watched" not in self._notes:
             with Watch() as watch:
                 found = self._history.exact(self._function, task, seed)
             self._notes["watched"] = True
             if watch.reads_trainable:
-                self._warn(TRAINABLE)
+                self._warn(_TRAINABLE)
             return found
         return self._history.exact(self._function, task, seed)
 
@@ -167,7 +205,7 @@ class Box(nn.Module):
         so the seed also depends on the call's `data`. It ignores rounding and a `GradScaler`.
         """
         numbers = self._numbers()
-        samples = torch.cat([sample(part, _KEYED) for part in data])
+        samples = torch.cat([sample(part, 16) for part in data])
         values, key, *rest = all_to_host([numbers, samples, *others])
         now = self._decoded(values.tolist()) or self._first_state
         rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
@@ -180,12 +218,34 @@ class Box(nn.Module):
         """Of the inputs at the places `shifted`. It changes nothing unless it succeeds."""
         options = self._num_particles, self._batch_dims, self._is_loss
         found = Estimator(call, shifted, upstream, before, seed, *options).estimate()
-        for concern in _concerns(found, before, self._batch_dims, self._is_loss, self._notes):
-            self._warn(concern)
+        if found.survey is not None:
+            self._advise(found.survey, found.state)
         self._keep(found.state)
         for observe in self._observers.values():
             observe(found, 1 + sum(call.tally))
         return found.gradients
+
+    def _advise(self, survey: Survey, now: BoxState) -> None:
+        """Warn of whatever would train poorly."""
+        units, scales, seen = survey.frame.units, survey.frame.scales, survey.evidence
+        is_late, call = now.calls > LONG_SILENCE, units.call
+        if now.spread.silence >= LONG_SILENCE or (is_late and seen.failing == 1):
+            self._warn(_FLAT)
+        is_drowned = self._is_loss and now.calls == 1 and seen.noise > 0.5
+        if is_drowned and not call.repeated(here=True).gives(digest(call.results)):
+            self._warn(_NOISY)
+        # One value that all samples share may well pass through 0.
+        if self._is_loss and seen.weight == 1 and scales.varies:
+            if is_late and 0 < scales.magnitude < self._notes.get("magnitude", 0) / 10:
+                self._warn(_TWO_SCALES)
+            self._notes["magnitude"] = scales.magnitude
+        if self._batch_dims is not None:
+            return
+        if isinstance(units, InTurn) and units.is_looped and not now.depth:
+            self._warn(_LOOPED)
+        has_rows = units.parts[0].ndim > 1 and len(units.parts[0]) > 1
+        if has_rows and units.count == 1 and units.width > 10 * len(survey.scores):
+            self._warn(_ONE_UNIT)
 
     @property
     def _name(self) -> str:
@@ -197,9 +257,8 @@ class Box(nn.Module):
     @property
     def _first_state(self) -> BoxState:
         rules, size = self._spread_rules, self._init_spread
-        return BoxState(
-            float(self._seed), spread=rules() if size is None else rules(size, silence=0)
-        )
+        spread = rules() if size is None else rules(size, silence=0)
+        return BoxState(float(self._seed), spread=spread)
 
     def _numbers(self) -> Tensor:
         """The buffers in a row. On the meta device they stand for the first state."""
@@ -248,96 +307,11 @@ class Box(nn.Module):
         if (version := saved.get(keys[0])) is not None and not version.is_meta:
             checks.checkpoint_format(round(float(version)), state.FORMAT, self._name)
             if saved.keys() >= {*keys}:
-                found = self._decoded(
-                    [n for key in keys for n in saved.pop(key).flatten().tolist()]
-                )
-                if found is None:
+                numbers = [number for key in keys for number in saved.pop(key).flatten().tolist()]
+                if (found := self._decoded(numbers)) is None:
                     raise ValueError(f"the checkpoint of {self._name} is damaged")
                 saved |= {prefix + k: v.to(version.device) for k, v in state.encoded(found).items()}
         super()._load_from_state_dict(saved, prefix, *args)
-
-
-# The warnings of a black box. Each follows the name of its class.
-
-OTHER_ARGUMENT = (
-    "gives a gradient to its first argument alone. Pass all that should get one as a tuple in "
-    "that place, or detach the others."
-)
-TRAINABLE = (
-    "gives no gradient to the trainable tensors that fun uses. To train them, wrap only the step "
-    "that has no gradient in a BlackBox, and leave them outside it; or else freeze them with "
-    "requires_grad_(False)."
-)
-_FLAT = (
-    "has long given no gradient, since fun was flat or failed for every particle, at every "
-    "spread. Check that fun depends on its first argument."
-)
-_NOISY = (
-    "finds that fun gives other losses for the same output, and that noise drowns the gradient. "
-    "Draw from a global generator, or pass the noise to fun."
-)
-_LOOPED = (
-    "calls fun for each sample and particle in turn, since shifting some samples changed the "
-    "others' losses. If they are in truth independent, pass batch_dims=1; batch_dims=0 silences "
-    "this."
-)
-_ONE_UNIT = (
-    "gives a very noisy gradient, since it must treat the whole input as one problem: the rows of "
-    "fun's result do not each depend on one row of the input. Keep the samples first in both, "
-    "expand what they share, and compute statistics of the whole input outside fun. If the "
-    "coupling is faint, pass batch_dims."
-)
-_TWO_SCALES = (
-    "is given outputs of very different sizes by turns, and one spread cannot suit them all. Make "
-    "a criterion for each output."
-)
-_ABRUPT = 10.0  # a factor of magnitude from one call to the next
-_DROWNING = 0.5  # of the particles' changes
-_WIDE = 10  # inputs for each particle
-
-
-def _concerns(
-    found: Estimate,
-    before: BoxState,
-    batch_dims: int | None,
-    is_loss: bool,
-    notes: dict[str, float],
-) -> Iterator[str]:
-    """`notes` last from call to call."""
-    if found.survey is None:
-        return
-    (frame, _, scores, seen, _), spread = found.survey, found.state.spread
-    units = frame.units
-    is_late = before.calls > LONG_SILENCE
-    if spread.silence >= LONG_SILENCE or (is_late and seen.failing == 1):
-        yield _FLAT
-    is_drowned = is_loss and not before.calls and seen.noise > _DROWNING
-    if is_drowned and not units.call.repeated(here=True).gives(digest(units.call.results)):
-        yield _NOISY
-    # One value that all samples share may well pass through 0.
-    if is_loss and seen.weight == 1 and frame.scales.varies:
-        magnitude = frame.scales.magnitude
-        if is_late and 0 < magnitude < notes.get("magnitude", 0) / _ABRUPT:
-            yield _TWO_SCALES
-        notes["magnitude"] = magnitude
-    if batch_dims is not None:
-        return
-    if isinstance(units, InTurn) and units.is_looped and not found.state.depth:
-        yield _LOOPED
-    has_rows = units.parts[0].ndim > 1 and len(units.parts[0]) > 1
-    if has_rows and units.count == 1 and units.width > _WIDE * len(scores):
-        yield _ONE_UNIT
-
-
-# The derivatives that particles do not give. Asking for one raises, and never gives 0.
-
-TRANSFORMED = (
-    "has no derivative under vmap, torch.func or forward mode. Call it on the whole batch, and "
-    "differentiate with backward() or torch.autograd.grad."
-)
-SECOND_ORDER = (
-    "has no second derivative. Keep it out of a gradient penalty, or detach the first derivative."
-)
 
 
 def is_transformed() -> bool:
@@ -346,7 +320,7 @@ def is_transformed() -> bool:
 
 
 def without_derivative(value: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:
-    """`value`, which raises once it is differentiated by any of the `sources`."""
+    """`value`, made to raise if it is differentiated by any of the `sources`."""
     return _Undifferentiable.apply(message, value, *sources)
 
 

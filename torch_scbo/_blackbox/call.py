@@ -1,4 +1,4 @@
-"""The user's `fun`, with tensors going in and out. A worker process can be sent it."""
+"""Calls the user's `fun`, and repeats that call under the same conditions."""
 
 import collections
 import contextlib
@@ -18,6 +18,19 @@ from .._common.seeds import RandomState, borrowed, started_from
 from .._common.workers import Workers
 
 Parts = tuple[Tensor, ...]
+T = TypeVar("T")
+_DIGESTED = 512  # elements of each result
+_ROUNDING = 1e-4  # of the results' size
+_NEGLIGIBLE = 0.02  # of their variation, as a solver's tolerance or its ties leave
+_ABOVE_NOISE = 4.0
+_REPEATS = 200  # that must all agree before a change is believed, since noise may be rare
+_KEPT = 2048  # calls that checkpointing can replay
+_SAMPLED = 64  # elements of the input, by which a call is recognised
+_CANNOT_REPLAY = (
+    "a BlackBox or BlackBoxLoss cannot tell which of NumPy's or Python's random numbers fun drew "
+    "in the call that activation checkpointing now repeats. Draw the noise outside the "
+    "checkpointed function and pass it in, or draw it with torch."
+)
 
 
 class Autocast(NamedTuple):
@@ -53,6 +66,8 @@ class Task(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Function:
+    """The user's `fun`, with tensors going in and out. A worker process can be sent it."""
+
     fun: Callable[..., Any]
     numpy: bool
     catch: tuple[type[Exception], ...]
@@ -167,19 +182,10 @@ def _tensor(result: Any) -> Tensor:
         ) from error
 
 
-# One call of `fun`, kept so that particles can repeat it with other inputs.
-
-T = TypeVar("T")
-
-_DIGESTED = 512  # elements of each result
-_ROUNDING = 1e-4  # of the results' size
-_NEGLIGIBLE = 0.02  # of their variation, as a solver's tolerance or its ties leave
-_ABOVE_NOISE = 4.0
-_REPEATS = 200  # that must all agree before a change is believed, since noise may be rare
-
-
 @dataclasses.dataclass(frozen=True)
 class Call:
+    """One call of `fun`, kept so that particles can repeat it with other inputs."""
+
     function: Function
     workers: Workers
     task: Task
@@ -342,14 +348,6 @@ def _size(values: np.ndarray) -> float:
     return float(abs(values[np.isfinite(values)]).sum()) / max(1, len(values))
 
 
-# Gives `fun` the same random numbers when activation checkpointing runs a call again.
-#
-# Torch restores its own generators for that, but not NumPy's or Python's, nor a loss's seed.
-
-_KEPT = 2048  # calls
-_SAMPLED = 64  # elements of the input, by which a call is recognised
-
-
 def is_recomputing() -> bool:
     return private.backward_pass() >= 0
 
@@ -362,7 +360,10 @@ class _Draws:
 
 
 class History:
-    """The latest calls of a box in which `fun` drew such numbers."""
+    """Gives `fun` the same random numbers when activation checkpointing runs a call again.
+
+    Torch restores its own generators for that, but not NumPy's or Python's, nor a loss's seed.
+    """
 
     def __init__(self) -> None:
         self._calls = collections.deque[_Draws](maxlen=_KEPT)
@@ -404,10 +405,3 @@ def _are_close(a: Tensor, b: Tensor) -> bool:
     """A GPU may round a recomputed input differently."""
     is_alike = (a.shape, a.dtype, a.device) == (b.shape, b.dtype, b.device)
     return is_alike and torch.allclose(a, b, 1e-3, 0, equal_nan=True)
-
-
-_CANNOT_REPLAY = (
-    "a BlackBox or BlackBoxLoss cannot tell which of NumPy's or Python's random numbers fun drew "
-    "in the call that activation checkpointing now repeats. Draw the noise outside the "
-    "checkpointed function and pass it in, or draw it with torch."
-)

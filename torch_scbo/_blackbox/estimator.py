@@ -5,7 +5,7 @@
 3. Score all particles, and take each unit's consensus.
 4. Adapt the spread to what the scores showed.
 
-That is a survey. A large elementwise layer soon settles, and then needs one only now and then.
+Those steps are a survey. A large elementwise layer soon settles, and is then surveyed only rarely.
 """
 
 import contextlib
@@ -34,13 +34,10 @@ NOT_FINITE = (
     "fun is NaN or infinite at the output itself. Look for such values in the batch and the "
     "output, keep the output in fun's domain, or let fun return a large loss there"
 )
-_THRIFT = 5  # by which many units of one element each divide the particles
 _CALLS_BETWEEN_SURVEYS = 31  # a prime, so that a box with several uses shows them all
-_SETTLED = 16  # calls
-_UNEVEN, _FEW_COLUMNS = 30.0, 0.05  # a factor of scale, and a share of the columns
-_FEW_INPUTS = 8  # of a unit
+_SETTLED = 16  # calls, before which each one is a survey
 _TRIES = 12  # in a search for the spread
-_WITNESSES = 2048  # units, at most, that evidence is taken from
+_SAMPLED = 2048  # units, at most, that evidence is taken from
 
 
 class Frame(NamedTuple):
@@ -92,7 +89,7 @@ class Estimator:
     def estimate(self) -> Estimate:
         state, ndim = self.state, self.call.inputs[self.shifted[0]].ndim
         depth = min(state.depth, ndim) if state.knows(ndim) else None
-        is_due = not state.is_plain or state.calls % _CALLS_BETWEEN_SURVEYS == 0
+        is_due = not state.one_pair_serves or state.calls % _CALLS_BETWEEN_SURVEYS == 0
         if not is_due and self._is_elementwise(depth):
             (upstream,) = self.upstream.gradients.values()
             found = mirroring.elementwise_gradient(
@@ -171,7 +168,7 @@ class Estimator:
 
     def _survey(self, frame: Frame, is_suspect: Tensor) -> Survey:
         pairs = self.num_particles // 2 - 1  # that leaves the narrow particle and the test's
-        pairs = math.ceil(pairs / _THRIFT) if self._is_elementwise(frame.axes) else pairs
+        pairs = math.ceil(pairs / 5) if self._is_elementwise(frame.axes) else pairs
         drawn = Shifts.draw(pairs, frame.steps(), self.seed)
         if frame.spread.is_lost:
             frame = frame._replace(spread=self._search(frame, drawn))
@@ -210,30 +207,33 @@ class Estimator:
         self, units: Units, directions: Tensor, steps: Tensor, *others: Tensor
     ) -> tuple[Tensor, np.ndarray, list[np.ndarray]]:
         """All scores, with a failure as the worst; and on the host, some and the `others`."""
-        table, (witnesses, is_heeded) = (
+        table, (sampled, has_gradient) = (
             units.scores(directions, steps),
-            self._witnesses(units),
+            self._sampled(units),
         )
-        some, heeded, total, *rest = all_to_host(
-            [table[:, witnesses], is_heeded, table.sum(), *others]
+        some, reached, total, *rest = all_to_host(
+            [table[:, sampled], has_gradient, table.sum(), *others]
         )
         if not np.isfinite(total):
             table = units.retried(table, directions, steps)
-            some = to_host(table[:, witnesses])
+            some = to_host(table[:, sampled])
             table = consensus.with_failures_worst(table, table.new_zeros(()))
-        return table, some[:, heeded > 0] if heeded.any() else some, rest
+        return table, some[:, reached > 0] if reached.any() else some, rest
 
-    def _witnesses(self, units: Units) -> tuple[Tensor | slice, Tensor]:
+    def _sampled(self, units: Units) -> tuple[Tensor | slice, Tensor]:
         """The units that evidence is taken from, and whether a gradient reaches each of them."""
-        is_heeded = units.x.new_ones(units.count, dtype=torch.bool)
+        has_gradient = units.x.new_ones(units.count, dtype=torch.bool)
         if not self.is_loss:
-            is_heeded = units.weights.any(1)
-        if units.count <= _WITNESSES:
-            return slice(None), is_heeded
-        ranks, source = is_heeded.cumsum(0), seeds.generator(units.x.device, self.seed, "witnesses")
-        draws = units.x.new_empty(_WITNESSES).uniform_(generator=source).mul_(ranks[-1]).long()
+            has_gradient = units.weights.any(1)
+        if units.count <= _SAMPLED:
+            return slice(None), has_gradient
+        ranks, source = (
+            has_gradient.cumsum(0),
+            seeds.generator(units.x.device, self.seed, "witnesses"),
+        )
+        draws = units.x.new_empty(_SAMPLED).uniform_(generator=source).mul_(ranks[-1]).long()
         some = torch.searchsorted(ranks, draws + 1).clamp_(max=units.count - 1)
-        return some, is_heeded[some]
+        return some, has_gradient[some]
 
     def _search(self, frame: Frame, drawn: Shifts) -> Spread:
         """The tries take only as many pairs as they need."""
@@ -266,16 +266,16 @@ class Estimator:
         if not (is_zero or self._is_coarse) and all(map(self._is_the_same_for, (0.7, 0.4))):
             return None
         # Many inputs cross many jumps at any spread, and so does noise.
-        is_telling = frame.units.width <= _FEW_INPUTS and self._is_the_same_for(1.0)
+        is_telling = frame.units.width <= 8 and self._is_the_same_for(1.0)
         for and_smooth in (True, False) if is_telling else (True,):
             silent = 0.0
-            for rung in frame.spread.rungs():
-                if rung.size > silent and not scores(rung.size).any():
-                    silent = rung.size
-                elif rung.size > silent:
-                    tables = (scores(factor * rung.size)[:-1] for factor in (1, 2))
+            for tried in frame.spread.candidates():
+                if tried.size > silent and not scores(tried.size).any():
+                    silent = tried.size
+                elif tried.size > silent:
+                    tables = (scores(factor * tried.size)[:-1] for factor in (1, 2))
                     if spread.is_fine(*tables, and_smooth=and_smooth):
-                        return rung
+                        return tried
         return None
 
     def _is_the_same_for(self, factor: float) -> bool:
@@ -293,16 +293,16 @@ class Estimator:
         if isinstance(units, InTurn):
             gradient = units.centred(gradient, spread.size * drawn.directions[0] * drawn.steps[0])
         if math.isfinite(self.upstream.peak):  # an overflow is no evidence
-            calls = _CALLS_BETWEEN_SURVEYS if state.is_plain else 1
+            calls = _CALLS_BETWEEN_SURVEYS if state.one_pair_serves else 1
             spread = spread.adapted(seen, calls)
             if state.spread.is_lost and not state.calls:  # a first call is often on dummy data
                 spread = spread.lost()
-            is_plain = self._is_plain(frame, seen) and not spread.is_lost
-            state = state._replace(is_plain=is_plain, spread=spread)
+            one_pair_serves = self._one_pair_serves(frame, seen) and not spread.is_lost
+            state = state._replace(one_pair_serves=one_pair_serves, spread=spread)
         return Estimate(units.gradients(gradient), state._replace(calls=state.calls + 1), survey)
 
-    def _is_plain(self, frame: Frame, seen: Evidence) -> bool:
+    def _one_pair_serves(self, frame: Frame, seen: Evidence) -> bool:
         """Whether one pair, with one spread for all elements, will serve until the next survey."""
         if not self._is_elementwise(frame.axes) or self.state.calls < _SETTLED or seen.failing:
             return False
-        return bool((abs(np.log(frame.ratios)) > math.log(_UNEVEN)).mean() < _FEW_COLUMNS)
+        return bool((abs(np.log(frame.ratios)) > math.log(30)).mean() < 0.05)  # few far columns

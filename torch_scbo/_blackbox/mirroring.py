@@ -23,7 +23,7 @@ from .call import Call, Parts, widened
 from .spread import NARROW
 
 _NEARLY_ORTHOGONAL = 1024  # random directions are so by themselves, from so many elements on
-_MILDEST = 1e-9  # a sharpness
+MANY = 256  # elements, over which the noise of one pair averages out
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,27 +69,21 @@ def _stratified_radii(count: int, offset: float) -> np.ndarray:
 def _sharpened(scores: Tensor, sharpness: float) -> Tensor:
     """Only a unit that is flat somewhere has a sharp β."""
     least, most = scores.aminmax(dim=0)
-    beta = torch.where((scores == 0).any(0), sharpness, _MILDEST)
+    beta = torch.where((scores == 0).any(0), sharpness, 1e-9)
     width = (most - least).clamp_(min=torch.finfo(scores.dtype).tiny)
     return consensus.pulls(scores, beta, width)
 
 
-# The gradient of a layer that acts on each of many elements alone, from one pair of particles.
-#
-# Each element is a problem of one variable, and a pair gives its difference quotient. So a jump
-# gets
-# a flat derivative within the spread, much like a straight-through estimator's.
-
-MANY = 256  # elements, over which the noise of one pair averages out
-# In spreads. They differ by row, or a period of `fun` could hide it; wider limits only add noise.
-_RADII = 0.7, 1.3
-
-
 def elementwise_gradient(call: Call, upstream: Tensor, spread: float, seed: int) -> Tensor | None:
-    """None if a particle fails."""
+    """For a layer that acts on each of many elements alone, from one pair. None if that fails.
+
+    Each element gets a difference quotient. So a jump has a flat derivative within the spread,
+    much like a straight-through estimator's.
+    """
     (input,), x = call.inputs, widened(call.inputs[0])
     source = seeds.generator(x.device, seed, "radii")
-    radii = x.new_empty((len(x), *[1] * (x.ndim - 1))).uniform_(*_RADII, generator=source)
+    # They differ by row, or a period of `fun` could hide it. A wider range only adds noise.
+    radii = x.new_empty((len(x), *[1] * (x.ndim - 1))).uniform_(0.7, 1.3, generator=source)
     steps = radii.mul_(spread)
     total = None
 

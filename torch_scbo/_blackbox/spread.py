@@ -1,4 +1,11 @@
-"""What the scores of one call's particles say of `fun`."""
+"""How far the particles shift: wide enough to find jumps, and too narrow to move the optimum.
+
+Where `fun` is continuous, the spread is as wide as it can be while the units stay nearly linear,
+and wider if jumps lie among the slopes. Where `fun` is flat between its jumps, every spread blurs
+it. There the spread hardly changes, and the inputs outgrow it, as logits outgrow a softmax. One
+that followed them would make them grow without end. Fine steps, as of 8-bit pixels, need no wide
+spread, which could leave the range where `fun` means anything.
+"""
 
 import dataclasses
 import math
@@ -10,17 +17,18 @@ from .scales import Scales, Votes
 
 NARROW = 2.0**-10  # the radius of a particle that repeats the first, to see the slope close by
 FULL_BATCH = 32  # units. Fewer say less, and count as part of a call.
-_BEND = 0.2  # of a unit's slope, from which it counts as wholly rough
-# A unit is continuous if the slope close by is within these factors of the slope further out.
-_FLATTEST, _STEEPEST = 0.01, 30.0
-_SATURATED = 0.35  # of the particles. Half of them cross a jump that lies close by.
-_NOISE = 0.1  # of the particles' changes
-_JUMP = 10.0  # times what the slopes account for
-_DOUBLED, _MOST_SCORES, _FEWEST = 1.5, 0.7, 8  # a factor, a share of the scores, and their number
+LONG_SILENCE = 40.0  # calls with no response, after which a box warns
+_LOST = 2.0  # the same, after which the spread is searched for anew
+_RATE = 0.1  # the largest change of its logarithm in a call
+_FAILING = 0.25  # the share of the particles that may leave the function's domain
+_FEW, _MOST = 0.05, 0.7  # shares of responding units: too few, and what a loss seeks at first
+_OVERSHOOT = 0.9  # a single jump gives 0.5; this much shows that pairs pass a whole feature
 
 
 class Evidence(NamedTuple):
-    weight: float
+    """What the scores of one call's particles say of `fun`."""
+
+    weight: float  # up to 1, for a full batch
     failing: float  # the share of the scores that are not finite
     responding: float = 0.0  # the share of the units whose score changed
     changing: float = 0.0  # the share of the scores that did
@@ -35,7 +43,7 @@ class Evidence(NamedTuple):
     @property
     def is_noisy(self) -> bool:
         """Whether noise hides what the function is like."""
-        return self.noise > _NOISE
+        return self.noise > 0.1
 
     @classmethod
     def of(cls, table: np.ndarray) -> "Evidence":
@@ -50,18 +58,20 @@ class Evidence(NamedTuple):
         plus, minus, narrow = table[:-1:2], table[1::2], abs(table[-1])
         even, odd = abs(plus + minus).mean(0) / 2, abs(plus - minus).mean(0) / 2
         slopes, first = narrow / NARROW, abs(plus[0] - minus[0]) / 2
-        steepness, jumps = slopes / (even + odd), first[first > _JUMP * slopes.clip(slopes.mean())]
+        steepness = slopes / (even + odd)  # close by, over that further out
+        jumps = first[first > 10 * slopes.clip(slopes.mean())]  # far more than slopes explain
         bend = (even - 2 * narrow).clip(min=0)  # less what noise alone would give
         with np.errstate(divide="ignore", invalid="ignore"):
-            roughness = np.fmin(bend / (_BEND * odd), 1)
+            roughness = np.fmin(bend / (0.2 * odd), 1)
         return cls(
             weight,
             failing,
             float(responds.mean()),
             float(changing),
-            bool(changing / responds.mean() > _SATURATED + 1 / (len(table) - 1)),
-            bool(((steepness > _FLATTEST) & (steepness < _STEEPEST)).mean() > 0.5),
-            bool(jumps.sum() > first.sum() / _JUMP),
+            # Half of the particles cross a jump that lies close by.
+            bool(changing / responds.mean() > 0.35 + 1 / (len(table) - 1)),
+            bool(((steepness > 0.01) & (steepness < 30)).mean() > 0.5),
+            bool(jumps.sum() > first.sum() / 10),
             float(np.average(roughness, weights=even + odd)),
             float(even.sum() / (even + odd).sum()),
             float(noise),
@@ -72,46 +82,14 @@ def is_fine(scores: np.ndarray, of_double_shifts: np.ndarray, *, and_smooth: boo
     """Whether most particles cross several jumps, and if asked, whether those add up to a slope."""
     with np.errstate(divide="ignore", invalid="ignore"):
         growth = (of_double_shifts / scores)[scores != 0]
-    passes = (growth > _DOUBLED if and_smooth else abs(growth - 1) > 1e-3).sum()
+    passes = (growth > 1.5 if and_smooth else abs(growth - 1) > 1e-3).sum()
     changed = (scores != 0) | (of_double_shifts != 0)
-    return bool(passes >= max(_MOST_SCORES * changed.sum(), min(_FEWEST, scores.size)))
-
-
-# How far the particles shift: wide enough to find jumps, and too narrow to move the optimum.
-#
-# Where `fun` is continuous, the spread is as wide as it can be while the units stay nearly linear,
-# and wider if jumps lie among the slopes. Where `fun` is flat between its jumps, no spread is
-# harmless. There it moves little, and the inputs grow out of it, as logits grow out of a softmax. A
-# spread that followed them would make them grow without end. Fine steps, as of 8-bit pixels, need
-# no
-# wide spread, which could leave the range where `fun` means anything.
-
-_RATE = 0.1  # the largest change of the logarithm in a call
-_MOST = 0.5  # the same, for evidence that stands for many calls
-_ANNEALING_DELAY = 100  # calls
-_SHARES = 1e-9, 1e12  # of the input's scale, between which the spread stays
-
-_FAILING = 0.25  # the share of the particles that may leave the function's domain
-_ROUGHNESS = 0.15  # that a continuous function is held to, times the annealing
-_FEW = 0.05  # of the units. If fewer respond, the spread is too narrow.
-_DENSE = 0.8  # of the particles. If more cross a jump, the spread need not grow.
-_OVERSHOOT = 0.9  # a single jump gives 0.5; this much shows that pairs pass a whole feature
-
-_LOST = 2.0  # calls with no response, after which the spread is searched for anew
-LONG_SILENCE = 40.0  # the same, after which a box warns
-_FIRST_TRY = 0.1  # of the input's scale
-_LOWEST_RUNG = 8  # halvings below that
-_TOO_ROUGH = 0.5
-
-# A layer's spread on jumps holds still between these shares of responding units, and of the scale.
-_RESPONDING, _LAYER_SHARES, _SLOWLY = (0.2, 0.9), (0.1, 3.0), 0.05
-# A loss's seeks a share of responding units, but stays above a share of the scale. Both anneal.
-_FIRST_RESPONDING, _FIRST_SHARE, _LOSS_PACE = 0.7, 2.0, 0.2
+    return bool(passes >= max(0.7 * changed.sum(), min(8, scores.size)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Spread:
-    """A layer's."""
+    """The perturbation scale of a `BlackBox`."""
 
     size: float = 1.0
     scale: float = 0.0  # of the input, when last seen
@@ -141,7 +119,7 @@ class Spread:
         return dataclasses.replace(self, silence=_LOST)
 
     def aged(self, calls: float) -> Self:
-        annealing = (self.annealing**-2 + calls / _ANNEALING_DELAY) ** -0.5
+        annealing = (self.annealing**-2 + calls / 100) ** -0.5
         return dataclasses.replace(self, annealing=annealing)
 
     def beside(self, input: Scales) -> Self:
@@ -150,12 +128,12 @@ class Spread:
         return dataclasses.replace(self, scale=scale)
 
     def first_try(self) -> Self:
-        return self._sized(_FIRST_TRY * self.scale)
+        return self._sized(0.1 * self.scale)
 
-    def rungs(self) -> list[Self]:
+    def candidates(self) -> list[Self]:
         """The spreads at which fine steps might look smooth, the nearest to the first try first."""
         first = self.first_try().size
-        powers = range(-_LOWEST_RUNG, math.floor(math.log2(self.for_jumps().size / first)))
+        powers = range(-8, math.floor(math.log2(self.for_jumps().size / first)))
         return [self._sized(first * 2**power) for power in sorted(powers, key=abs)]
 
     def for_jumps(self) -> Self:
@@ -169,12 +147,12 @@ class Spread:
 
         The steps up vary by `chance`, in [0, 1), since fixed ones could always miss a narrow dip.
         """
-        if seen.failing > _FAILING or (seen.is_continuous and seen.roughness > _TOO_ROUGH):
+        if seen.failing > _FAILING or (seen.is_continuous and seen.roughness > 0.5):
             return self._sized(self.size / 8)
         if seen.is_continuous:
             return None
         if _is_enough(seen) and not seen.is_saturated:
-            return self._sized(self.size / 2) if seen.responding > _FIRST_RESPONDING else None
+            return self._sized(self.size / 2) if seen.responding > _MOST else None
         if is_first:
             return self.for_jumps()
         if seen.responding < _FEW and not seen.is_saturated:
@@ -188,7 +166,7 @@ class Spread:
             silence = min(self.silence + seen.weight * min(calls, _LOST), LONG_SILENCE)
             return dataclasses.replace(self, silence=silence)
         rate = _RATE * seen.weight * calls
-        most = min(rate, _MOST)
+        most = min(rate, 0.5)
         size = self.size * math.exp(min(max(self._growth(seen) * min(rate, 1), -most), most))
         if seen.is_continuous and seen.has_jumps:  # at once, since a narrow spread seldom sees one
             size = max(size, self._least_among_slopes * self.scale)
@@ -202,32 +180,31 @@ class Spread:
         if seen.is_noisy:
             return room
         if seen.is_continuous:
-            return min(room, math.log(_ROUGHNESS * self.annealing / (seen.roughness + 1e-3)))
+            return min(room, math.log(0.15 * self.annealing / (seen.roughness + 1e-3)))
         # Where those that respond are saturated, the others are masked and not out of reach.
         responding = 1.0 if seen.is_saturated else seen.responding
         if responding < _FEW:
             return 1.0
         if seen.overshoot > _OVERSHOOT:
             return -1.0
-        is_dense = seen.changing > _DENSE * seen.responding
-        if _is_enough(seen) or (is_dense and self.share < _LAYER_SHARES[0]):
+        is_dense = seen.changing > 0.8 * seen.responding  # as fine steps are
+        if _is_enough(seen) or (is_dense and self.share < 0.1):
             return 0.0
         return self._growth_on_jumps(responding)
 
     def _growth_on_jumps(self, responding: float) -> float:
-        """Inputs may outgrow it wholly, or else be unable to grow, as when they are normalised."""
-        if responding < _RESPONDING[0] or self.share < _LAYER_SHARES[0]:
+        """None, unless the inputs have outgrown it, or cannot grow, as when they are normalised."""
+        if responding < 0.2 or self.share < 0.1:
             return 1.0
-        return -_SLOWLY * (responding > _RESPONDING[1] and self.share > _LAYER_SHARES[1])
+        return -0.05 * (responding > 0.9 and self.share > 3)
 
     def _sized(self, size: float) -> Self:
-        least, most = (share * self.scale for share in _SHARES)
-        return dataclasses.replace(self, size=min(max(size, least), most))
+        return dataclasses.replace(self, size=min(max(size, 1e-9 * self.scale), 1e12 * self.scale))
 
 
 @dataclasses.dataclass(frozen=True)
 class LossSpread(Spread):
-    """A loss's. It blurs the objective itself, so its bounds anneal."""
+    """That of a `BlackBoxLoss`. It blurs the objective itself, so its bounds anneal."""
 
     @property
     def sharpness(self) -> float:
@@ -239,9 +216,9 @@ class LossSpread(Spread):
         return 0.25 * self.annealing**2
 
     def _growth_on_jumps(self, responding: float) -> float:
-        shortfall = max(-1.0, 1 - responding / (_FIRST_RESPONDING * self.annealing))
-        is_narrow = self.share < _FIRST_SHARE * self.annealing**2
-        return 0.0 if shortfall < 0 and is_narrow else _LOSS_PACE * shortfall
+        """It seeks a share of responding units, but stays above a share of the scale."""
+        shortfall = max(-1.0, 1 - responding / (_MOST * self.annealing))
+        return 0.0 if shortfall < 0 and self.share < 2 * self.annealing**2 else 0.2 * shortfall
 
 
 def _is_enough(seen: Evidence) -> bool:

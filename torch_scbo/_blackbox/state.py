@@ -26,7 +26,7 @@ class BoxState(NamedTuple):
     calls: int = 0  # that have estimated a gradient
     ndim: int = 0  # of the input that `depth` was found for
     depth: int = 0  # how many of its leading axes are independent
-    is_plain: bool = False  # whether one pair may serve until the next survey
+    one_pair_serves: bool = False  # whether one pair may serve until the next survey
     spread: Spread = Spread()
 
     def knows(self, ndim: int) -> bool:
@@ -38,7 +38,7 @@ def encoded(state: BoxState) -> dict[str, Tensor]:
     spread = state.spread
     log_scale = math.log(spread.scale) if spread.scale else -_LARGEST_LOG
     adapted = [math.log(spread.size), log_scale, spread.annealing, spread.silence, *spread.votes]
-    adapted += [state.ndim, state.depth, state.is_plain]
+    adapted += [state.ndim, state.depth, state.one_pair_serves]
     values = FORMAT, state.seed, state.calls % _EXACT, adapted
     tensors = (torch.tensor(value, dtype=torch.float32, device="cpu") for value in values)
     return dict(zip(BUFFERS, tensors, strict=True))
@@ -53,8 +53,8 @@ def decoded(numbers: Sequence[float], rules: type[Spread]) -> BoxState | None:
     if max(abs(log_size), abs(log_scale)) > 1.01 * _LARGEST_LOG or annealing <= 0:
         return None
     size, scale, votes = math.exp(log_size), math.exp(log_scale), Votes(small, large)
-    ndim, depth, is_plain = (max(0, round(value)) for value in whole)
+    ndim, depth, one_pair_serves = (max(0, round(value)) for value in whole)
     spread = rules(size, scale, min(annealing, 1.0), silence, votes)
     return BoxState(
-        seed, int(calls) if 0 <= calls < _EXACT else 0, ndim, depth, is_plain > 0, spread
+        seed, int(calls) if 0 <= calls < _EXACT else 0, ndim, depth, one_pair_serves > 0, spread
     )

@@ -22,6 +22,12 @@ from .._common.seeds import RandomState, started_from
 from .call import Call, Parts, joined, parts
 from .spread import Spread
 
+_CHUNK = 2**21  # elements of the largest tensor in one vectorised call
+_FAINT = 1e-3  # of the change in the shifted units, as an adaptive solver's shared steps leave
+_ABOVE_NOISE = 3.0
+_TRIALS = 3  # that must all show a coupling, where there is noise
+_DRAW_COUNTS = 8  # that must all be equal to show that `fun` always draws as many numbers
+
 
 class Upstream(NamedTuple):
     """The gradients that arrive at a box."""
@@ -177,10 +183,9 @@ def unit_count(inputs: Sequence[Tensor], outputs: Sequence[Tensor], depth: int) 
     return count if all(fits) else None
 
 
-# What the torch calls inside `fun` show.
-
-
 class Watch(FunctionMode):
+    """What the torch calls inside `fun` show."""
+
     def __init__(self) -> None:
         super().__init__()
         self.largest = 0  # the elements of a result
@@ -194,14 +199,8 @@ class Watch(FunctionMode):
         return result
 
 
-# Samples that take turns at being shifted, for a loss in which they are not independent.
-
-_CHUNK = 2**21  # elements of the largest tensor in one vectorised call
-_ROUNDING = 1e-5  # of the largest loss, by which another kernel may differ
-
-
 class InTurn(Units):
-    """Each is credited with the change of the whole loss, so a particle takes a call for each."""
+    """The samples of a loss that couples them. A particle takes a call for each, in turn."""
 
     def __init__(self, units: Units) -> None:
         super().__init__(units.call, units.shifted, units.upstream, len(units.parts[0]))
@@ -279,7 +278,7 @@ class InTurn(Units):
         finally:
             private.warn_of_slow_operators(True)
         call.tally.append(len(points))
-        self._is_faithful &= (found[0] - exact).abs().max() <= _ROUNDING * exact.abs().max()
+        self._is_faithful &= (found[0] - exact).abs().max() <= 1e-5 * exact.abs().max()
         return found.where(self._is_faithful, math.nan)
 
 
@@ -287,14 +286,6 @@ def _chunk_of(call: Call) -> int:
     with Watch() as watch:
         call.repeat([[part.clone() for part in call.inputs]], len)
     return math.ceil(_CHUNK / max(1, watch.largest))
-
-
-# Tests whether `fun` treats some units on their own: shift most of them, and watch the rest.
-
-_FAINT = 1e-3  # of the change in the shifted units, as an adaptive solver's shared steps leave
-_ABOVE_NOISE = 3.0
-_TRIALS = 3  # that must all show a coupling, where there is noise
-_DRAW_COUNTS = 8  # that must all be equal to show that `fun` always draws as many numbers
 
 
 class _Trial(NamedTuple):
@@ -306,7 +297,10 @@ class _Trial(NamedTuple):
 
 
 class IndependenceTest:
-    """A test that sees no change proves nothing, so it shifts widely unless `fun` then fails."""
+    """Shifts most of the units, and watches the results of the rest.
+
+    A test that sees no change proves nothing, so it shifts widely unless `fun` then fails.
+    """
 
     def __init__(self, units: Units, steps: Tensor, spread: Spread, seed: int) -> None:
         self._units, self._steps, self._seed = units, steps, seed
