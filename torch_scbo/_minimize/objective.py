@@ -1,4 +1,4 @@
-"""The user's problem behind a budget. It is the only caller, so it keeps the promises."""
+"""The only caller of the user's functions. Enforces the budget, the bounds and checkpointing."""
 
 import itertools
 import math
@@ -19,7 +19,7 @@ from .space import Space
 _BESIDE = 2**48  # where the numbers start that seed the calls beside a search's path
 
 
-class Strayed(Exception):
+class CannotRetrace(Exception):
     """A noisy search cannot retrace its journal, whose best value is no guide to where it was."""
 
     def __init__(self, path: Tensor, answers: Tensor) -> None:
@@ -222,7 +222,7 @@ class Objective:
                 self._count(1, their_mu)
                 self._note(point[None].astype(points.dtype), their_mu, [row])
             if self._noisy:
-                raise Strayed(self._places(rest), self._places(self._repeats))
+                raise CannotRetrace(self._places(rest), self._places(self._repeats))
         return rows
 
     def _places(self, entries: list[Entry]) -> Tensor:

@@ -16,15 +16,13 @@ from .._common.checks import warn
 from .._common.modes import scope, within
 from .._common.workers import Workers
 
-# SciPy's ways of writing a constraint, read without SciPy, and what it takes to meet one.
-
 # An equality holds within 1e-6, but within this range as a share of its residuals' usual size.
 _EQUALITY, _FINEST = 1e-6, 1e-11
 
 
 @dataclasses.dataclass(frozen=True)
 class Constraint:
-    """low ≤ matrix · fun(x, *args) ≤ high, where either may be left out."""
+    """low ≤ matrix · fun(x, *args) ≤ high, from any of SciPy's ways of writing that."""
 
     low: np.ndarray
     high: np.ndarray
@@ -122,9 +120,6 @@ def tolerances(old: np.ndarray | None, residuals: np.ndarray, rounding: float) -
     return old * (np.nan_to_num(residuals.sum(-1), nan=0) == 0).all(0)
 
 
-# The user's functions as one call, which a worker process can be sent.
-
-
 class Batch(NamedTuple):
     points: np.ndarray
     mu: float | None
@@ -196,10 +191,9 @@ def _numbers(result: Any, count: int) -> np.ndarray:
     return values.reshape(count)
 
 
-# Divides a batch of points among the workers.
-
-
 class Calls:
+    """Divides a batch of points among the workers."""
+
     def __init__(self, problem: Functions, workers: Any, seed: int) -> None:
         if scope.active is not None and workers != 1:
             raise ValueError(

@@ -1,10 +1,10 @@
-"""An exact function's search: a swarm, the axes, then ever larger swarms with small between."""
+"""Where swarms start, how large they are, and when each one ends."""
 
 import collections
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -13,19 +13,19 @@ from torch import Tensor
 
 from .._common import seeds
 from .._common.modes import unsmoothed
-from .._particles.bounds import Bounds
-from .objective import Best, Finished, Objective, Strayed
+from .basins import Minima, sweep
+from .objective import Best, CannotRetrace, Finished, Objective, Scores
 from .swarm import CovarianceSwarm, Steering, is_trapped
 
-FIRST_SIZE, POLISHING_SIZE = 0.2, 1e-3  # of the region's width
+_FIRST_SIZE, _POLISHING_SIZE = 0.2, 1e-3  # of the region's width
 # Of the budget, for small swarms that try single basins; more once large ones find nothing better.
 _SMALL_SHARE, _SHARE_ON_REPEATS = 0.15, 0.6
-_CANDIDATES = 6
-_MOST_REPEATS = 10
 _ROUNDING = 16 * np.finfo(float).eps
 _FLAT = 1e-13  # of the first swarm's range of values
 _HOPELESS = 1e-10  # of the width, for a swarm that has found no feasible point
 _GAP = 1e-3  # of the gap to the best value
+_FRESH_SHARE = 0.05  # of the points, for the value at the answer
+_BATCHES = 20  # of fresh values. A vectorised function may share its noise within one.
 
 
 def choices_for(dim: int, max_evals: float, workers: int) -> dict[str, Any]:
@@ -35,10 +35,12 @@ def choices_for(dim: int, max_evals: float, workers: int) -> dict[str, Any]:
     """
     fewest = 4 + int(3 * math.log(max(1, dim)))
     first = min(3 * fewest, max(fewest, max_evals / (50 * max(1, dim))))
-    return {"workers": workers, "fewest": fewest, "first": int(first), "firm_walls": True}
+    return {"workers": workers, "fewest": fewest, "first": int(first)}
 
 
 class Search:
+    """For an exact function: a swarm, the axes, then ever larger swarms with small ones between."""
+
     stderr: float | None = None  # of the best value
 
     def __init__(
@@ -51,12 +53,11 @@ class Search:
         workers: int,
         fewest: int,
         first: int,
-        firm_walls: bool = False,  # as a journal of format 1 needs
     ) -> None:
         self.objective, self._space = objective, objective.space
         self._generator = seeds.generator(torch.device("cpu"), seed, "minimize")
         self._workers, self._fewest, self._first = workers, fewest, first
-        self._most, self._firm_walls = 100 * fewest, firm_walls
+        self._most = 100 * fewest
         self._batch = max(2, workers)  # so that one worker and two take the same path
         self._xtol, self._ftol = xtol, ftol
         self._range = 0.0  # of the first values that differed
@@ -74,20 +75,20 @@ class Search:
             return self.minima.add(objective.best)
         if start is not None:
             objective.exact(start.unsqueeze(0))
-        self._descend(self._unexplored() if start is None else start, FIRST_SIZE, self._first)
+        self._descend(self._unexplored() if start is None else start, _FIRST_SIZE, self._first)
         while restarts != 0 and self._sweep():
-            self._descend(objective.best.place, POLISHING_SIZE, self._fewest)
+            self._descend(objective.best.place, _POLISHING_SIZE, self._fewest)
         count, spent_on_small, share = self._first, 0, _SMALL_SHARE
         for restart in itertools.count() if restarts is None else range(restarts):
             spent, exact_evals, best = objective.nfev, objective.exact_evals, objective.best
             if restart and spent_on_small < share * spent:
                 draw = torch.rand((), generator=self._generator, dtype=torch.float32, device="cpu")
                 shrink = 0.01 ** float(draw)
-                self._descend(self._unexplored(), FIRST_SIZE * shrink, self._fewest)
+                self._descend(self._unexplored(), _FIRST_SIZE * shrink, self._fewest)
                 spent_on_small += objective.nfev - spent
             else:
                 count = min(2 * count, self._most)
-                self._descend(self._unexplored(), FIRST_SIZE, count)
+                self._descend(self._unexplored(), _FIRST_SIZE, count)
                 repeated = abs(objective.recent.value - best.value) <= self._least_gain()
                 share = _SHARE_ON_REPEATS if repeated else _SMALL_SHARE
             if objective.exact_evals == exact_evals:
@@ -112,7 +113,7 @@ class Search:
         """Of a few random places, the farthest from every known minimum."""
         low, high = self._region()
         shares = torch.rand(
-            _CANDIDATES, len(low), dtype=torch.float64, generator=self._generator, device="cpu"
+            6, len(low), dtype=torch.float64, generator=self._generator, device="cpu"
         )
         places, known = low + (high - low) * (0.1 + 0.8 * shares), self.minima.places()
         if not len(known):
@@ -122,7 +123,23 @@ class Search:
     def _swarm(self, centre: Tensor, size: float, count: int) -> CovarianceSwarm:
         """Spread over `size` of the region, and so large that no worker idles."""
         (low, high), count = self._region(), count + -count % self._batch
-        return CovarianceSwarm(self._space, centre, high - low, size, count, self._firm_walls)
+        return CovarianceSwarm(self._space, centre, high - low, size, count)
+
+    def _generations(
+        self, swarm: CovarianceSwarm, steering: Steering, size: float, checked: int
+    ) -> Iterator[tuple[Tensor, Scores, np.ndarray]]:
+        """The search loop: draw, score and move. It yields the places, their scores and merits.
+
+        μ shrinks as the swarm does from its first `size`. The best few are `checked` exactly too.
+        """
+        while True:
+            self._check_room(swarm.count)
+            places = swarm.draw(self._generator)
+            scores = self.objective.smoothed(places, min(1.0, swarm.size / size), checked)
+            yield places, scores, steering.move(swarm, scores)
+
+    def _check_room(self, count: int) -> None:
+        """Before a generation. Here the objective itself enforces the limits."""
 
     def _least_gain(self) -> float:
         rounding = _ROUNDING * abs(self.objective.best.value)
@@ -141,7 +158,7 @@ class Search:
         best = self.objective.best
         self._settles(self._unexplored() if best.excess else best.place, size, count, strict=True)
         if self.objective.recent.excess < math.inf:
-            self._settles(self.objective.recent.place, POLISHING_SIZE, self._fewest)
+            self._settles(self.objective.recent.place, _POLISHING_SIZE, self._fewest)
 
     def _settles(self, centre: Tensor, size: float, count: int, strict: bool = False) -> bool:
         """Run a swarm from `centre`, spread over `size` of the region. False if it is trapped.
@@ -154,25 +171,26 @@ class Search:
         record, stalled, patience = math.inf, 0, 60 + 30 * dim // count
         objective.forget_recent()
         repeats = 0  # generations in a row with no new point, as whole numbers can have
-        while stalled <= patience * (3 if steering.lagrangian else 1):
-            places, spent = swarm.draw(self._generator), objective.nfev
-            scores = objective.smoothed(places, min(1.0, swarm.size / size), self._workers)
-            repeats = repeats + 1 if objective.nfev == spent else 0
-            if swarm.size < POLISHING_SIZE * size and (strict or is_trapped(scores)):
+        spent, drawn_at = objective.nfev, swarm.size
+        for _, scores, merits in self._generations(swarm, steering, size, self._workers):
+            if drawn_at < _POLISHING_SIZE * size and (strict or is_trapped(scores)):
                 return strict
-            merits = steering.move(swarm, scores)
+            repeats = repeats + 1 if objective.nfev == spent else 0
+            spent, drawn_at = objective.nfev, swarm.size
             self._range = self._range or _range_of(scores.values)
             best, median = np.sort(merits)[[0, (count - 1) // 2]].tolist()
             recent.append(best)
             swing = max(max(recent), median) - min(recent)
             is_flat = len(recent) == recent.maxlen and self._is_flat(swing, best, swarm)
             is_small = swarm.size < self._xtol and not self._space.integers.any()
-            if is_flat or is_small or repeats == _MOST_REPEATS:
+            if is_flat or is_small or repeats == 10:
                 self.minima.add(objective.recent)
                 break
             # A Lagrangian's merits shift, so there a narrowing swarm is the sign of progress.
             level = swarm.size if steering.lagrangian else median
             record, stalled = (level, 0) if level < record else (record, stalled + 1)
+            if stalled > patience * (3 if steering.lagrangian else 1):
+                break
         return True
 
     def _is_flat(self, swing: float, value: float, swarm: CovarianceSwarm) -> bool:
@@ -194,113 +212,12 @@ def _range_of(values: np.ndarray) -> float:
     return float(np.median(finite) - finite.min()) if len(finite) else 0.0
 
 
-# The distinct minima on which swarms have settled.
-
-_SAME = 1e-3  # of the region's width
-_BETWEEN = torch.tensor([[0.13], [0.38], [0.62], [0.87]], dtype=torch.float64, device="cpu")
-
-
-class Minima:
-    def __init__(self, objective: Objective) -> None:
-        self._objective = objective
-        self._found: list[Best] = []
-
-    def places(self) -> Tensor:
-        """Best first."""
-        places = [found.place for found in sorted(self._found, key=lambda found: found.value)]
-        return torch.stack(places) if places else self._objective.best.place[None][:0]
-
-    def add(self, new: Best) -> None:
-        """A swarm's best point, unless no hill or wall parts it from the nearest that is known."""
-        if new.excess:
-            return
-        if self._found:
-            low, high = self._objective.space.region(new.place)
-            places = torch.stack([found.place for found in self._found])
-            distance, index = ((places - new.place) / (high - low)).norm(dim=1).nan_to_num().min(0)
-            old = self._found[index]
-            if distance <= _SAME or not self._are_parted(old, new):
-                self._found[index] = new if new.beats(old) else old
-                return
-        self._found.append(new)
-
-    def _are_parted(self, a: Best, b: Best) -> bool:
-        between = self._objective.exact(a.place.lerp(b.place, _BETWEEN))
-        return bool(between.max() > max(a.value, b.value))
-
-
-# A global search along each axis, which finds basins that a round swarm steps over.
-
-_GRID, _BASINS, _REFINEMENT = 40, 4, 16
-_FRUITLESS_AXES = 4  # axes without a gain before the function is taken not to separate
-
-
-def sweep(
-    objective: Objective, region: Bounds, generator: torch.Generator, least: float, batch: int
-) -> bool:
-    """Move the best point along one axis after another. Returns whether that gained `least`."""
-    start, space = objective.best.value, objective.space
-    order = torch.randperm(space.dim, generator=generator, device="cpu").tolist()
-    for tried, axis in enumerate(order):
-        if tried == _FRUITLESS_AXES and start - objective.best.value <= least:
-            break
-        low, high = (float(side[axis]) for side in region)
-        if space.integers[axis] and high - low <= _GRID:
-            every = _arange(math.ceil(low), high)
-            _score(objective, objective.best.place, axis, every)
-            continue
-        _line(objective, axis, low, high, generator, batch)
-        here, reach = float(objective.best.place[axis]), (high - low) / 12
-        _line(objective, axis, max(here - reach, low), min(here + reach, high), generator, batch)
-    return start - objective.best.value > least
-
-
-def _line(
-    objective: Objective, axis: int, low: float, high: float, generator: torch.Generator, batch: int
-) -> None:
-    """Score a grid, then divide the gaps around its best few local minima."""
-    base, count = objective.best.place, _GRID + -_GRID % batch
-    jitter = base.new_empty(()).uniform_(generator=generator)
-    gap = (high - low) / count
-    positions = low + gap * (_arange(0, count) + jitter)
-    values = _score(objective, base, axis, positions)
-    walled = torch.nn.functional.pad(values, (1, 1), value=torch.inf)
-    minima = ((values <= walled[:-2]) & (values <= walled[2:])).nonzero().flatten()
-    minima = minima[values[minima].argsort(stable=True)[:_BASINS]]
-    positions, values = positions[minima], values[minima]
-    each_side = max(1, batch // (2 * len(minima)))
-    steps = _arange(1, each_side + 1).unsqueeze(1)
-    while gap * count * _REFINEMENT > 1.001 * (high - low):
-        gap /= each_side + 1
-        trials = torch.cat([positions[None], positions - gap * steps, positions + gap * steps])
-        scores = torch.cat([values, _score(objective, base, axis, trials[1:].flatten())])
-        values, winners = scores.view(len(trials), -1).min(0)
-        positions = trials.gather(0, winners.unsqueeze(0))[0]
-
-
-def _score(objective: Objective, base: Tensor, axis: int, positions: Tensor) -> Tensor:
-    places = base.repeat(len(positions), 1)
-    places[:, axis] = positions
-    return torch.from_numpy(objective.exact(places))
-
-
-def _arange(start: float, stop: float) -> Tensor:
-    return torch.arange(start, stop, dtype=torch.float64, device="cpu")
-
-
-# The search of a noisy function: a swarm that doubles whenever the noise drowns its progress.
-#
-# The best value seen is merely the luckiest. So the answer is the swarm's consensus, and its value
-# comes from fresh calls that played no part in choosing it.
-
-_WIDENING = 2.0  # with each doubling, since a swarm that has stalled is too narrow to see a slope
-_INFEASIBLE_WINDOWS = 100  # windows of steps, for a swarm to find a feasible point
-_FRESH_SHARE = 0.05  # of the points, for the value at the answer
-_BATCHES = 20  # of fresh values. A vectorised function may share its noise within one.
-
-
 class NoisySearch(Search):
-    """It keeps the limits itself, between swarms' steps, to leave room for the fresh values."""
+    """For a noisy function: a swarm that doubles whenever the noise drowns its progress.
+
+    The best value seen is merely the luckiest. So the answer is the swarm's consensus, and its
+    value comes from fresh calls. The search enforces the limits itself, to leave room for those.
+    """
 
     def __init__(
         self,
@@ -334,29 +251,29 @@ class NoisySearch(Search):
         self._conclude()
 
     def _explore(self, restarts: int | None) -> None:
-        swarm, rival = self._swarm(self._answer.place, FIRST_SIZE, self._first), self._answer
+        swarm, rival = self._swarm(self._answer.place, _FIRST_SIZE, self._first), self._answer
         steering = Steering(strict=False)
         for _ in itertools.count() if restarts is None else range(restarts + 1):
             try:
                 ending = self._follow(swarm, steering, rival)
-            except Strayed as strayed:
-                swarm, rival = self._taken_up(strayed), rival._replace(excess=math.inf)
+            except CannotRetrace as journal:
+                swarm, rival = self._taken_up(journal), rival._replace(excess=math.inf)
                 ending = self._follow(swarm, steering, rival)
             count = swarm.count * (2 if swarm.count < self._most else 1)
-            if ending == "stalled":
-                swarm.resize(count, _WIDENING)
+            if ending == "stalled":  # so it is too narrow to see a slope
+                swarm.resize(count, widening=2)
             else:
-                swarm, rival = self._swarm(self._unexplored(), FIRST_SIZE, count), self._answer
+                swarm, rival = self._swarm(self._unexplored(), _FIRST_SIZE, count), self._answer
                 steering = Steering(strict=ending == "trapped")
 
-    def _taken_up(self, journal: Strayed) -> CovarianceSwarm:
+    def _taken_up(self, journal: CannotRetrace) -> CovarianceSwarm:
         """A swarm like the journal's last. Until it has made a step, the last answer stands."""
         last, (low, high) = journal.path[-self._first :], self._region()
         self._particle, centre = last[-1], last.mean(0)
         place = journal.answers[-1] if len(journal.answers) else centre
         self._answer = self.objective.best._replace(value=math.nan, place=place)
         size = float((last.std(0, correction=0) / (high - low)).max())
-        return self._swarm(centre, max(size, POLISHING_SIZE), self._first)
+        return self._swarm(centre, max(size, _POLISHING_SIZE), self._first)
 
     def _follow(
         self, swarm: CovarianceSwarm, steering: Steering, rival: Best
@@ -364,11 +281,8 @@ class NoisySearch(Search):
         """The swarm gives the answer while it is ahead of the `rival`, an earlier swarm's."""
         levels: list[float] = []
         window = 5 + 5 * self._space.dim // swarm.count
-        for step in itertools.count():
-            self._check_room(swarm.count)
-            places = swarm.draw(self._generator)
-            scores = self.objective.smoothed(places, min(1.0, swarm.size / FIRST_SIZE), checked=0)
-            merits = steering.move(swarm, scores)
+        generations = self._generations(swarm, steering, _FIRST_SIZE, checked=0)
+        for step, (places, scores, merits) in enumerate(generations):
             excess = np.where(np.isfinite(scores.values), self.objective.excess(scores), np.inf)
             best = np.lexsort((merits, excess))[0]
             if not excess[best]:
@@ -380,8 +294,8 @@ class NoisySearch(Search):
             if not self.objective.is_replaying:
                 self._report()
 
-            is_hopeless = not levels and step > _INFEASIBLE_WINDOWS * window
-            if is_hopeless or (swarm.size < POLISHING_SIZE * FIRST_SIZE and is_trapped(scores)):
+            is_hopeless = not levels and step > 100 * window
+            if is_hopeless or (swarm.size < _POLISHING_SIZE * _FIRST_SIZE and is_trapped(scores)):
                 return "trapped"
             is_small = swarm.size < self._xtol and not self._space.integers.any()
             is_exact = step > window and self._is_level(merits)

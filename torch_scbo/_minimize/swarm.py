@@ -1,4 +1,4 @@
-"""One swarm of a search: a logsumexp consensus that adapts its spread and its covariance."""
+"""One swarm of a search: a consensus that adapts its covariance, and how constraints rank it."""
 
 import math
 
@@ -13,18 +13,24 @@ from .problem import violations
 from .space import Space
 
 _BETA = 7.0  # on ranks in (0, 1): about 2 in 7 particles carry the weight
-_WIDEST = 1e100  # where a side is open
 _JUMPS = 0.15  # the least share of the particles that try another whole number
+_RATE = 0.2  # of the multipliers and the penalties
+# In deviations of a constraint across the swarm: how far inside an inequality the consensus aims,
+# and how far it may miss before the penalty grows.
+_MARGIN, _FAR = 0.5, 0.5
+_BALANCE = 1.4  # a penalty across the swarm, over the scatter of the rest
+_HUGE = 1e100
+_OUT_OF_REACH = 30  # times the range of a swarm's violations
 
 
 class CovarianceSwarm:
     """The path rule and the learning rates follow CMA-ES."""
 
     def __init__(
-        self, space: Space, centre: Tensor, width: Tensor, size: float, count: int, firm_walls: bool
+        self, space: Space, centre: Tensor, width: Tensor, size: float, count: int
     ) -> None:
         self._space, self._width, (low, high) = space, width, space.bounds
-        self._firm_walls, self._widest = firm_walls, (high - low).clamp(max=_WIDEST)
+        self._widest = (high - low).clamp(max=_HUGE)
         self._narrowest = space.integers.double() * _integer_spread(int(space.integers.sum()))
         self.centre, self._spread = centre, (size * width).clamp(self._narrowest, self._widest)
         self._factor = torch.ones_like(centre).diag()  # with rows of length 1
@@ -67,7 +73,7 @@ class CovarianceSwarm:
         # strays outside, where the swarm learns the shape of a function that ignores it.
         overshoot = (places - places.clamp(*self._space.bounds)) / self._width
         spread = self._spread / self._width
-        outside = (overshoot / (spread if self._firm_walls else spread.max())).square().sum(1)
+        outside = (overshoot / spread).square().sum(1)
         ranking = Ranking.of(Ranking.of(merits).ranks + 0.1 * outside.numpy())
         good, bad = (torch.from_numpy(ranking.weights(beta)) for beta in (_BETA, -_BETA))
         if integers.any():  # a particle that jumped draws the consensus all the way
@@ -98,24 +104,15 @@ def _integer_spread(count: int) -> float:
     return 0.5 / float(torch.special.ndtri(level))
 
 
-# Ranks one swarm's points under constraints, by an augmented Lagrangian that tunes itself.
-#
-# It is smooth across a constraint's edge, so the swarm can slide along it. Every scale comes from
-# the swarm's own scores, so the units of the objective and of the constraints do not matter.
-
-_MULTIPLIER_RATE, _PENALTY_RATE = 0.2, 0.2
-# In deviations of a constraint across the swarm: how far inside an inequality the consensus aims,
-# and how far it may miss before the penalty grows.
-_MARGIN, _FAR = 0.5, 0.5
-_BALANCE = 1.4  # a penalty across the swarm, over the scatter of the rest
-_HUGE = 1e100
-
-
 class Lagrangian:
-    """f + Σ ρ/2 · distance(c + λ/ρ, the allowed range)², with a λ and a ρ for each constraint."""
+    """f + Σ ρ/2 · distance(c + λ/ρ, the allowed range)², with a λ and a ρ for each constraint.
+
+    It is smooth across a constraint's edge, so the swarm can slide along it. Every scale comes from
+    the swarm's own scores, so the units of the objective and of the constraints do not matter.
+    """
 
     def __init__(self, scores: Scores, dim: int) -> None:
-        self._rate = _PENALTY_RATE / dim**0.5
+        self._rate = _RATE / dim**0.5
         self._multipliers = self._penalties = np.zeros(scores.residuals.shape[1])
 
     def merits(self, scores: Scores) -> np.ndarray:
@@ -153,7 +150,7 @@ class Lagrangian:
         weak = self._penalties * self._deviations**2 < _BALANCE * self._scatter
         far = (abs(miss) > _FAR * self._deviations) & (self._overshoots(centre) != 0)
         growth = np.where(weak | far, 1, -1) * self._overshoots(self._residuals).any(0)
-        self._multipliers = self._multipliers + _MULTIPLIER_RATE * self._penalties * miss
+        self._multipliers = self._multipliers + _RATE * self._penalties * miss
         self._penalties = (self._penalties * np.exp(self._rate * growth)).clip(max=_HUGE)
 
     def _shifts(self) -> np.ndarray:
@@ -177,13 +174,8 @@ def _deviation(values: np.ndarray) -> np.ndarray:
     return reined.sum(0) / np.maximum(1, (gaps > 0).sum(0))
 
 
-# How constraints steer a swarm: by a Lagrangian, or by Deb's rule where that would fail.
-
-_OUT_OF_REACH = 30  # times the range of a swarm's violations
-
-
 class Steering:
-    """Of one swarm. If `strict`, every feasible point ranks first."""
+    """Ranks a swarm by a Lagrangian, or by Deb's rule, in which feasible points come first."""
 
     def __init__(self, strict: bool) -> None:
         self.strict = strict

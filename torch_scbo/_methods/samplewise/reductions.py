@@ -20,6 +20,19 @@ _ARRANGEMENTS = (
     *((axis, order) for axis in range(2) for order in ("runs", "turns")),
 )
 IN_TURNS = _ARRANGEMENTS.index((0, "turns"))
+LOSSES = frozenset(
+    func
+    for name, func in vars(F).items()
+    if inspect.isfunction(func)
+    and "reduction" in inspect.signature(func).parameters
+    and name != "linear_cross_entropy"  # it holds a layer too
+)
+_MEANS = {torch.mean, Tensor.mean, torch.nanmean, Tensor.nanmean}
+_SKIP_NAN = {torch.nansum, Tensor.nansum, torch.nanmean, Tensor.nanmean}
+_SUMS = LOSSES | _MEANS | _SKIP_NAN | {torch.sum, Tensor.sum}
+_SCATTERS = {**dict.fromkeys(named("var"), 1.0), **dict.fromkeys(named("std"), 0.5)}  # of a sum
+_NORMS = named("norm") | {torch.linalg.norm, torch.linalg.vector_norm}
+_SOFT_MAXIMA = named("logsumexp")
 
 
 class Rows(NamedTuple):
@@ -56,21 +69,6 @@ def first_fit(shape: tuple[int, ...], samples: int, start: int) -> Rows | None:
         if order == "turns":
             return Rows(number, (*before, each, samples, *after), axis + 1)
     return None
-
-
-LOSSES = frozenset(
-    func
-    for name, func in vars(F).items()
-    if inspect.isfunction(func)
-    and "reduction" in inspect.signature(func).parameters
-    and name != "linear_cross_entropy"  # it holds a layer too
-)
-_MEANS = {torch.mean, Tensor.mean, torch.nanmean, Tensor.nanmean}
-_SKIP_NAN = {torch.nansum, Tensor.nansum, torch.nanmean, Tensor.nanmean}
-_SUMS = LOSSES | _MEANS | _SKIP_NAN | {torch.sum, Tensor.sum}
-_SCATTERS = {**dict.fromkeys(named("var"), 1.0), **dict.fromkeys(named("std"), 0.5)}  # of a sum
-_NORMS = named("norm") | {torch.linalg.norm, torch.linalg.vector_norm}
-_SOFT_MAXIMA = named("logsumexp")
 
 
 class Term(NamedTuple):
