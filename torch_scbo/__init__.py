@@ -33,7 +33,7 @@ for _name in __all__:
 
 
 def __getattr__(name: str) -> ModuleType:
-    """TensorBoard is slow to import, so that waits until it is needed."""
-    if name != "tensorboard":
+    """A public module is imported on first use, since TensorBoard is slow to load."""
+    if name not in ("baselines", "functional", "problems", "tensorboard", "theory"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return importlib.import_module(f"{__name__}.{name}")
