@@ -42,6 +42,7 @@ RULES: dict[str, tuple[Any, ...]] = {
     "a penalty's stiffness": (_set("descent.MatrixState.freedom", lambda *_: None), "L½"),
     "the covariance": (_set("preconditioners._DAMPING", 1e4), "wide"),
     "damping by outputs": (_set("preconditioners._DAMPING_PER_OUTPUT", 0), "wide"),
+    "damping by correlation": (_set("preconditioners._DAMPING_IF_UNCORRELATED", 0), "2 bits"),
     "drift": (_set("preconditioners._DRIFT", 0), "deep"),
     "derived weights": (_set("preconditioners._FLOOR_IF_DERIVED", 0), "2 bits"),
     "uncentred quantised weights": (_set("preconditioners.Matrix.is_centred", True), "2 bits"),

@@ -22,7 +22,9 @@ from .gradients import Gradients
 from .tape import Role
 
 _DAMPING = 0.5  # in units of the inputs' mean variance, or of a row's mean usage
-_DAMPING_PER_OUTPUT = 0.04  # where many share the pairs, whitening adds more noise than speed
+# Whitening adds more noise than speed where many outputs share the pairs, or the inputs are hardly
+# correlated. The second is divided by the largest eigenvalue.
+_DAMPING_PER_OUTPUT, _DAMPING_IF_UNCORRELATED = 0.04, 15.0
 # Added to each input's range, in typical ones. A derived weight's gradient does not shrink with its
 # input, since a norm or a scale ties it to the others.
 _FLOOR_IF_DERIVED = 1.0
@@ -195,7 +197,7 @@ class Covariance:
     scale: Tensor
     basis: Tensor
     eigenvalues: Tensor
-    damping: float = _DAMPING
+    damping: Tensor | float = _DAMPING
 
     @classmethod
     def start(cls, width: int, like: Tensor, generator: torch.Generator) -> "Covariance":
@@ -228,7 +230,8 @@ class Covariance:
         input_mean, extent, variance, sketch = statistics
         scale = _scale(input_mean, extent, variance, matrix)
         basis, eigenvalues, _ = svd(sketch)
-        damping = _DAMPING + min(len(matrix.gradient), 256) * _DAMPING_PER_OUTPUT
+        damping = _DAMPING + _DAMPING_IF_UNCORRELATED / eigenvalues[0].clamp(min=1)
+        damping += min(len(matrix.gradient), 256) * _DAMPING_PER_OUTPUT
         return cls(input_mean, extent, variance, scale, basis.contiguous(), eigenvalues, damping)
 
     def inverse_diagonal(self) -> Tensor:
