@@ -108,10 +108,18 @@ def losses_one_by_one(model, particles, loss):
     return torch.tensor(losses, dtype=torch.float64)
 
 
+def known_spread(model):
+    """With this option the first step scores `particles`, and does not resize them first."""
+    params = [p.detach().flatten().double() for p in model.parameters() if p.requires_grad]
+    halves = [p.square().mean().sqrt().clamp(0.1, 0.5).expand(len(p)) / 2 for p in params]
+    return {"init_spread": torch.cat(halves)}
+
+
 def assert_scores_truly(model, loss, tolerance=1e-9, steps=2, **options):
     """SCBO's losses are those of the particles, on the audited first step and after it."""
     original = copy.deepcopy(model)
-    optimizer = SCBO(model.parameters(), **{"num_particles": 7, "seed": 0, **options})
+    usual = {"num_particles": 7, "seed": 0} | ({} if "init" in options else known_spread(model))
+    optimizer = SCBO(model.parameters(), **usual | options)
     for _ in range(steps):
         truth = losses_one_by_one(original, optimizer.particles, loss)
         optimizer.step(lambda: loss(model))

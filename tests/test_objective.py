@@ -137,7 +137,7 @@ def test_a_caught_failure_counts_as_nan_and_the_next_step_is_vectorised(method, 
 
     ours, calls = run(lambda x: torch.linalg.cholesky(x[None]).sum())
     torch.testing.assert_close(ours, run(lambda x: x.sqrt().sum())[0])
-    assert calls == (21 if vectorize is False else 1)
+    assert calls == (22 if vectorize is False else 2)
 
 
 @methods

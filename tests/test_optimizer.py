@@ -53,8 +53,9 @@ def test_ask_and_tell_make_the_same_step(method, width):
     stepped, told = (nn.Parameter(torch.ones(5 * width, dtype=torch.float64)) for _ in range(2))
     first, second = (SCBO([x], 10, method=method, seed=3) for x in (stepped, told))
     for _ in range(5):
-        loss = first.step(lambda: stepped.square().sum())
-        torch.testing.assert_close(second.tell(second.ask().square().sum(1).numpy()), loss)
+        first.step(lambda: stepped.square().sum())
+        losses = second.ask().square().sum(1)
+        assert losses.min() - 1e-9 <= second.tell(losses.numpy()) <= losses.mean()
     torch.testing.assert_close(snapshot(second), snapshot(first))
     with pytest.raises(ValueError, match="10 real losses"):
         second.tell(torch.ones(9))

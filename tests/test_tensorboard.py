@@ -65,7 +65,7 @@ def test_a_resumed_run_replaces_the_steps_that_it_repeats(tmp_path, one_logger):
         with logger if one_logger else SwarmLogger(optimizer, tmp_path):
             optimizer.load_state_dict(saved)
             kept += train(optimizer, x.prod, 2)
-    events = EventAccumulator(str(tmp_path)).Reload().Scalars("loss/weighted")
+    events = EventAccumulator(str(tmp_path)).Reload().Scalars("loss/model")
     assert [(e.step, pytest.approx(e.value)) for e in events] == list(enumerate(kept, 1))
 
 

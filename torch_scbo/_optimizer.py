@@ -172,10 +172,11 @@ class SCBO(Optimizer):
         return torch.cat(list(self._fitted().square_spreads())).sum().sqrt()
 
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
-        """Score every particle with `closure`, move the swarm, and return the weighted loss.
+        """Score every particle with `closure`, move the swarm, and return the model's loss.
 
         The closure takes no argument and returns the loss of the parameters as it finds them.
-        Under `"samplewise"` that is a mean or a sum over samples, or else a loss for each, and the
+        As in `torch.optim`, the value returned is the loss of the parameters before the step.
+        Under `"samplewise"` it is a mean or a sum over samples, or else a loss for each, and the
         value returned is the mean at the newest iterate, of which the parameters are an average.
         If anything raises, parameters and swarm are left as they were.
         """
@@ -196,7 +197,10 @@ class SCBO(Optimizer):
         return self.particles
 
     def tell(self, losses: Any) -> Tensor:
-        """Make a step from a loss for each row of `ask()`, or None where it failed."""
+        """Make a step from a loss for each row of `ask()`, or None where it failed.
+
+        It returns their weighted mean, since the model's own loss is not among them.
+        """
         return self.step(_Told(losses))  # type: ignore[arg-type]
 
     def unflatten(self, points: Tensor | np.ndarray) -> list[Tensor]:
@@ -289,7 +293,7 @@ class SCBO(Optimizer):
             run = self._fitted()
             advance(run, source, self.param_groups)
         assert run.outcome is not None
-        loss = run.outcome.loss
+        loss = run.outcome.loss if run.outcome.model_loss is None else run.outcome.model_loss
         if abs(loss) > torch.finfo(run.layout.dtype).max:  # as a Python number can be
             return torch.tensor(loss, dtype=torch.float64, device="cpu")
         return run.state.consensus.new_full((), loss)

@@ -138,6 +138,8 @@ class SwarmLogger:
             "swarm/beta": beta,
             "swarm/effective_sample_size": 1 / (weights @ weights),
         }
+        if run.outcome.model_loss is not None:
+            scalars["loss/model"] = run.outcome.model_loss
         for name, square in zip(names, squares, strict=True):
             scalars[f"spread/{name}"] = math.sqrt(square)
         _add_scalars(writer, scalars, run.steps)

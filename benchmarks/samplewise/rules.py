@@ -1,9 +1,12 @@
 """Each of the method's rules: how to switch it off, and the tasks that show what it buys."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
+from torch_scbo._methods import inputs
 from torch_scbo._methods.samplewise import perturbations, preconditioners
 
 
@@ -16,6 +19,12 @@ _ADAPTED, _KEY = perturbations.BlockSpread.adapted, preconditioners._key
 
 def _never_solved(old: Any, seen: Any, solved: bool, step_size: float) -> Any:
     return _ADAPTED(old, seen, False, step_size)
+
+
+@contextlib.contextmanager
+def _without_drift() -> Iterator[None]:
+    with _set("preconditioners.DRIFT", 0), mock.patch.object(inputs, "DRIFT", 0):
+        yield
 
 
 def _without_bias(*args: Any) -> Any:
@@ -43,7 +52,7 @@ RULES: dict[str, tuple[Any, ...]] = {
     "the covariance": (_set("preconditioners._DAMPING", 1e4), "wide"),
     "damping by outputs": (_set("preconditioners._DAMPING_PER_OUTPUT", 0), "wide"),
     "damping by correlation": (_set("preconditioners._DAMPING_IF_UNCORRELATED", 0), "2 bits"),
-    "drift": (_set("preconditioners._DRIFT", 0), "deep"),
+    "drift": (_without_drift(), "deep"),
     "derived weights": (_set("preconditioners._FLOOR_IF_DERIVED", 0), "2 bits"),
     "uncentred quantised weights": (_set("preconditioners.Matrix.is_centred", True), "2 bits"),
     "usage of embeddings": (

@@ -31,7 +31,7 @@ VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "no smoothing (μ = 0)": ({}, {"smooth": False}),
     "no ranks (β = 50)": ({}, {"beta": 50}),
     "with momentum 0.7": ({}, {"momentum": 0.7}),
-    "no path rule": ({"_PATH_RATE": 0, "_FULL_RANK_RATE": 0}, {}),
+    "no path rule": ({"_PATH_RATE": 0, "_FULL_RANK_RATE": 0, "_NARROW_RATE": 0}, {}),
     "no tensor rule": ({"_TENSOR_RATE": 0}, {}),
     "no plateau rule": ({"_PLATEAU_RATE": 0}, {}),
     "no curvature rule": ({"_CURVATURE_RATE": 0}, {}),

@@ -82,7 +82,7 @@ def test_a_closure_may_start_to_read_the_output_with_no_new_call():
         return torch.cat(both, 1).sum()
 
     model = mlp(3, 4)
-    optimizer = SCBO(model.parameters(), 6, seed=0, vectorize=True)
+    optimizer = SCBO(model.parameters(), 6, seed=0, init_spread=0.2, vectorize=True)
     for rereads in (False, False, True, False):
         truth = losses_one_by_one(model, optimizer.particles, lambda m, r=rereads: loss(m, r))
         optimizer.step(lambda r=rereads: loss(model, r))

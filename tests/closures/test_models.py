@@ -410,4 +410,4 @@ def test_a_step_reads_the_device_twice():
     optimizer.step(closure)
     with CountReads():
         optimizer.step(closure)
-    assert reads == ["tolist", "tolist"]  # the losses, and a few dot products
+    assert reads == ["numpy", "tolist"]  # the losses, and a few dot products

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.helpers import Largest, assert_scores_truly, last_losses, losses_one_by_one
+from tests.helpers import Largest, assert_scores_truly, known_spread, last_losses, losses_one_by_one
 from torch_scbo import SCBO
 from torch_scbo._closures import audit
 
@@ -56,7 +56,7 @@ def test_layers_compute_as_the_plain_model_does(name, size, autocast, dtype):
         dtypes.add(output.dtype)
         return output.double().abs().mean()
 
-    optimizer = SCBO(model.parameters(), 6, vectorize=True, seed=0)
+    optimizer = SCBO(model.parameters(), 6, vectorize=True, seed=0, **known_spread(model))
     truth = losses_one_by_one(model, optimizer.particles, loss)
     with mock.patch.object(audit, "agrees", return_value=True):
         optimizer.step(lambda: loss(model))

@@ -191,7 +191,7 @@ def test_a_failed_step_leaves_ordinary_tensors_and_no_vmap(last):
 
 def test_a_closure_may_take_up_and_drop_functions_and_transforms():
     model = mlp(4, 3)
-    optimizer = SCBO(model.parameters(), 6, vectorize=True, seed=0)
+    optimizer = SCBO(model.parameters(), 6, vectorize=True, seed=0, init_spread=0.2)
     plain, rounds = (lambda m: m(X).sum()), (lambda m: Round.apply(9 * m(X)).sum())
     for loss in (plain, rounds, rounds, lambda m: torch.vmap(m)(X).sum(), rounds, plain):
         truth = losses_one_by_one(model, optimizer.particles, loss)

@@ -28,7 +28,8 @@ def decode(kind: Any, saved: Any, place: Callable[[Tensor], Tensor], **given: An
         if saved is None and types.NoneType in arguments:
             return None
         records = (k for k in arguments if dataclasses.is_dataclass(k) and {*_names(k)} == {*saved})
-        return decode(next(records, arguments[0]), saved, place)
+        plain = type(saved) if type(saved) in arguments else arguments[0]
+        return decode(next(records, plain), saved, place)
     if dataclasses.is_dataclass(kind):
         hints, names = typing.get_type_hints(kind), [n for n in _names(kind) if n not in given]
         return kind(**{n: decode(hints[n], saved[n], place) for n in names}, **given)  # type: ignore[operator]

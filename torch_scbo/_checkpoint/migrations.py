@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .._blackbox import state
 from .._blackbox.spread import Spread
 from .._methods.samplewise.descent import StepSize, sketch
-from .._methods.sustained.pairs import Progress, first_peak
+from .._methods.sustained.pairs import Progress, Wins, first_peak
 from .._methods.sustained.update import freedom_of
 from .codec import encode
 
@@ -54,7 +54,8 @@ def optimizer(saved: dict[str, Any]) -> dict[str, Any]:
     if saved["options"]["method"] == "samplewise":
         swarm = _samplewise(swarm if version == 4 else _samplewise_4(swarm, saved["steps"]))
     elif "directions" in swarm:
-        swarm = {"is_guess": False, "tries_wide": False} | swarm
+        added: dict[str, Any] = {"wins": encode(Wins()), "probe": None, "layers": []}
+        swarm = added | {"is_guess": False, "tries_wide": False} | swarm
         swarm = swarm if version > 1 else _pairs_2(swarm, saved)
     groups = [_ADDED_SETTINGS | group for group in saved.get("param_groups", ())]
     return saved | {"swarm": swarm, "param_groups": groups}

@@ -14,9 +14,11 @@ from torch import Tensor
 from .._closures.chunk import Points
 from .._closures.evaluator import Evaluator
 from .._closures.replay import Reader, Replay, one_loss, told_losses
+from .._closures.rules import EAGER
 from .._common import checks, seeds
 from .._common.checks import warn
-from .._common.host import full_precision, to_host
+from .._common.host import all_to_host, full_precision, to_host
+from .._common.modes import FunctionMode
 from .._particles.bounds import Bounds
 from .._particles.layout import Layout
 from .._particles.swarms import Positions, confine
@@ -32,6 +34,7 @@ _WHOLE_SWARM = {
 }
 _OTHER_OPTIMIZERS = {"betas", "eps", "nesterov", "dampening"}
 _NUMBERS = ("lr", "momentum", "weight_decay")
+FIRST_SPREAD = 0.5  # in sizes of the weights
 SMALL_LR = 0.05
 SMALL_LR_ADVICE = (
     "SCBO's lr multiplies a step that adapts by itself, so its natural value is 1, and at {:g} it "
@@ -132,13 +135,14 @@ class Step:
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """What a step reports: the loss, and the whole swarm's finite losses and their weights."""
+    """What a step reports: the swarm's weighted loss, its finite losses and their weights."""
 
     loss: float
     losses: np.ndarray
     weights: np.ndarray
     beta: float | None  # None for weights by rank
-    sign: int = 1  # −1 if the values above are to be maximised
+    sign: int = 1  # −1 if the values are to be maximised
+    model_loss: float | None = None  # of the parameters before the step, where that is known
 
 
 @dataclasses.dataclass
@@ -267,11 +271,9 @@ class WeightSpaceMethod(Method[P]):
         """The next state, from the whole swarm's consensus weights."""
 
     def step(self, state: P, evaluator: Evaluator, replay: Replay, step: Step) -> tuple[P, Outcome]:
-        state, losses = self._scored(state, evaluator, replay, step)
-        if self.team.splits_swarm and not step.number & (step.number + 1):  # steps 1, 2, 4, 8, …
-            self.layout.write(state.consensus)
-            self.team.check_same_losses(replay.attempt, replay.traits.eps, self.layout.device)
-        return self._advance(state, losses, step, replay.caught)
+        losses = self._losses(state, evaluator, replay, step)
+        own = self._model_loss(state, replay, step)
+        return self._advance(state, losses, step, own, replay.caught)
 
     def tell(self, state: P, losses: Any, step: Step) -> tuple[P, Outcome]:
         def checked() -> Tensor:
@@ -293,11 +295,29 @@ class WeightSpaceMethod(Method[P]):
         squares = state.square_distances(self.team.total) / self.options.num_particles
         return squares.split(self.layout.sizes)
 
-    def _scored(
-        self, state: P, evaluator: Evaluator, replay: Replay, step: Step
-    ) -> tuple[P, Tensor]:
-        """The swarm to move, and its losses."""
-        return state, self._losses(state, evaluator, replay, step)
+    def _model_loss(
+        self, state: P, replay: Replay, step: Step, mode: FunctionMode | None = None
+    ) -> Tensor:
+        """Call it after the swarm is scored, when the closure's buffers are known."""
+        team, device = self.team, self.layout.device
+        self.layout.write(state.consensus)
+
+        def loss() -> Tensor:
+            try:
+                return replay.attempt(mode)
+            except Exception:
+                if step.number:
+                    raise
+                # A swarm from `init` ignores the parameters, which may lie outside the domain.
+                return torch.tensor(math.nan, device="cpu")
+
+        with EAGER:
+            if team.splits_swarm and not step.number & (step.number + 1):  # steps 1, 2, 4, 8, …
+                team.check_same_losses(replay.attempt, replay.traits.eps, device)
+            own = team.guarded(loss, device)
+        if team.size == 1:
+            return own
+        return torch.tensor(team.tally([float(own)], device)[0], dtype=torch.float64, device="cpu")
 
     def _losses(self, state: P, evaluator: Evaluator, replay: Replay, step: Step) -> Tensor:
         points = Points(self.layout, state.swarm)
@@ -307,10 +327,15 @@ class WeightSpaceMethod(Method[P]):
         return self.team.losses(evaluate, self.layout.device, self._fingerprint(step))
 
     def _advance(
-        self, state: P, scored: Tensor, step: Step, caught: Exception | None = None
+        self,
+        state: P,
+        scored: Tensor,
+        step: Step,
+        own: Tensor | None = None,
+        caught: Exception | None = None,
     ) -> tuple[P, Outcome]:
-        values, beta = to_host(scored), self.options.beta
-        losses = step.sign * values
+        values, of_model = (to_host(scored), None) if own is None else all_to_host([scored, own])
+        losses, beta = step.sign * values, self.options.beta
         if any(step.decays):
             losses += self._penalties(state.swarm, step.decays)
         ranking = Ranking.of(losses)
@@ -322,14 +347,15 @@ class WeightSpaceMethod(Method[P]):
             ) from caught
         self._note_tie(bool(values[0] == values[-1] and (values == values[0]).all()), step.number)
         if beta is None:
-            weights = ranking.weights(bonus=ranking.leads(losses))
+            weights = ranking.weights(bonus=ranking.leads())
         else:
             weights = to_host(consensus.weights(torch.from_numpy(losses), beta))
         with full_precision(self.layout.device):
             state = self.move(state, weights, ranking, step)
         if ranking.has_failures:
             values, weights = values[ranking.finite], weights[ranking.finite]
-        return state, Outcome(float(weights @ values), values, weights, beta, step.sign)
+        model_loss = None if of_model is None else float(of_model)
+        return state, Outcome(float(weights @ values), values, weights, beta, step.sign, model_loss)
 
     def _penalties(self, swarm: Positions, decays: Sequence[float]) -> np.ndarray:
         """The weight decay's term, for the whole swarm."""
@@ -363,7 +389,7 @@ class WeightSpaceMethod(Method[P]):
             return self.team.from_first(spread.contiguous())
         if self.options.init_spread is not None:
             return torch.full_like(self.layout.read(), self.options.init_spread)
-        return 0.5 * coordinate_sizes(self.layout)
+        return FIRST_SPREAD * coordinate_sizes(self.layout)
 
     def _normal(self, like: Tensor, rows: range) -> Tensor:
         return seeds.rows(like, rows, self.seed, "start")

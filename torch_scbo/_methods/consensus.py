@@ -12,7 +12,7 @@ from .._particles.layout import Layout
 from .._particles.swarms import Swarm
 
 UNIT_BETA = math.sqrt(12)  # 1 / the standard deviation of the ranks
-_USUAL_LEAD, _MOST_LEAD = 2.0, 4.0  # standard deviations
+_USUAL_LEAD, _MOST_LEAD = 3.0, 4.0  # standard deviations
 MANY_PARTICLES = 25  # With fewer, what stands out is too often luck.
 
 
@@ -53,6 +53,7 @@ def with_failures_worst(losses: Tensor, unshifted: Tensor) -> Tensor:
 class Ranking:
     """What the order of N losses says. It is NumPy, since N numbers do not repay a kernel."""
 
+    losses: np.ndarray  # infinite where they are not finite
     ranks: np.ndarray  # in (0, 1); ties share their mean rank, and losses not finite come last
     finite: np.ndarray
     ordered: np.ndarray  # the finite losses
@@ -65,7 +66,7 @@ class Ranking:
         order = losses.argsort()
         ordered, doubled = losses[order], np.empty_like(order)
         doubled[order] = ordered.searchsorted(ordered) + ordered.searchsorted(ordered, "right")
-        return cls(doubled / (2 * len(losses)), finite, ordered[:count])
+        return cls(losses, doubled / (2 * len(losses)), finite, ordered[:count])
 
     @property
     def has_failures(self) -> bool:
@@ -78,12 +79,12 @@ class Ranking:
             logits[~self.finite] = -np.inf
         return np.exp(logits - np.logaddexp.reduce(logits))
 
-    def leads(self, losses: np.ndarray) -> np.ndarray | float:
+    def leads(self) -> np.ndarray | float:
         """By how many deviations each loss is ahead of the crowd.
 
         Ranks alone would give a rare success hardly more weight than the best of the failures.
         """
-        last = len(self.ordered) - 1
+        losses, last = self.losses, len(self.ordered) - 1
         low, median, high = (float(self.ordered[round(last * q)]) for q in (0.16, 0.5, 0.84))
         if len(losses) < MANY_PARTICLES or not 0 < (deviation := (high - low) / 2) < math.inf:
             return 0.0

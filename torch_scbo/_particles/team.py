@@ -83,6 +83,12 @@ class Team:
             dist.all_reduce(table, group=self.group)
         return table
 
+    def of_all_batches(self, items: list[T]) -> list[T]:
+        """The `items` of each rank that has a batch of its own, or else those of the first."""
+        lists: list[Any] = [None] * self.size
+        dist.all_gather_object(lists, items, self.group)
+        return [item for own in (lists if self.splits_data else lists[:1]) for item in own]
+
     def losses(
         self, evaluate: Callable[[], Tensor], device: torch.device, fingerprint: float = 0.0
     ) -> Tensor:

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..._common.host import svd
 from ..._particles.layout import Layout
 from ..consensus import tensor_sizes
+from ..inputs import DRIFT, InputStatistics, Moments
 from .credit import Credit
 from .families import Orientation, Product, family_of
 from .gradients import Gradients
@@ -28,9 +29,6 @@ _DAMPING_PER_OUTPUT, _DAMPING_IF_UNCORRELATED = 0.04, 15.0
 # Added to each input's range, in typical ones. A derived weight's gradient does not shrink with its
 # input, since a norm or a scale ties it to the others.
 _FLOOR_IF_DERIVED = 1.0
-# Inputs from a trained layer move with it, by this share of their mean and of a typical range. In a
-# deep net some hardly vary otherwise, and weights that were scaled to that would blow it up.
-_DRIFT = 0.3
 _RANK = 64  # beyond so many directions, the damping outweighs the covariance
 _RATE = 0.1  # of the running means
 _ROWS = 1024  # of a batch, at most, that the statistics are taken from
@@ -213,22 +211,20 @@ class Covariance:
         if len(inputs) > _ROWS:
             rows = torch.randint(len(inputs), (_ROWS,), generator=source, device=source.device)
             inputs = inputs[rows.to(inputs.device)]
-        input_mean = self.input_mean.lerp(inputs.mean(0), rate * matrix.is_centred)
-        gaps = inputs - input_mean
-        extent = torch.maximum(input_mean - extremes[0], extremes[1] - input_mean)
-        drift = input_mean.abs() * (_DRIFT * matrix.has_moving_inputs)
-        extent = extent.maximum(0.97 * self.extent).maximum(drift)
-        variance = self.variance.lerp(gaps.square().mean(0) + drift.square(), rate)
-        gaps *= _scale(input_mean, extent, variance, matrix)
+        mean = inputs.mean(0)
+        batch = Moments(mean, (inputs - mean).square_().mean(0), *extremes)
+        old = InputStatistics(self.input_mean, self.extent, self.variance)
+        new = old.after(batch, rate, matrix.is_centred, matrix.has_moving_inputs)
+        gaps = (inputs - new.mean).mul_(_scale(new, matrix))
         sketch = (self.basis * self.eigenvalues).lerp(
             gaps.T @ (gaps @ self.basis) / len(gaps), rate
         )
-        return [input_mean, extent, variance, sketch]
+        return [*new, sketch]
 
     @classmethod
     def of(cls, statistics: Sequence[Tensor], matrix: Matrix) -> "Covariance":
         input_mean, extent, variance, sketch = statistics
-        scale = _scale(input_mean, extent, variance, matrix)
+        scale = _scale(InputStatistics(input_mean, extent, variance), matrix)
         basis, eigenvalues, _ = svd(sketch)
         damping = _DAMPING + _DAMPING_IF_UNCORRELATED / eigenvalues[0].clamp(min=1)
         damping += min(len(matrix.gradient), 256) * _DAMPING_PER_OUTPUT
@@ -279,16 +275,7 @@ class Covariance:
         return diagonal, left, right
 
 
-def _scale(input_mean: Tensor, extent: Tensor, variance: Tensor, matrix: Matrix) -> Tensor:
-    """Brings each input to the same range, and their mean variance to 1.
-
-    Scaling by the variance instead would blow up inputs that are rarely on.
-    """
-    varies = extent > 1e-5 * input_mean.abs()
-    middle = (varies.sum(0, keepdim=True) - 1).clamp(min=0) // 2  # MPS may lack `nanmedian`
-    typical = extent.where(varies, torch.inf).sort().values[middle].nan_to_num(posinf=1.0)
-    floor = _FLOOR_IF_DERIVED if matrix.is_derived else _DRIFT * matrix.has_moving_inputs
-    unit = extent.where(varies, input_mean.abs()) + floor * typical
-    unit = unit.where(unit > 0, typical)
-    spread = (variance / unit.square()).mean().sqrt()
-    return 1 / (unit * spread.where(varies.any() & (spread > 0), 1.0))
+def _scale(inputs: InputStatistics, matrix: Matrix) -> Tensor:
+    return inputs.scale(
+        _FLOOR_IF_DERIVED if matrix.is_derived else DRIFT * matrix.has_moving_inputs
+    )

@@ -4,8 +4,10 @@
 spread. The first spread is a guess, which the first two steps check in `first_spread`.
 """
 
+import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,16 +15,19 @@ import torch
 from torch import Tensor
 
 from ..._checkpoint import codec
+from ..._closures import probe
 from ..._closures.evaluator import Evaluator
 from ..._closures.replay import Replay
 from ..._common import seeds
-from ..._common.host import to_host
+from ..._common.host import full_precision, to_host
 from ..._particles.layout import Layout
 from ..._particles.swarms import Factoring, pair_rows
-from ..base import Options, Start, Step, WeightSpaceMethod
+from ..base import FIRST_SPREAD, Options, Outcome, Start, Step, WeightSpaceMethod
 from ..consensus import Ranking
+from ..inputs import InputObserver
 from ..paper import Cloud, Paper
-from . import first_spread, pairs, update
+from . import first_spread, layers, pairs, update
+from .layers import Layer, Layers
 from .pairs import Pairs, adapts_shape
 
 
@@ -60,19 +65,98 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         for before, now in kept.items():
             spread[self.layout.columns[now]] = olds[before]
         guesses = len(kept) < len(self.layout.params) and self.options.init_spread is None
-        return self._around(self._centre(), spread, old.is_guess or guesses)
+        new = self._around(self._centre(), spread, old.is_guess or guesses)
+        staying = {
+            kept[weight]: layer.like(new.consensus, bias=kept.get(layer.bias))  # type: ignore[arg-type]
+            for weight, layer in old.layers.items()
+            if weight in kept
+        }
+        return new.replace(layers=staying) if self._can_shape(new) else new
 
-    def _scored(
+    def step(
         self, state: Pairs | Cloud, evaluator: Evaluator, replay: Replay, step: Step
-    ) -> tuple[Pairs | Cloud, Tensor]:
+    ) -> tuple[Pairs | Cloud, Outcome]:
+        if isinstance(state, Cloud):
+            return super().step(state, evaluator, replay, step)
         score = functools.partial(self._losses, evaluator=evaluator, replay=replay, step=step)
-        losses = score(state)
-        if isinstance(state, Cloud) or not state.is_guess:
-            return state, losses
-        self.layout.write(state.consensus)
-        own = to_host(self.team.guarded(replay.attempt, self.layout.device)).item()
-        (start,) = self.team.tally([own], self.layout.device)
-        return first_spread.narrowed(state, losses, start, step.sign, score)
+        observer = None
+        if state.is_guess:
+            state, losses, own = self._first_scores(state, score, replay, step)
+        else:
+            if layers.is_due(state.progress.count) and self._can_shape(state):
+                observer = self._observer(step)
+            losses, own = score(state), self._model_loss(state, replay, step, observer)
+        moved, outcome = self._advance(state, losses, step, own, replay.caught)
+        assert isinstance(moved, Pairs)
+        if observer is not None:
+            moved = moved.replace(layers=self._observed(moved, observer, step))
+        return moved, outcome
+
+    def _first_scores(
+        self, guess: Pairs, score: Callable[[Pairs], Tensor], replay: Replay, step: Step
+    ) -> tuple[Pairs, Tensor, Tensor]:
+        """The pairs with a spread that has been checked, their losses, and the model's own."""
+        state, raw = self._sized_by_inputs(guess, replay, step)
+        losses, own = score(state), self._model_loss(state, replay, step)
+        start = to_host(own).item()
+        if (point := layers.standardised(raw, self.layout, state.consensus)) is not None:
+            there = to_host(self._model_loss(guess.moved_to(point), replay, step)).item()
+            if first_spread.is_worth_leaving(
+                *(step.sign * v for v in (start, there, to_host(losses)))
+            ):
+                state, _ = self._sized_by_inputs(guess.replace(consensus=point), replay, step)
+                losses, start = score(state), there
+        probing = first_spread.with_probe(state, step.sign * to_host(losses), self.layout)
+        if probing.is_probing:
+            while probing.is_probing:
+                probing = first_spread.probed(probing, to_host(score(probing)))
+            state, losses = probing, score(probing)
+        return *first_spread.narrowed(state, losses, start, step.sign, score), own
+
+    def _observer(self, step: Step) -> InputObserver:
+        return InputObserver(self.layout, seeds.derive(self.seed, "inputs", step.number))
+
+    def _can_shape(self, state: Pairs) -> bool:
+        """Bounds would clip shaped offsets, and a large dense swarm has no room for a copy."""
+        return self.bounds is None and adapts_shape(state.factoring)
+
+    def _observed(self, state: Pairs, observer: InputObserver, step: Step) -> dict[int, Layer]:
+        uses = observer.uses
+        if self.team.size > 1:
+            ours = [use.to("cpu") for use in uses]
+            uses = [use.to(self.layout.device) for use in self.team.of_all_batches(ours)]
+        rates = [*zip(step.lrs, step.momenta, strict=True)]
+        with full_precision(self.layout.device):
+            return layers.observed(
+                state.layers, uses, rates, state.factoring.widths, self._can_shape(state)
+            )
+
+    def _sized_by_inputs(self, state: Pairs, replay: Replay, step: Step) -> tuple[Pairs, Layers]:
+        """With a better guess at the spread of each new layer, from one call of the model.
+
+        It also gives the new layers that read raw data, and are free to move.
+        """
+        layout, observer = self.layout, self._observer(step)
+        layout.write(state.consensus)
+        self.team.together(lambda: probe.watch(replay, layout, observer), layout.device)
+        found = self._observed(state, observer, step)
+        new = {weight: layer for weight, layer in found.items() if weight not in state.layers}
+        spread, parts = state.spread.clone(), state.factoring.parts
+        with full_precision(layout.device):
+            sizes = layers.first_sizes(new, layout, state.consensus)
+        for weight, layer in new.items():
+            size, (_, left, right) = FIRST_SPREAD * sizes[weight], parts[weight]
+            if right is None:
+                spread[left].view(-1, len(layer.scale)).copy_(size * layer.scale)
+            else:  # a matrix has one spread for each row, which is that of its first column
+                spread[left] = size * layer.scale[0]
+                found[weight] = dataclasses.replace(layer, gain=layer.scale / layer.scale[0])
+            if layer.bias is not None:
+                spread[parts[layer.bias].left] = size
+        kept = found if self._can_shape(state) else {}
+        inner = {use.weight for use in observer.uses if use.is_moving}
+        raw = {i: new[i] for i in sorted(kept.keys() & new.keys() - inner) if step.lrs[i]}
+        return state.replace(layers=kept, **pairs.first_limits(spread, self.bounds)), raw
 
     def move(self, state: Pairs | Cloud, weights: np.ndarray, ranking: Ranking, now: Step) -> Pairs:
         if isinstance(state, Cloud):  # the pairs take over its consensus and its spread
@@ -81,6 +165,10 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
             spread = (squares / self.options.num_particles).sqrt()
             is_collapsed = spread <= 4 * torch.finfo(spread.dtype).eps * centre.abs()
             return self._around(centre, torch.where(is_collapsed, self._first_spread(), spread))
+        if state.is_probing:
+            return first_spread.probed(state, ranking.losses)
+        if (probing := first_spread.with_probe(state, ranking.losses, self.layout)).is_probing:
+            return probing
         turn = seeds.derive(self.seed, "turn", now.number)
         moved = update.step(state, weights, ranking, now, turn, **self._dynamics(state.signs, now))
         if not state.tries_wide:
@@ -118,7 +206,10 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
             raise ValueError("its spread is not positive, or its progress is negative")
         if not adapts_shape(form):
             saved = saved | {"directions": saved["directions"][pair_rows(self.team.share)]}
-        return codec.decode(Pairs, saved, self._placed, **self._context(form))
+        state = codec.decode(Pairs, saved, self._placed, **self._context(form))
+        for weight, layer in state.layers.items():
+            layer.check(self.layout.sizes[weight], self.layout.sizes)
+        return state
 
     def _context(self, factoring: Factoring) -> dict[str, Any]:
         """The fields of `Pairs` that come from the run."""

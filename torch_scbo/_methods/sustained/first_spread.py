@@ -1,5 +1,6 @@
 """The first spread is a guess from the weights' sizes, which the first two steps check.
 
+Constants of unlike sizes need a spread each: `with_probe` finds them, and `probed` measures them.
 It suits random weights, but would wreck trained ones: `narrowed` narrows it. A policy may need far
 larger weights than it starts with, and only a wide swarm sees that: `widened` widens it.
 """
@@ -7,18 +8,63 @@ larger weights than it starts with, and only a wide swarm sees that: `widened` w
 from collections.abc import Callable
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..._common.host import to_host
-from .pairs import WIDE_FACTOR, WIDE_PAIRS, Pairs
+from ..._common.host import to_device, to_host
+from ..._particles.layout import Layout
+from ..probes import MOST_PROBED, Probe, are_mixed
+from .pairs import WIDE_FACTOR, WIDE_PAIRS, Pairs, adapts_shape, first_limits
 
 _FACTOR, _TRIES = 4.0, 6
 _BEYOND_CHANCE = 4.0  # standard errors of the particles' mean loss
 _CLOSE = 0.5  # standard deviations of their losses, as is usual around random weights
 _WORSE = 1.25  # as is rare around them
+_FEW = 32  # variables, which are all probed if the first losses are wild
 _MANY = 1000  # variables. With fewer, a wide swarm may find a better basin.
 _SMOOTH, _SCRAMBLED = 0.25, 0.7  # values of `_ruggedness`
 _COMPETITIVE = 0.2  # the wide pairs' share of the weight, which is 0.15 if they all rank last
+
+
+def is_worth_leaving(start: float, there: float, losses: np.ndarray) -> bool:
+    """Whether the loss `there` is as good as at the `start`, or within two of the swarm's gains."""
+    best = np.nan_to_num(losses, nan=np.inf).min()
+    return bool(np.isfinite(there)) and not there > start + 2 * max(0.0, start - best)
+
+
+def with_probe(pairs: Pairs, losses: np.ndarray, layout: Layout) -> Pairs:
+    """With a probe of the coordinates whose guess is in doubt, if the pairs have had none."""
+    is_able = pairs.num_particles >= 4 and adapts_shape(pairs.factoring)
+    if not (pairs.is_guess and pairs.probe is None and is_able):
+        return pairs
+    shaped = {*pairs.layers, *(layer.bias for layer in pairs.layers.values())}
+    free = [i for i, size in enumerate(layout.sizes) if i not in shaped and size < MOST_PROBED]
+    # Constants often have a tensor each, and then are judged together.
+    groups = [[i] for i in free if layout.sizes[i] > 4] + [
+        [i for i in free if layout.sizes[i] <= 4]
+    ]
+    parts, is_wild = pairs.factoring.parts, layout.dim <= _FEW and _are_wild(losses)
+    numbers: list[int] = []
+    values: list[float] = []
+    for group in filter(None, groups):
+        own = to_host(torch.cat([pairs.consensus[parts[i].columns] for i in group]))
+        if (is_wild or are_mixed(own)) and len(values) + len(own) <= MOST_PROBED:
+            numbers += [n for i in group for n in range(parts[i].left.start, parts[i].left.stop)]
+            values += own.tolist()
+    if not numbers:
+        return pairs
+    widest = to_host(pairs.spread[numbers]).tolist()
+    return pairs.replace(probe=Probe.of(numbers, values, widest, pairs.num_particles // 2))
+
+
+def probed(pairs: Pairs, losses: np.ndarray) -> Pairs:
+    """After one more round of the probe."""
+    assert pairs.probe is not None
+    if not (probe := pairs.probe.after(losses)).is_done:
+        return pairs.replace(probe=probe)
+    spread = pairs.spread.clone()
+    spread[[*probe.coordinates]] = to_device(probe.spreads(), spread)
+    return pairs.replace(probe=probe, **first_limits(spread, pairs.bounds))
 
 
 def narrowed(
@@ -56,6 +102,15 @@ def widened(pairs: Pairs, weights: np.ndarray) -> Pairs:
 def _scaled(pairs: Pairs, factor: float) -> Pairs:
     spread = (pairs.spread * factor).minimum(pairs.ceiling)
     return pairs.replace(spread=spread, peak=pairs.peak * factor, is_guess=False, tries_wide=False)
+
+
+def _are_wild(losses: np.ndarray) -> bool:
+    """As when an exponential's rate has far too wide a spread."""
+    ordered = np.sort(losses[np.isfinite(losses)])
+    if len(ordered) < 4:
+        return False
+    best, usual, worst = ordered[[0, len(ordered) // 3, -1]]
+    return bool(worst - usual > 1e6 * max(usual - best, abs(usual)) > 0)
 
 
 def _are_far(gaps: np.ndarray, start: float, dim: int) -> bool:

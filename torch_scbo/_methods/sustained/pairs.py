@@ -17,14 +17,17 @@ from ..._particles.bounds import Bounds
 from ..._particles.swarms import Factoring, Mirrored, Part, pair_rows
 from ..._particles.team import Total
 from ..consensus import MANY_PARTICLES, whiten
+from ..probes import Probe
+from .layers import Layers, is_due, with_clamps
 
 _FIRST_STEPS, _FIRST_AGE = 10.0, 30.0  # so the first step is a quarter of a full one
 _BY_CHANCE = 2.5  # the gain that noise and a narrowing swarm bring while the age grows e-fold
 _AGREEING = 0.7  # three standard deviations of `agreement` on pure noise
 _SATURATED = 0.25  # of the highest level
+_MOST_DRY_STEPS = 100  # without a win, before the search for one resumes
 COVARIANCE_DIM = 128  # up to here, a d × d matrix costs little beside the losses
 _ADAPTIVE_DIM = 2**15  # beyond, the pairs tell too little about each coordinate's scale
-_LARGE_MATRIX, _NARROWEST = 1024, 8  # elements, and its shorter side
+_LARGE_MATRIX, _NARROWEST = 256, 8  # elements, and its shorter side
 COOLING = 0.25  # the spread's limit is its peak times this power of the step size
 WIDE_PAIRS, WIDE_FACTOR = slice(1, None, 2), 16.0  # which try a wider spread, and by how much
 
@@ -100,6 +103,35 @@ def _risk(losses: np.ndarray, even: float, level: float) -> float:
 
 
 @dataclasses.dataclass(frozen=True)
+class Wins:
+    """Counts the particles that beat a tied majority.
+
+    Ties call for a wider swarm, but only as long as that keeps half of its wins.
+    """
+
+    mean: float = 0.0  # a running one, for each step
+    most: float = 0.0  # of that mean; 0 if there are no wins to keep
+    surplus: float = 0.0  # of the last step's wins over half of the most, from −1 to 1
+    narrowed: float = 0.0  # by the deficits so far, less the surpluses since
+    loss: float = 0.0  # of the last winner
+    dry_steps: int = 0  # since then
+
+    def after(self, losses: np.ndarray) -> "Wins":
+        """From a step's finite losses, in order."""
+        usual = losses[len(losses) // 2]
+        count = int(losses.searchsorted(usual))
+        is_waiting = self.most and usual > self.loss and self.dry_steps < _MOST_DRY_STEPS
+        if 2 * np.count_nonzero(losses == usual) <= len(losses) or not (count or is_waiting):
+            return Wins()
+        mean = self.mean + 0.05 * (count - self.mean)
+        most = max(mean, self.most)
+        # Wins may also fade for other reasons, so the narrowing has a limit.
+        surplus = max(min(1.0, (count - most / 2) / (most + 1)), self.narrowed - 30)
+        last = (float(losses[count - 1]), 0) if count else (self.loss, self.dry_steps + 1)
+        return Wins(mean, most, surplus, max(0.0, self.narrowed - surplus), *last)
+
+
+@dataclasses.dataclass(frozen=True)
 class Pairs:
     """Of an offset's m numbers, r are on the left. Without large matrices, m = r = d."""
 
@@ -115,7 +147,7 @@ class Pairs:
     freedom: Tensor | None  # (d,), the share of each variance that other coordinates do not explain
     damped: Tensor  # (m − r,), for each matrix a unit vector along which its right side is damped
     damping: Tensor  # for each matrix, the logarithm of what is left along that vector
-    squeeze: Tensor | None  # (d,), narrows the coordinates that press on a bound
+    squeeze: Tensor | None  # (d,), narrows the coordinates that press on a bound or a clamp
     progress: Progress
     factoring: Factoring
     share: range  # the particles of this rank
@@ -123,12 +155,29 @@ class Pairs:
     bounds: Bounds | None
     is_guess: bool = False  # whether the spread comes from the weights' sizes alone
     tries_wide: bool = False  # whether half of the pairs try a far wider one
+    wins: Wins = dataclasses.field(default_factory=Wins)
+    probe: Probe | None = None  # of the first spread, in the first step
+    layers: Layers = dataclasses.field(default_factory=dict)  # whose inputs shape the offsets
 
     def replace(self, **changes: Any) -> "Pairs":
         return dataclasses.replace(self, **changes)
 
     def moved_to(self, point: Tensor) -> "Pairs":
-        return self.replace(consensus=point)
+        """Now and then it looks for weights that the user clamps after each step."""
+        if not (self.progress.count and is_due(self.progress.count)):
+            return self.replace(consensus=point)
+        changed = (point != self.consensus).split(self.factoring.sizes)
+        moved = self.replace(consensus=point, layers=with_clamps(self.layers, changed))
+        if self.factoring.matrices or not (self.squeeze is not None or torch.cat(changed).any()):
+            return moved
+        # They narrow, as at a bound, so that no other weight counts on moves that are undone.
+        # A change of a whole tensor, such as a decay, is no clamp.
+        clamped = torch.cat([part & (~part.all() | (len(part) == 1)) for part in changed])
+        undone = (self.consensus - point) / self.velocity  # of the last move, at lr = 1
+        clamped &= (undone > 0) & (undone < 2)
+        growth = torch.where(clamped, 0.1, 3.0 if self.bounds is None else 1.0).to(point)
+        squeeze = growth if self.squeeze is None else growth * self.squeeze
+        return moved.replace(squeeze=squeeze.clamp_(1e-12, 1))
 
     @functools.cached_property
     def signed(self) -> Tensor:
@@ -147,9 +196,9 @@ class Pairs:
             return self.signed @ self.factor.T
         if not self.factoring.matrices:
             return self.directions
-        offsets = self.signed.clone()
-        for index, part in enumerate(self.factoring.matrices):
-            self.damp_(offsets[:, part.right], index)
+        offsets, matrices = self.signed.clone(), self.factoring.matrices
+        for part, axis, cut in zip(matrices, self.axes, self.damping.expm1(), strict=True):
+            offsets[:, part.right].addr_(offsets[:, part.right] @ axis, axis * cut)
         return offsets
 
     @functools.cached_property
@@ -157,12 +206,20 @@ class Pairs:
         """`damped`, for each matrix."""
         return self.damped.split([width for width in self.factoring.widths if width])
 
-    def damp_(self, rows: Tensor, matrix: int) -> None:
-        axis = self.axes[matrix]
-        rows.addr_(rows @ axis, axis * self.damping[matrix].expm1())
-
     @functools.cached_property
     def swarm(self) -> Mirrored:
+        scale, offsets = self.shaped
+        offsets = offsets[pair_rows(self.share)] if adapts_shape(self.factoring) else offsets
+        return Mirrored(
+            self.consensus, scale, offsets, self.factoring, len(self.share), self.bounds
+        )
+
+    @functools.cached_property
+    def shaped(self) -> tuple[Tensor, Tensor]:
+        """A scale and offsets, whose product leads to each pair's first side."""
+        if self.probe is not None and self.is_probing:
+            offsets = self.probe.offsets(self.num_particles // 2, self.directions)
+            return torch.ones_like(self.signs), offsets
         scale = self.spread if self.squeeze is None else self.spread * self.squeeze
         if self.factoring.matrices:
             scale = torch.cat([scale, torch.ones_like(self.damped)])
@@ -172,10 +229,25 @@ class Pairs:
         if self.tries_wide:
             offsets = offsets.clone()
             offsets[WIDE_PAIRS, : len(self.spread)] *= WIDE_FACTOR
-        offsets = offsets[pair_rows(self.share)] if adapts_shape(self.factoring) else offsets
-        return Mirrored(
-            self.consensus, scale, offsets, self.factoring, len(self.share), self.bounds
-        )
+        if not self.layers:
+            return scale, offsets
+        offsets, parts = offsets * scale, self.factoring.parts
+        for weight, layer in self.layers.items():
+            _, left, right = parts[weight]
+            if right is None:
+                rows = offsets[:, left].unflatten(1, (-1, len(layer.mean)))
+            else:
+                rows = offsets[:, None, right]
+            layer.shape_(rows)
+            if layer.bias is not None:
+                added = rows @ layer.mean
+                added = added if right is None else added * offsets[:, left]
+                offsets[:, parts[layer.bias].left].sub_(added)
+        return torch.ones_like(scale), offsets
+
+    @property
+    def is_probing(self) -> bool:
+        return self.probe is not None and not self.probe.is_done
 
     @property
     def can_try_wide(self) -> bool:
@@ -185,14 +257,17 @@ class Pairs:
         return self.bounds is None or bool((WIDE_FACTOR * self.spread < self.ceiling).any())
 
     def square_distances(self, total: Total) -> Tensor:
-        if self.factor is not None or self.bounds is not None or self.tries_wide:
+        if self.factor is not None or self.bounds is not None or self.tries_wide or self.probe:
             return total(self.swarm.square_distances(self.consensus))
 
+        if not (self.layers or self.factoring.matrices):  # the directions have a mean square of 1
+            return self.num_particles * self.shaped[0].square()
+        squares = torch.mul(*self.shaped).square_()
+
         def of(part: Part) -> Tensor:
-            if part.right is None:  # the directions have a mean square of 1
-                return self.num_particles * self.spread[part.left].square()
-            lefts = self.offsets[:, part.left] * self.spread[part.left]
-            return (2 * lefts.square().T @ self.offsets[:, part.right].square()).flatten()
+            if part.right is None:
+                return 2 * squares[:, part.left].sum(0)
+            return (2 * squares[:, part.left].T @ squares[:, part.right]).flatten()
 
         return torch.cat([of(part) for part in self.factoring.parts])
 
@@ -229,20 +304,14 @@ def start(centre: Tensor, spread: Tensor, normal: Tensor, total: Total, **contex
             squares.addcmul_(row, row)
         squares = squares if has_all else total(squares)
         normal *= (squares * (2 / count)).clamp(min=1e-30).rsqrt()
-    ceiling = 1e6 * spread.clamp(min=1)
-    if bounds is not None:
-        least = torch.finfo(spread.dtype).tiny ** 0.5  # so that a fixed variable's is not 0
-        ceiling = ceiling.minimum((bounds[1] - bounds[0]) / 2).clamp_(min=least)
-    spread, zero = spread.minimum(ceiling), torch.zeros_like(centre)
+    zero = torch.zeros_like(centre)
     # Inputs are often positive, so their mean is the first guess of what to damp.
     axes = [centre.new_full((width,), width**-0.5) for width in factoring.widths if width]
     return Pairs(
         consensus=centre,
         velocity=zero,
         path=zero,
-        spread=spread,
-        peak=first_peak(spread),
-        ceiling=ceiling,
+        **first_limits(spread, bounds),
         signs=torch.ones_like(normal[0]),
         directions=normal,
         factor=factor,
@@ -253,6 +322,16 @@ def start(centre: Tensor, spread: Tensor, normal: Tensor, total: Total, **contex
         progress=Progress(),
         **context,
     )
+
+
+def first_limits(spread: Tensor, bounds: Bounds | None) -> dict[str, Any]:
+    """The fields of `Pairs` that follow from a first spread."""
+    ceiling = 1e6 * spread.clamp(min=1)
+    if bounds is not None:
+        least = torch.finfo(spread.dtype).tiny ** 0.5  # so that a fixed variable's is not 0
+        ceiling = ceiling.minimum((bounds[1] - bounds[0]) / 2).clamp_(min=least)
+    spread = spread.minimum(ceiling)
+    return {"spread": spread, "peak": first_peak(spread), "ceiling": ceiling}
 
 
 def first_peak(spread: Tensor) -> Tensor:

@@ -30,6 +30,7 @@ _PATH_MEMORY = 0.9
 # How far one step may change the logarithm of the spread, for each kind of evidence.
 _PATH_RATE = 0.04
 _FULL_RANK_RATE = 0.08  # on top, where the pairs span every direction
+_NARROW_RATE = 0.2  # in its place, far below the peak spread, where widening cannot run away
 _TENSOR_RATE = 0.015
 _PLATEAU_RATE = 0.1
 _CURVATURE_RATE = 0.5
@@ -52,7 +53,7 @@ def step(
     """From all N weights, the shared standard `normal` numbers, and a random integer `turn`."""
     preference = (weights[:-1:2] - weights[1::2]) * (_GAIN * -math.expm1(-lam * dt))
     direction = _direction(pairs, preference, total)
-    centre, velocity = _drift(pairs, direction, now)
+    centre, velocity = _drift(pairs, direction, preference, now)
 
     # Of the multiplier e^(−λh) (1 − σ √h w), only the sign is left. That keeps each offset's size,
     # from which the shape is learnt, so now and then the coordinates pass their directions on.
@@ -63,14 +64,17 @@ def step(
 
     # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
     lr, unit = min(1.0, max(now.lrs)), 1 / (math.sqrt(preference @ preference) or 1)
+    adapted = _adapted(pairs, centre, direction, unit, weights, ranking, lr)
+    is_unchecked = pairs.is_guess and pairs.probe is None and not adapted["wins"].most
     return pairs.replace(
         consensus=centre,
         velocity=velocity,
         signs=signs,
         directions=directions,
         is_guess=False,
-        tries_wide=pairs.is_guess and pairs.can_try_wide,
-        **_adapted(pairs, centre, direction, unit, weights, ranking, lr),
+        probe=None,
+        tries_wide=is_unchecked and pairs.can_try_wide,
+        **adapted,
     )
 
 
@@ -93,19 +97,30 @@ def _direction(pairs: Pairs, preference: np.ndarray, total: Total) -> Tensor:
     return direction
 
 
-def _drift(pairs: Pairs, direction: Tensor, now: Step) -> tuple[Tensor, Tensor]:
+def _drift(
+    pairs: Pairs, direction: Tensor, preference: np.ndarray, now: Step
+) -> tuple[Tensor, Tensor]:
     """The next centre and velocity."""
     reach = _capped(pairs, pairs.spread, pairs.peak * pairs.progress.step_size)
     reach = reach if pairs.squeeze is None else reach.mul_(pairs.squeeze)
+    parts = pairs.factoring.parts
     if pairs.factoring.matrices:
-        velocity = torch.empty_like(direction)
-        for columns, left, _ in pairs.factoring.parts:
-            rows = direction[columns].view(left.stop - left.start, -1)
-            torch.mul(rows, reach[left, None], out=velocity[columns].view_as(rows))
-        for index, (columns, left, _) in enumerate(pairs.factoring.matrices):
-            pairs.damp_(velocity[columns].view(left.stop - left.start, -1), index)
+        velocity, each = torch.empty_like(direction), to_device(preference, direction)
+        lefts, rights = pairs.signed[: len(each)], pairs.shaped[1][: len(each)]
+        for columns, left, right in parts:
+            if right is None:
+                torch.mul(direction[columns], reach[left], out=velocity[columns])
+            else:
+                rows = (lefts[:, left] * reach[left]).T * each
+                torch.mm(rows, rights[:, right], out=velocity[columns].view(len(rows), -1))
     else:
         velocity = reach.mul_(direction if pairs.factor is None else pairs.factor @ direction)
+    for weight, layer in pairs.layers.items():
+        rows = velocity[parts[weight].columns].view(-1, len(layer.mean))
+        if parts[weight].right is None:
+            layer.shape_(rows)
+        if layer.bias is not None:
+            velocity[parts[layer.bias].columns].addmv_(rows, layer.mean, alpha=-1)
     if any(now.momenta):
         velocity += (pairs.velocity - velocity) * _by_coordinate(now.momenta, pairs)
     move = velocity if set(now.lrs) == {1} else velocity * _by_coordinate(now.lrs, pairs)
@@ -143,20 +158,24 @@ def _adapted(
     parts = [Part(ALL, ALL, None)] if has_covariance else pairs.factoring.parts
     sizes = [len(path)] if has_covariance else pairs.factoring.sizes
     shares = pairs.spread / pairs.peak
-    numbers = [(shares if pairs.freedom is None else shares.mul_(pairs.freedom.sqrt())).min()]
+    numbers = [shares.max()]
+    numbers += [(shares if pairs.freedom is None else shares.mul_(pairs.freedom.sqrt())).min()]
     numbers += [direction @ direction, pairs.path @ pairs.path]
     numbers += [direction[part.columns] @ pairs.path[part.columns] for part in parts]
-    narrowest, square, path_square, *dots = to_host(torch.stack(numbers)).tolist()
+    widest, narrowest, square, path_square, *dots = to_host(torch.stack(numbers)).tolist()
     cosine = sum(dots) / (math.sqrt(square * path_square) or 1)
 
     # Widen on a plateau, and narrow when curvature drowns the gradient.
     ties, even, merit = ranking.of_pairs()
     curved = max(0.6 if has_covariance else 0.8, 0.5 + 0.7 / len(merit) ** 0.5)  # beyond chance
-    common = _PLATEAU_RATE * ties * (1 - even) - _CURVATURE_RATE * max(0, even - curved)
+    fields["wins"] = wins = pairs.wins.after(ranking.ordered)
+    widening = wins.surplus if wins.most else 1 - even
+    common = _PLATEAU_RATE * ties * widening - _CURVATURE_RATE * max(0, even - curved)
     logs = _scale_growth(pairs, merit, lr)
-    for part, growth in zip(
-        parts, _path_growth(cosine, dots, unit, sizes, len(merit)), strict=True
-    ):
+    # With few pairs in many dimensions, even a steady gradient gives a small cosine.
+    covered = min(1.0, len(merit) / len(path))
+    rate = _PATH_RATE / covered**0.5 + covered * (_NARROW_RATE if widest < 0.1 else _FULL_RANK_RATE)
+    for part, growth in zip(parts, _path_growth(cosine * rate, dots, unit, sizes), strict=True):
         logs[part.left].add_(min(growth, lr * growth) + common)
     spread = logs.exp_().mul_(pairs.spread)
     if has_covariance:
@@ -187,13 +206,10 @@ def _at_bounds(
 
 
 def _path_growth(
-    cosine: float, dots: Sequence[float], unit: float, sizes: Sequence[int], pairs: int
+    common: float, dots: Sequence[float], unit: float, sizes: Sequence[int]
 ) -> Iterator[float]:
     """Each tensor's widening or narrowing, by how the move agrees with the evolution path."""
     whole, dim = sum(dots), sum(sizes)
-    # With few pairs in many dimensions, even a steady gradient gives a small cosine.
-    covered = min(1.0, pairs / dim)
-    common = cosine * (_PATH_RATE / math.sqrt(covered) + _FULL_RANK_RATE * covered)
     if len(sizes) == 1:
         yield common
         return
