@@ -270,7 +270,7 @@ def test_a_format_1_file_opens_whole(tmp_path):
 def test_a_format_2_file_opens_whole(noisy, tmp_path):
     path, calls = shutil.copy(FIXTURES / f"v2_search{'_noisy' * noisy}.db", tmp_path), []
     result = search(path, counting(calls), max_evals=40, noisy=noisy)
-    assert (result.nfev, len(calls)) == ((34, 1) if noisy else (40, 2))
+    assert (result.nfev, len(calls)) == ((34, 11) if noisy else (40, 2))
     assert (
         result.fun
         == pytest.approx(float(fun(result.x, 1.3)))

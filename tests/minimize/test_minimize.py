@@ -257,3 +257,16 @@ def test_whole_numbers_reach_their_last_and_no_further():
 def test_bad_input_is_named(options, message):
     with pytest.raises((ValueError, TypeError, FloatingPointError), match=message):
         minimize(**{"fun": torch.sum, "bounds": BOX, "max_evals": 50, **options})
+
+
+@pytest.mark.parametrize("start", [(500, 1e-9, 10), (500, 0, 0)])
+def test_an_x0_may_have_constants_of_unlike_sizes(start):
+    times = np.linspace(0, 2e9, 30)
+
+    def error(x):
+        with np.errstate(over="ignore"):
+            return abs(
+                x[0] * np.exp(-x[1] * times) + x[2] - 900 * np.exp(-2e-9 * times) - 40
+            ).mean()
+
+    assert minimize(error, start, max_evals=4000, restarts=0, numpy=True, seed=0).fun < 0.1

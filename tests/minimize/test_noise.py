@@ -139,12 +139,12 @@ def test_every_ending_gives_fresh_values(limit, message):
 
 def test_an_interrupted_search_resumes_to_the_same_result(tmp_path):
     whole = search(Counted(), max_evals=600)
-    for last in (100, whole.nfev - 5):
+    for last, checks in ((100, 5), (whole.nfev - 5, 25)):  # the calls that check the function
         options = {"max_evals": 600, "checkpoint": tmp_path / str(last)}
         with pytest.raises(KeyboardInterrupt) as stop:
             search(Counted(last=last), **options)
         assert stop.value.result.nfev == last and math.isnan(stop.value.result.stderr)
-        fun = Counted(last - 5)  # the check of the function takes five calls
+        fun = Counted(last - checks)
         resumed = search(fun, **options)
         assert (resumed.x == whole.x).all() and resumed.nfev == whole.nfev
         assert resumed.fun == whole.fun
@@ -157,7 +157,7 @@ def test_a_finished_search_is_recalled_or_goes_on(tmp_path):
         assert (again.fun, again.stderr, again.nfev) == (first.fun, first.stderr, first.nfev)
     fun = Counted()
     longer = search(fun, checkpoint=tmp_path / "a")
-    assert longer.nfev == first.nfev + fun.calls - 5 <= 3000 and longer.stderr < first.stderr
+    assert longer.nfev == first.nfev + fun.calls - 25 <= 3000 and longer.stderr < first.stderr
 
 
 def test_a_path_that_cannot_be_retraced_keeps_its_answer_and_its_budget(tmp_path):
@@ -191,3 +191,44 @@ def test_unannounced_noise_gets_one_warning_within_the_budget(options):
 def test_rounding_is_not_taken_for_noise():
     result = search(lambda x: bowl(x) * (1 + 1e-7 * np.random.normal()), noisy=False, max_evals=99)
     assert result.stderr is None
+
+
+def test_a_good_x0_is_kept():
+    def truth(x):
+        return -np.exp(-10 * ((x - 1) ** 2).sum())
+
+    random, start = np.random.default_rng(0), np.full(3, 1.1)
+    options = {"bounds": [(-5, 5)] * 3, "noisy": True, "numpy": True, "seed": 0}
+    for budget in (100, 2000):
+        found = minimize(
+            lambda x: truth(x) + random.normal(0, 0.01), start, max_evals=budget, **options
+        )
+        assert truth(found.x) <= truth(start)
+    assert truth(found.x) < -0.99
+
+
+@pytest.mark.parametrize("best", [1, 3])
+def test_a_failure_rate_is_lowered_further_than_by_random_search(best):
+    def rate(x):
+        return 0.32 - 0.3 * np.exp(-((x - best) ** 2).sum(-1) / 8)
+
+    random, ours, theirs = np.random.default_rng(0), [], []
+    options = {"bounds": [(-5, 5)] * 3, "noisy": True, "numpy": True, "vectorized": True}
+    for seed in range(9):
+        found = minimize(
+            lambda x: 1.0 * random.binomial(1, rate(x)), max_evals=3000, seed=seed, **options
+        )
+        points = random.uniform(-5, 5, (60, 3))
+        ours.append(rate(found.x))
+        theirs.append(rate(points[random.binomial(50, rate(points)).argmin()]))
+    assert np.median(ours) < np.median(theirs)
+
+
+def test_a_checkpoint_is_refused_if_only_its_answer_has_changed(tmp_path):
+    first = search(checkpoint=tmp_path / "a", max_evals=1000)
+    with pytest.raises(ValueError, match="another problem"):
+        search(
+            lambda x: noisy_bowl(x) + 5 * (abs(x - first.x).max() < 0.1),
+            checkpoint=tmp_path / "a",
+            max_evals=1000,
+        )

@@ -95,6 +95,18 @@ class Journal:
         if not any(_recurs(each, evaluate, first, rounding) for each in entries):
             raise self._refusal("fun, args or constraints")
 
+    def check_answer(self, evaluate: Evaluate) -> None:
+        """A noisy search's last answer must still have its mean, which one value cannot show."""
+        repeats = self.repeats()
+        same = [e for e in repeats if np.array_equal(e.point, repeats[-1].point)]
+        entries = same[:: max(1, len(same) // 20)][:20]  # one of each batch, which may share noise
+        values = np.array([[e.row[0], evaluate(e.point, 0.0)[0]] for e in entries]).reshape(-1, 2)
+        if (count := len(values := values[np.isfinite(values).all(1)])) > 2:
+            stored, fresh = values.mean(0)
+            error = np.sqrt(values.var(0, ddof=1).sum() / count)
+            if abs(fresh - stored) > (4 + 20 / count) * error + 1e-5 * abs(stored):
+                raise self._refusal("fun, args or constraints")
+
     def _open(self, problem: dict[str, Any], choices: dict[str, Any]) -> dict[str, Any]:
         with self._file:
             self._file.execute("BEGIN IMMEDIATE")

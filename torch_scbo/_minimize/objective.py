@@ -92,6 +92,8 @@ class Objective:
         self.best = self.recent = Best(math.inf, math.inf, math.inf, space.middle)
         if journal is not None:
             journal.check_function(self._one_row, self._rounding, tries=3 if noisy else 1)
+            if noisy:
+                journal.check_answer(self._one_row)
 
     @property
     def spent(self) -> int:

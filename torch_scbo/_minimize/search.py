@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._common import seeds
 from .._common.modes import unsmoothed
+from .._methods.probes import MOST_PROBED, Probe, are_mixed
 from .basins import Minima, sweep
 from .objective import Best, CannotRetrace, Finished, Objective, Scores
 from .swarm import CovarianceSwarm, Steering, is_trapped
@@ -25,6 +26,7 @@ _FLAT = 1e-13  # of the first swarm's range of values
 _HOPELESS = 1e-10  # of the width, for a swarm that has found no feasible point
 _GAP = 1e-3  # of the gap to the best value
 _FRESH_SHARE = 0.05  # of the points, for the value at the answer
+_TELLING = 20  # values that differ from a tied majority, which a generation needs to see a slope
 _BATCHES = 20  # of fresh values. A vectorised function may share its noise within one.
 
 
@@ -75,6 +77,7 @@ class Search:
             return self.minima.add(objective.best)
         if start is not None:
             objective.exact(start.unsqueeze(0))
+            self._find_units(start, may_probe=self._first > self._fewest)
         self._descend(self._unexplored() if start is None else start, _FIRST_SIZE, self._first)
         while restarts != 0 and self._sweep():
             self._descend(objective.best.place, _POLISHING_SIZE, self._fewest)
@@ -93,6 +96,22 @@ class Search:
                 share = _SHARE_ON_REPEATS if repeated else _SMALL_SHARE
             if objective.exact_evals == exact_evals:
                 self._score_leftovers(count)
+
+    def _find_units(self, start: Tensor, may_probe: bool) -> None:
+        """For the variables that no box gives a size, if `start` hints that 1 is too large."""
+        space, (low, high) = self._space, self._space.bounds
+        (unboxed,) = torch.where((high - low).isinf() & ~space.integers)
+        sizes = abs(values := start[unboxed].numpy())
+        if not (len(values) and sizes.min() < 1 and (are_mixed(values) or 0 < sizes.max() < 0.01)):
+            return
+        units = np.where(sizes > 0, sizes, 1)
+        if may_probe and len(values) <= MOST_PROBED:
+            pairs, widest = 8 * len(values) + 1, sizes.clip(min=1) / 2
+            probe = Probe.of(unboxed.tolist(), values.tolist(), widest.tolist(), pairs)
+            offsets = probe.offsets(pairs, start.expand(pairs, -1))
+            places = torch.stack([start + offsets, start - offsets], 1).flatten(0, 1)
+            units = 2 * probe.after(self.objective.smoothed(places, 0, 0).values).spreads()
+        space.units[unboxed] = torch.from_numpy(units.clip(max=1))
 
     def _score_leftovers(self, count: int) -> None:
         """Swarms of whole numbers may find no new point, although a few are left."""
@@ -234,7 +253,8 @@ class NoisySearch(Search):
         if start is None and self._space.dim:
             self._answer = self._answer._replace(place=self._unexplored())
         self._particle = self._answer.place  # which stands in if the consensus proves infeasible
-        self.stderr = math.nan
+        self._at_start: tuple[Best, float] | None = None  # as `_measured` gives, of `x0`
+        self.stderr, self._may_survey = math.nan, start is None
 
     @property
     def best(self) -> Best:
@@ -251,10 +271,10 @@ class NoisySearch(Search):
         self._conclude()
 
     def _explore(self, restarts: int | None) -> None:
-        swarm, rival = self._swarm(self._answer.place, _FIRST_SIZE, self._first), self._answer
-        steering = Steering(strict=False)
+        swarm, rival, steering = None, self._answer, Steering(strict=False)
         for _ in itertools.count() if restarts is None else range(restarts + 1):
             try:
+                swarm = swarm or self._first_swarm()
                 ending = self._follow(swarm, steering, rival)
             except CannotRetrace as journal:
                 swarm, rival = self._taken_up(journal), rival._replace(excess=math.inf)
@@ -262,9 +282,48 @@ class NoisySearch(Search):
             count = swarm.count * (2 if swarm.count < self._most else 1)
             if ending == "stalled":  # so it is too narrow to see a slope
                 swarm.resize(count, widening=2)
+            elif ending == "coarse":
+                swarm = self._swarm(self._surveyed(), _FIRST_SIZE, 4 * self._first)
             else:
                 swarm, rival = self._swarm(self._unexplored(), _FIRST_SIZE, count), self._answer
                 steering = Steering(strict=ending == "trapped")
+
+    def _first_swarm(self) -> CovarianceSwarm:
+        """Around an `x0` that is far better than all of it, a swarm narrows until it is not."""
+        start, size, count = self._space.start, _FIRST_SIZE, self._first
+        if start is not None:
+            self._find_units(start, may_probe=False)
+        if start is not None:
+            self._at_start = self._summary(self._batch_at(start.expand(count, -1)), start, 1)
+        while self._at_start and size > _POLISHING_SIZE:
+            places = self._swarm(self._answer.place, size, count).draw(self._generator)
+            best, error = self._at_start
+            if best.excess or not self._batch_at(places).values.min() > best.value + 3 * error:
+                break
+            size /= 4
+        return self._swarm(self._answer.place, size, count)
+
+    def _surveyed(self) -> Tensor:
+        """Of places all over the box, the one whose neighbours have the least mean value.
+
+        A swarm climbs too slowly on values of pass or fail to cross the box.
+        """
+        (low, high), self._may_survey = self._region(), False
+        shares, values = low.new_empty(0, len(low)), low.new_empty(0)
+        for _ in range(8):
+            new = low.new_empty(5 * self._first, len(low)).uniform_(generator=self._generator)
+            found = torch.from_numpy(self._batch_at(low + (high - low) * new).values)
+            shares, values = torch.cat([shares, new]), torch.cat([values, found])
+            worst = float(values.nan_to_num(posinf=-math.inf).max())  # stands for a failure
+            near = torch.cdist(shares, shares).topk(int(2 * len(shares) ** 0.5), largest=False)[1]
+            means = values.nan_to_num(posinf=worst)[near].mean(1)
+            place = low + (high - low) * shares[near[means.argmin()]].mean(0)
+            self._answer = self._answer._replace(value=float(means.min()), place=place)
+        return place
+
+    def _batch_at(self, places: Tensor) -> Scores:
+        self._check_room(len(places))
+        return self.objective.smoothed(places, 0, 0)
 
     def _taken_up(self, journal: CannotRetrace) -> CovarianceSwarm:
         """A swarm like the journal's last. Until it has made a step, the last answer stands."""
@@ -277,7 +336,7 @@ class NoisySearch(Search):
 
     def _follow(
         self, swarm: CovarianceSwarm, steering: Steering, rival: Best
-    ) -> Literal["stalled", "settled", "trapped"]:
+    ) -> Literal["stalled", "settled", "trapped", "coarse"]:
         """The swarm gives the answer while it is ahead of the `rival`, an earlier swarm's."""
         levels: list[float] = []
         window = 5 + 5 * self._space.dim // swarm.count
@@ -285,8 +344,13 @@ class NoisySearch(Search):
         for step, (places, scores, merits) in enumerate(generations):
             excess = np.where(np.isfinite(scores.values), self.objective.excess(scores), np.inf)
             best = np.lexsort((merits, excess))[0]
+            values = scores.values[np.isfinite(scores.values)]
+            untied = np.count_nonzero(values != np.median(values)) if len(values) else 0
+            is_coarse = 0 < untied < len(values) / 2  # as with pass or fail
             if not excess[best]:
-                levels.append(float(np.median(scores.values[np.isfinite(scores.values)])))
+                levels.append(float(values.mean() if is_coarse else np.median(values)))
+            if is_coarse and untied < _TELLING and swarm.count < self._most:
+                swarm.resize(2 * swarm.count)
             value = float(np.median(levels[-3:]) if levels else scores.values[best])
             found = Best(float(excess[best]), value, scores.violation(best), swarm.centre)
             if found.beats(rival) and found.excess <= self._answer.excess:
@@ -294,6 +358,8 @@ class NoisySearch(Search):
             if not self.objective.is_replaying:
                 self._report()
 
+            if is_coarse and self._may_survey and not scores.residuals.size:
+                return "coarse"
             is_hopeless = not levels and step > 100 * window
             if is_hopeless or (swarm.size < _POLISHING_SIZE * _FIRST_SIZE and is_trapped(scores)):
                 return "trapped"
@@ -333,6 +399,12 @@ class NoisySearch(Search):
                 self._answer, self.stderr = found
                 if not self._answer.excess:
                     break
+        if self._at_start is not None:
+            start, error = self._at_start
+            if start._replace(value=start.value + 2 * math.hypot(error, self.stderr or 0)).beats(
+                self._answer
+            ):
+                self._answer, self.stderr = start, error
 
     def _measured(self, place: Tensor) -> tuple[Best, float] | None:
         """With the mean of fresh values there, and its standard error. None if there is no room."""
@@ -349,9 +421,11 @@ class NoisySearch(Search):
                 break
             if count >= _BATCHES and self._points_in_time() <= 0:
                 break
-        if scores is None:
-            return None
-        values, excess = scores.values[np.isfinite(scores.values)], objective.excess(scores)[0]
+        return None if scores is None else self._summary(scores, place, size)
+
+    def _summary(self, scores: Scores, place: Tensor, size: int) -> tuple[Best, float]:
+        """Of the `scores` at one place, which came in batches of `size`."""
+        values, excess = scores.values[np.isfinite(scores.values)], self.objective.excess(scores)[0]
         if not len(values):
             return Best(excess or math.inf, math.inf, scores.violation(0), place), math.nan
         best = Best(float(excess), float(values.mean()), scores.violation(0), place)

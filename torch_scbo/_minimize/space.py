@@ -11,7 +11,7 @@ from torch import Tensor
 from .._common import checks
 from .._particles.bounds import Bounds, inward, search_box
 
-_REACH = 2.5  # how far an open side is first searched, in sizes of the point or of 1
+_REACH = 2.5  # how far an open side is first searched, in sizes of the point or in its units
 
 
 class Space:
@@ -41,6 +41,7 @@ class Space:
         self.bounds = low[self._free] - self.integers / 2, high[self._free] + self.integers / 2
         self.start = None if start is None else start.clamp(low, high)[self._free]
         self.middle = (self.bounds[0] + self.bounds[1]) / 2 if self.start is None else self.start
+        self.units = torch.ones_like(self.middle)  # until a search finds smaller ones
 
     def points(self, places: Tensor) -> Tensor:
         """What the user's functions are given."""
@@ -53,7 +54,7 @@ class Space:
 
     def region(self, around: Tensor) -> Bounds:
         """The bounds, with open sides closed at a fair distance from a place."""
-        (low, high), reach = self.bounds, _REACH * around.abs().clamp(min=1)
+        (low, high), reach = self.bounds, _REACH * around.abs().maximum(self.units)
         return low.where(low.isfinite(), around - reach), high.where(
             high.isfinite(), around + reach
         )
