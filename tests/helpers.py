@@ -110,7 +110,7 @@ def losses_one_by_one(model, particles, loss):
 
 def known_spread(model):
     """With this option the first step scores `particles`, and does not resize them first."""
-    params = [p.detach().flatten().double() for p in model.parameters() if p.requires_grad]
+    params = [p.detach().cpu().flatten().double() for p in model.parameters() if p.requires_grad]
     halves = [p.square().mean().sqrt().clamp(0.1, 0.5).expand(len(p)) / 2 for p in params]
     return {"init_spread": torch.cat(halves)}
 

@@ -407,7 +407,7 @@ def test_a_step_reads_the_device_twice():
 
     model = mlp(4, 5, 1)
     optimizer, closure = SCBO(model.parameters()), regression(model)
-    optimizer.step(closure)
+    train(optimizer, closure, 5)  # the first few also look for clamped weights
     with CountReads():
         optimizer.step(closure)
     assert reads == ["numpy", "tolist"]  # the losses, and a few dot products

@@ -14,7 +14,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from tests.helpers import SIZES, last_losses, losses_one_by_one
+from tests.helpers import SIZES, known_spread, last_losses, losses_one_by_one
 from torch_scbo import SCBO
 from torch_scbo._closures import audit
 from torch_scbo._closures.evaluator import Evaluator
@@ -248,7 +248,7 @@ def test_half_precision_scores_the_plain_model(layers, dtype, scale, size):
         mock.patch.object(audit, "agrees", return_value=True),
         size(),
     ):
-        optimizer = SCBO(model.parameters(), 4, seed=0)
+        optimizer = SCBO(model.parameters(), 4, seed=0, **known_spread(model))
         plain = losses_one_by_one(model, optimizer.particles, lambda m: loss(m, dtype))
         if not plain.isfinite().all():
             return

@@ -34,7 +34,6 @@ _WHOLE_SWARM = {
 }
 _OTHER_OPTIMIZERS = {"betas", "eps", "nesterov", "dampening"}
 _NUMBERS = ("lr", "momentum", "weight_decay")
-FIRST_SPREAD = 0.5  # in sizes of the weights
 SMALL_LR = 0.05
 SMALL_LR_ADVICE = (
     "SCBO's lr multiplies a step that adapts by itself, so its natural value is 1, and at {:g} it "
@@ -389,7 +388,7 @@ class WeightSpaceMethod(Method[P]):
             return self.team.from_first(spread.contiguous())
         if self.options.init_spread is not None:
             return torch.full_like(self.layout.read(), self.options.init_spread)
-        return FIRST_SPREAD * coordinate_sizes(self.layout)
+        return 0.5 * coordinate_sizes(self.layout)
 
     def _normal(self, like: Tensor, rows: range) -> Tensor:
         return seeds.rows(like, rows, self.seed, "start")

@@ -311,7 +311,7 @@ def test_a_whitened_gradient_gives_the_damped_least_squares_move(has_bias):
     )
     for count in range(300):
         preconditioner = Covariance.of(preconditioner.statistics(matrix, count, generator), matrix)
-    damping = preconditioner.damping
+    damping = float(preconditioner.damping)
     gaps = (inputs - inputs.mean(0) * has_bias).numpy()
     gram = gaps.T @ gaps / 40 + np.diag(damping / preconditioner.scale.numpy() ** 2)
     if has_bias:

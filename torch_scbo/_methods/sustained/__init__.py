@@ -22,13 +22,15 @@ from ..._common import seeds
 from ..._common.host import full_precision, to_host
 from ..._particles.layout import Layout
 from ..._particles.swarms import Factoring, pair_rows
-from ..base import FIRST_SPREAD, Options, Outcome, Start, Step, WeightSpaceMethod
+from ..base import Options, Outcome, Start, Step, WeightSpaceMethod
 from ..consensus import Ranking
 from ..inputs import InputObserver
 from ..paper import Cloud, Paper
 from . import first_spread, layers, pairs, update
 from .layers import Layer, Layers
 from .pairs import Pairs, adapts_shape
+
+_LAYER_SPREAD = 0.8  # the first one, in sizes of its weights
 
 
 class Sustained(WeightSpaceMethod[Pairs | Cloud]):
@@ -145,7 +147,7 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         with full_precision(layout.device):
             sizes = layers.first_sizes(new, layout, state.consensus)
         for weight, layer in new.items():
-            size, (_, left, right) = FIRST_SPREAD * sizes[weight], parts[weight]
+            size, (_, left, right) = _LAYER_SPREAD * sizes[weight], parts[weight]
             if right is None:
                 spread[left].view(-1, len(layer.scale)).copy_(size * layer.scale)
             else:  # a matrix has one spread for each row, which is that of its first column

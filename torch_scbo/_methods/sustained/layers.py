@@ -18,7 +18,7 @@ from ..._particles.layout import Layout
 from ..consensus import tensor_sizes
 from ..inputs import DRIFT, InputStatistics, Moments, Use
 
-_STEPS_BETWEEN_LOOKS, _RATE = 8, 0.3  # at the inputs, and of their running means
+_RATE = 0.4  # of the running means, at each look at the inputs
 _FAR = math.log(4)  # from the size that standardised inputs would give
 _CLAMPED_LOOKS = 10  # for which a column counts as clamped, after something else has set it
 _ENOUGH_SAMPLES = 4.0  # near the ends of an input's range, to trust that range
@@ -118,8 +118,8 @@ Layers = Mapping[int, Layer]  # by the index of the weight
 
 
 def is_due(steps: int) -> bool:
-    """Whether to look at the inputs, after so many steps."""
-    return steps < 4 or steps % _STEPS_BETWEEN_LOOKS == 0
+    """Whether to look at the inputs, after so many steps. They change fastest at first."""
+    return steps < 4 or steps % (8 if steps < 64 else 24) == 0
 
 
 def observed(

@@ -27,7 +27,7 @@ _SATURATED = 0.25  # of the highest level
 _MOST_DRY_STEPS = 100  # without a win, before the search for one resumes
 COVARIANCE_DIM = 128  # up to here, a d × d matrix costs little beside the losses
 _ADAPTIVE_DIM = 2**15  # beyond, the pairs tell too little about each coordinate's scale
-_LARGE_MATRIX, _NARROWEST = 256, 8  # elements, and its shorter side
+_LARGE_MATRIX, _NARROWEST = 1024, 8  # elements, and its shorter side
 COOLING = 0.25  # the spread's limit is its peak times this power of the step size
 WIDE_PAIRS, WIDE_FACTOR = slice(1, None, 2), 16.0  # which try a wider spread, and by how much
 
@@ -196,10 +196,17 @@ class Pairs:
             return self.signed @ self.factor.T
         if not self.factoring.matrices:
             return self.directions
+        if not self.learns_damping:
+            return self.signed
         offsets, matrices = self.signed.clone(), self.factoring.matrices
         for part, axis, cut in zip(matrices, self.axes, self.damping.expm1(), strict=True):
             offsets[:, part.right].addr_(offsets[:, part.right] @ axis, axis * cut)
         return offsets
+
+    @property
+    def learns_damping(self) -> bool:
+        """It stands in for the statistics of a matrix's inputs, where those cannot be seen."""
+        return any(w and i not in self.layers for i, w in enumerate(self.factoring.widths))
 
     @functools.cached_property
     def axes(self) -> Sequence[Tensor]:

@@ -25,6 +25,7 @@ from ..consensus import Ranking, stretch
 from .pairs import COOLING, Pairs, Progress, adapts_shape
 
 _GAIN = 2.0  # the centre's move, in moves of the consensus, at lr = 1
+_NET_GAIN = 1.3  # for a net with more weights than a covariance serves, whose moves are noisier
 _PATH_MEMORY = 0.9
 
 # How far one step may change the logarithm of the spread, for each kind of evidence.
@@ -51,7 +52,8 @@ def step(
     total: Total,
 ) -> Pairs:
     """From all N weights, the shared standard `normal` numbers, and a random integer `turn`."""
-    preference = (weights[:-1:2] - weights[1::2]) * (_GAIN * -math.expm1(-lam * dt))
+    gain = _NET_GAIN if pairs.layers and pairs.factor is None else _GAIN
+    preference = (weights[:-1:2] - weights[1::2]) * (gain * -math.expm1(-lam * dt))
     direction = _direction(pairs, preference, total)
     centre, velocity = _drift(pairs, direction, preference, now)
 
@@ -180,7 +182,7 @@ def _adapted(
     spread = logs.exp_().mul_(pairs.spread)
     if has_covariance:
         fields |= _stretched(pairs, weights[:-1:2] + weights[1::2], spread, lr)
-    if pairs.factoring.matrices:
+    if pairs.learns_damping:
         fields["damped"], fields["damping"] = _damped(pairs, merit, lr)
 
     score = cosine * math.sqrt(len(path))
