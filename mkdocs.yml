@@ -56,6 +56,7 @@ nav:
   - Look up:
       - docs/api.md
       - docs/algorithm.md
+      - CHANGELOG.md
   - Measurements:
       - docs/quality.md
       - docs/speed.md

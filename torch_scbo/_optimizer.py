@@ -58,7 +58,7 @@ class SCBO(Optimizer):
         init: `None` for particles around the parameters, `(low, high)` for a uniform box, or
             the `(N, d)` particles themselves.
         init_spread: the first standard deviation when `init` is `None`, as a number or `(d,)`.
-            By default it is half of each tensor's root mean square, which the first steps check.
+            By default it follows the sizes of the weights and of their inputs, and is checked.
         bounds: `(low, high)`, each a number, None or `(d,)`; a pair for each coordinate; or
             SciPy's `Bounds`. The closure sees no point outside, and `low == high` fixes one.
         seed: seeds the swarm and the closure's random numbers. `None` draws one from torch.

@@ -334,9 +334,7 @@ class WeightSpaceMethod(Method[P]):
         caught: Exception | None = None,
     ) -> tuple[P, Outcome]:
         values, of_model = (to_host(scored), None) if own is None else all_to_host([scored, own])
-        losses, beta = step.sign * values, self.options.beta
-        if any(step.decays):
-            losses += self._penalties(state.swarm, step.decays)
+        losses, beta = self._objective(state.swarm, values, step), self.options.beta
         ranking = Ranking.of(losses)
         if not len(ranking.ordered):
             raise FloatingPointError(
@@ -356,14 +354,16 @@ class WeightSpaceMethod(Method[P]):
         model_loss = None if of_model is None else float(of_model)
         return state, Outcome(float(weights @ values), values, weights, beta, step.sign, model_loss)
 
-    def _penalties(self, swarm: Positions, decays: Sequence[float]) -> np.ndarray:
-        """The weight decay's term, for the whole swarm."""
-        terms = zip(decays, self.layout.columns, strict=True)
+    def _objective(self, swarm: Positions, values: np.ndarray, step: Step) -> np.ndarray:
+        """The whole swarm's `values` as losses, with the weight decay's term."""
+        if not any(step.decays):
+            return step.sign * values
+        terms = zip(step.decays, self.layout.columns, strict=True)
         with full_precision(self.layout.device):
             parts = [swarm.square_norms(columns) * (decay / 2) for decay, columns in terms if decay]
         everyone = swarm.origin.new_zeros(self.options.num_particles)
         self.team.mine(everyone).copy_(torch.stack(parts).sum(0))
-        return to_host(self.team.total(everyone))
+        return step.sign * values + to_host(self.team.total(everyone))
 
     def _dynamics(self, like: Tensor, step: Step) -> dict[str, Any]:
         """What the update rules take: this step's normal numbers, λ, σ and h."""

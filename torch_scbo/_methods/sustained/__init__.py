@@ -98,22 +98,31 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         self, guess: Pairs, score: Callable[[Pairs], Tensor], replay: Replay, step: Step
     ) -> tuple[Pairs, Tensor, Tensor]:
         """The pairs with a spread that has been checked, their losses, and the model's own."""
+        scored: dict[int, tuple[Pairs, Tensor]] = {}
+
+        def objective(pairs: Pairs) -> np.ndarray:
+            if id(pairs) not in scored:
+                scored[id(pairs)] = pairs, score(pairs)
+            return self._objective(pairs.swarm, to_host(scored[id(pairs)][1]), step)
+
+        def at(point: Tensor, loss: Tensor) -> float:
+            parts = zip(step.decays, point.split(self.layout.sizes), strict=True)
+            decay = sum(rate / 2 * to_host(part @ part).item() for rate, part in parts if rate)
+            return step.sign * to_host(loss).item() + decay
+
         state, raw = self._sized_by_inputs(guess, replay, step)
-        losses, own = score(state), self._model_loss(state, replay, step)
-        start = to_host(own).item()
+        losses, own = objective(state), self._model_loss(state, replay, step)
+        start = at(state.consensus, own)
         if (point := layers.standardised(raw, self.layout, state.consensus)) is not None:
-            there = to_host(self._model_loss(guess.moved_to(point), replay, step)).item()
-            if first_spread.is_worth_leaving(
-                *(step.sign * v for v in (start, there, to_host(losses)))
-            ):
-                state, _ = self._sized_by_inputs(guess.replace(consensus=point), replay, step)
-                losses, start = score(state), there
-        probing = first_spread.with_probe(state, step.sign * to_host(losses), self.layout)
-        if probing.is_probing:
-            while probing.is_probing:
-                probing = first_spread.probed(probing, to_host(score(probing)))
-            state, losses = probing, score(probing)
-        return *first_spread.narrowed(state, losses, start, step.sign, score), own
+            there = at(point, self._model_loss(guess.moved_to(point), replay, step))
+            if first_spread.is_worth_leaving(start, there, losses):
+                state, start = self._sized_by_inputs(guess.moved_to(point), replay, step)[0], there
+        state = first_spread.with_probe(state, objective(state), self.layout)
+        while state.is_probing:
+            state = first_spread.probed(state, objective(state))
+        state = first_spread.narrowed(state, start, objective)
+        objective(state)
+        return *scored[id(state)], own
 
     def _observer(self, step: Step) -> InputObserver:
         return InputObserver(self.layout, seeds.derive(self.seed, "inputs", step.number))
@@ -127,6 +136,9 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         if self.team.size > 1:
             ours = [use.to("cpu") for use in uses]
             uses = [use.to(self.layout.device) for use in self.team.of_all_batches(ours)]
+        if state.factor is not None:  # a covariance learns the hidden layers' shape by itself
+            outer = {use.weight for use in uses if not use.is_moving}
+            uses = [use for use in uses if use.weight in outer]
         rates = [*zip(step.lrs, step.momenta, strict=True)]
         with full_precision(self.layout.device):
             return layers.observed(

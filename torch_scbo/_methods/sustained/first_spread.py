@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..._common.host import to_device, to_host
 from ..._particles.layout import Layout
@@ -67,30 +66,26 @@ def probed(pairs: Pairs, losses: np.ndarray) -> Pairs:
     return pairs.replace(probe=probe, **first_limits(spread, pairs.bounds))
 
 
-def narrowed(
-    pairs: Pairs, losses: Tensor, start: float, sign: int, score: Callable[[Pairs], Tensor]
-) -> tuple[Pairs, Tensor]:
-    """The pairs and their losses, narrowed if those are far from the loss at the `start`.
+def narrowed(pairs: Pairs, start: float, losses: Callable[[Pairs], np.ndarray]) -> Pairs:
+    """The pairs, narrowed if their `losses` are far from the loss at the `start`.
 
     Where the loss is nearly linear, the start's lies between those of a pair's two sides. Particles
     that have lost what the start knew all lie on one side of it.
     """
-    dim = len(pairs.consensus)
-    if not (np.isfinite(start) and _are_far(sign * (to_host(losses) - start), start, dim)):
-        return pairs, losses
+    if not (np.isfinite(start) and _are_far(losses(pairs) - start, start, len(pairs.consensus))):
+        return pairs
     narrower, widest_close = pairs, None
     for _ in range(_TRIES):
         narrower = _scaled(narrower, 1 / _FACTOR)
-        gaps = to_host(again := score(narrower)) - start
+        gaps = losses(narrower) - start
         if not gaps.any():  # as with a count. Ties teach nothing, so go back halfway.
-            halfway = _scaled(narrower, _FACTOR**0.5)
-            return widest_close or (halfway, score(halfway))
+            return widest_close or _scaled(narrower, _FACTOR**0.5)
         if _are_close(gaps):
             if _ruggedness(gaps) < _SMOOTH:
-                return narrower, again
-            widest_close = widest_close or (narrower, again)
+                return narrower
+            widest_close = widest_close or narrower
     # No narrower spread looked smooth. Keep the widest, which escapes a kink or a saddle fastest.
-    return widest_close or (pairs, losses)
+    return widest_close or pairs
 
 
 def widened(pairs: Pairs, weights: np.ndarray) -> Pairs:
