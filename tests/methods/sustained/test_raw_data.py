@@ -108,6 +108,15 @@ def test_a_model_that_was_fitted_to_raw_columns_is_not_started_afresh():
     assert fitted(model, lambda m: F.mse_loss(m(x), y), 3) < 1.05 * before
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_nor_is_a_pretrained_layer_under_a_new_head(seed):
+    torch.manual_seed(seed)
+    model, x, y = mlp(40, 30, 2), 0.05 * torch.randn(32, 40).double(), torch.randint(2, (32,))
+    before = nn.init.normal_(model[0].weight).detach().clone()
+    fitted(model, lambda m: F.cross_entropy(m(x), y), 1)
+    assert (model[0].weight - before).norm() < before.norm() / 2
+
+
 def test_a_shaped_run_resumes_exactly():
     torch.manual_seed(0)
     x, first = in_other_units(torch.randn(80, 70)).double(), mlp(70, 8, 1)

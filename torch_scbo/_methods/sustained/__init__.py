@@ -1,7 +1,7 @@
 """The default method: the paper's step on mirrored pairs, with a spread that is restored.
 
-`WeightSpaceMethod.step` scores and weighs the `pairs`. `update` moves them and adapts their
-spread. The first spread is a guess, which the first two steps check in `first_spread`.
+`Sustained.step` scores and weighs the `pairs`, which `layers` shapes by each layer's inputs.
+`update` moves them and adapts their spread. `first_spread` checks the first guess at that.
 """
 
 import dataclasses
@@ -24,7 +24,7 @@ from ..._particles.layout import Layout
 from ..._particles.swarms import Factoring, pair_rows
 from ..base import Options, Outcome, Start, Step, WeightSpaceMethod
 from ..consensus import Ranking
-from ..inputs import InputObserver
+from ..inputs import InputObserver, Use
 from ..paper import Cloud, Paper
 from . import first_spread, layers, pairs, update
 from .layers import Layer, Layers
@@ -91,7 +91,7 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         moved, outcome = self._advance(state, losses, step, own, replay.caught)
         assert isinstance(moved, Pairs)
         if observer is not None:
-            moved = moved.replace(layers=self._observed(moved, observer, step))
+            moved = moved.replace(layers=self._observed(moved, self._uses(observer), step))
         return moved, outcome
 
     def _first_scores(
@@ -115,7 +115,8 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         start = at(state.consensus, own)
         if (point := layers.standardised(raw, self.layout, state.consensus)) is not None:
             there = at(point, self._model_loss(guess.moved_to(point), replay, step))
-            if first_spread.is_worth_leaving(start, there, losses):
+            is_fresh = layers.are_fresh(raw, self.layout, state.consensus)
+            if first_spread.is_worth_leaving(start, there, losses, is_fresh):
                 state, start = self._sized_by_inputs(guess.moved_to(point), replay, step)[0], there
         state = first_spread.with_probe(state, objective(state), self.layout)
         while state.is_probing:
@@ -131,11 +132,14 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         """Bounds would clip shaped offsets, and a large dense swarm has no room for a copy."""
         return self.bounds is None and adapts_shape(state.factoring)
 
-    def _observed(self, state: Pairs, observer: InputObserver, step: Step) -> dict[int, Layer]:
-        uses = observer.uses
-        if self.team.size > 1:
-            ours = [use.to("cpu") for use in uses]
-            uses = [use.to(self.layout.device) for use in self.team.of_all_batches(ours)]
+    def _uses(self, observer: InputObserver) -> list[Use]:
+        """The same on every rank."""
+        if self.team.size == 1:
+            return observer.uses
+        ours = [use.to("cpu") for use in observer.uses]
+        return [use.to(self.layout.device) for use in self.team.of_all_batches(ours)]
+
+    def _observed(self, state: Pairs, uses: list[Use], step: Step) -> dict[int, Layer]:
         if state.factor is not None:  # a covariance learns the hidden layers' shape by itself
             outer = {use.weight for use in uses if not use.is_moving}
             uses = [use for use in uses if use.weight in outer]
@@ -153,7 +157,7 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         layout, observer = self.layout, self._observer(step)
         layout.write(state.consensus)
         self.team.together(lambda: probe.watch(replay, layout, observer), layout.device)
-        found = self._observed(state, observer, step)
+        found = self._observed(state, uses := self._uses(observer), step)
         new = {weight: layer for weight, layer in found.items() if weight not in state.layers}
         spread, parts = state.spread.clone(), state.factoring.parts
         with full_precision(layout.device):
@@ -168,7 +172,7 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
             if layer.bias is not None:
                 spread[parts[layer.bias].left] = size
         kept = found if self._can_shape(state) else {}
-        inner = {use.weight for use in observer.uses if use.is_moving}
+        inner = {use.weight for use in uses if use.is_moving}
         raw = {i: new[i] for i in sorted(kept.keys() & new.keys() - inner) if step.lrs[i]}
         return state.replace(layers=kept, **pairs.first_limits(spread, self.bounds)), raw
 

@@ -25,10 +25,16 @@ _SMOOTH, _SCRAMBLED = 0.25, 0.7  # values of `_ruggedness`
 _COMPETITIVE = 0.2  # the wide pairs' share of the weight, which is 0.15 if they all rank last
 
 
-def is_worth_leaving(start: float, there: float, losses: np.ndarray) -> bool:
-    """Whether the loss `there` is as good as at the `start`, or within two of the swarm's gains."""
-    best = np.nan_to_num(losses, nan=np.inf).min()
-    return bool(np.isfinite(there)) and not there > start + 2 * max(0.0, start - best)
+def is_worth_leaving(start: float, there: float, losses: np.ndarray, is_fresh: bool) -> bool:
+    """Whether to restart `there`, given the loss at the `start` and those of its swarm.
+
+    Fresh weights may give up two of the swarm's gains. Others may be pretrained, which the loss
+    hides under a new head, and so need a far better loss.
+    """
+    best = min(start, np.nan_to_num(losses, nan=np.inf).min())
+    if is_fresh:
+        return bool(np.isfinite(there)) and not there > start + 2 * (start - best)
+    return 0 <= there < best / 2
 
 
 def with_probe(pairs: Pairs, losses: np.ndarray, layout: Layout) -> Pairs:

@@ -189,3 +189,10 @@ def standardised(layers: Layers, layout: Layout, point: Tensor) -> Tensor | None
                 parts[layer.bias].sub_(rows @ layer.mean)
             is_far = True
     return new if is_far else None
+
+
+def are_fresh(layers: Layers, layout: Layout, point: Tensor) -> bool:
+    """Whether their weights look as torch draws them, within ±1 / √width."""
+    parts = point.split(layout.sizes)
+    largest = (parts[i].abs().max() * len(layer.mean) ** 0.5 for i, layer in layers.items())
+    return all(0.2 < share < 1.01 for share in largest)
