@@ -73,6 +73,7 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
             for weight, layer in old.layers.items()
             if weight in kept
         }
+        new = new.replace(shapes_hidden=old.shapes_hidden)
         return new.replace(layers=staying) if self._can_shape(new) else new
 
     def step(
@@ -111,13 +112,19 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
             return step.sign * to_host(loss).item() + decay
 
         state, raw = self._sized_by_inputs(guess, replay, step)
-        losses, own = objective(state), self._model_loss(state, replay, step)
+        own = self._model_loss(state, replay, step)
         start = at(state.consensus, own)
+        has_hidden = state.factor is None and state.layers.keys() - raw.keys()
+        if has_hidden and first_spread.is_too_wide(guess, start, objective):
+            # The net is pretrained, and shaped steps would upset its hidden layers.
+            guess = guess.replace(shapes_hidden=False)
+            state, raw = self._sized_by_inputs(guess, replay, step)
         if (point := layers.standardised(raw, self.layout, state.consensus)) is not None:
             there = at(point, self._model_loss(guess.moved_to(point), replay, step))
             is_fresh = layers.are_fresh(raw, self.layout, state.consensus)
-            if first_spread.is_worth_leaving(start, there, losses, is_fresh):
-                state, start = self._sized_by_inputs(guess.moved_to(point), replay, step)[0], there
+            if first_spread.is_worth_leaving(start, there, objective(state), is_fresh):
+                afresh = guess.replace(consensus=point, shapes_hidden=True)
+                state, start = self._sized_by_inputs(afresh, replay, step)[0], there
         state = first_spread.with_probe(state, objective(state), self.layout)
         while state.is_probing:
             state = first_spread.probed(state, objective(state))
@@ -140,7 +147,7 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         return [use.to(self.layout.device) for use in self.team.of_all_batches(ours)]
 
     def _observed(self, state: Pairs, uses: list[Use], step: Step) -> dict[int, Layer]:
-        if state.factor is not None:  # a covariance learns the hidden layers' shape by itself
+        if state.factor is not None or not state.shapes_hidden:  # a covariance learns their shape
             outer = {use.weight for use in uses if not use.is_moving}
             uses = [use for use in uses if use.weight in outer]
         rates = [*zip(step.lrs, step.momenta, strict=True)]

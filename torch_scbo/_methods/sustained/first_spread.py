@@ -72,13 +72,17 @@ def probed(pairs: Pairs, losses: np.ndarray) -> Pairs:
     return pairs.replace(probe=probe, **first_limits(spread, pairs.bounds))
 
 
+def is_too_wide(pairs: Pairs, start: float, losses: Callable[[Pairs], np.ndarray]) -> bool:
+    return bool(np.isfinite(start) and _are_far(losses(pairs) - start, start, len(pairs.consensus)))
+
+
 def narrowed(pairs: Pairs, start: float, losses: Callable[[Pairs], np.ndarray]) -> Pairs:
     """The pairs, narrowed if their `losses` are far from the loss at the `start`.
 
     Where the loss is nearly linear, the start's lies between those of a pair's two sides. Particles
     that have lost what the start knew all lie on one side of it.
     """
-    if not (np.isfinite(start) and _are_far(losses(pairs) - start, start, len(pairs.consensus))):
+    if not is_too_wide(pairs, start, losses):
         return pairs
     narrower, widest_close = pairs, None
     for _ in range(_TRIES):
