@@ -12,7 +12,7 @@ from .._particles.layout import Layout
 from .._particles.swarms import Swarm
 
 UNIT_BETA = math.sqrt(12)  # 1 / the standard deviation of the ranks
-_USUAL_LEAD, _MOST_LEAD = 3.0, 4.0  # standard deviations
+_USUAL_LEAD, _MOST_LEAD = 2.0, 4.0  # standard deviations
 MANY_PARTICLES = 25  # With fewer, what stands out is too often luck.
 
 
