@@ -33,7 +33,7 @@ def test_an_explosion_gets_one_warning_with_a_cure_that_works():
         return train(optimizer, lambda: F.mse_loss(model(x), x[:, :1]), 40)
 
     with pytest.warns(UserWarning, match=r"explode.*lr=1") as caught:
-        run(300)
+        run(200)
     assert len(caught) == 1
     losses = run(1)
     assert losses[-1] < losses[0] / 2

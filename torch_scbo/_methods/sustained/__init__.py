@@ -103,6 +103,7 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
 
         def objective(pairs: Pairs) -> np.ndarray:
             if id(pairs) not in scored:
+                self.layout.write(pairs.consensus)  # the ranks compare their parameters
                 scored[id(pairs)] = pairs, score(pairs)
             return self._objective(pairs.swarm, to_host(scored[id(pairs)][1]), step)
 
