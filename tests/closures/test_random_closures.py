@@ -213,7 +213,8 @@ def test_every_step_scores_the_plain_model(history, method, chunk_size, size):
         mock.patch.object(audit, "agrees", return_value=True),
         size(),
     ):
-        optimizer = SCBO(model.parameters(), 4, method=method, chunk_size=chunk_size, seed=0)
+        options = {"method": method, "chunk_size": chunk_size, **known_spread(model)}
+        optimizer = SCBO(model.parameters(), 4, seed=0, **options)
         for program in [*history, history[-1]]:
             try:
                 truth = losses_one_by_one(
