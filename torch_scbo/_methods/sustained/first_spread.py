@@ -101,7 +101,8 @@ def narrowed(pairs: Pairs, start: float, losses: Callable[[Pairs], np.ndarray]) 
 def widened(pairs: Pairs, weights: np.ndarray) -> Pairs:
     """As wide as the wide pairs, unless their consensus `weights` show them far behind."""
     share = (weights[:-1:2] + weights[1::2])[WIDE_PAIRS].sum()
-    return _scaled(pairs, WIDE_FACTOR if share > _COMPETITIVE else 1)
+    enough = 0.5 + 1e-9 if pairs.wins.most else _COMPETITIVE  # a tie is no reason to risk rare wins
+    return _scaled(pairs, WIDE_FACTOR if share > enough else 1)
 
 
 def _scaled(pairs: Pairs, factor: float) -> Pairs:

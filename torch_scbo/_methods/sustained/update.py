@@ -66,8 +66,6 @@ def step(
 
     # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
     lr, unit = min(1.0, max(now.lrs)), 1 / (math.sqrt(preference @ preference) or 1)
-    adapted = _adapted(pairs, centre, direction, unit, weights, ranking, lr)
-    is_unchecked = pairs.is_guess and pairs.probe is None and not adapted["wins"].most
     return pairs.replace(
         consensus=centre,
         velocity=velocity,
@@ -75,8 +73,8 @@ def step(
         directions=directions,
         is_guess=False,
         probe=None,
-        tries_wide=is_unchecked and pairs.can_try_wide,
-        **adapted,
+        tries_wide=pairs.is_guess and pairs.probe is None and pairs.can_try_wide,
+        **_adapted(pairs, centre, direction, unit, weights, ranking, lr),
     )
 
 
