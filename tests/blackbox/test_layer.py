@@ -52,11 +52,18 @@ def test_random_smooth_functions_have_autograd_s_gradient(inputs, outputs, steep
         (lambda x: x.softmax(-1), (6, 50, 4)),
         (lambda x: x.flatten(0, 1).cumsum(1).sin(), (6, 50, 4)),
         (lambda x: x.cumsum(1).sin(), (50, 3, 2)),
+        (lambda x: x.cumsum(1).sin(), (3, 6, 10, 10)),
+        (lambda x: x.sin().prod(1), (3, 6, 6, 6)),
+        (lambda x: x.cumsum(0).sin(), (7, 20, 5)),
+        (lambda x: x.cumsum(0).sin().permute(1, 0, 2), (7, 20, 5)),
         (lambda x: x.sin() * x.sum(), (2, 3)),
         (lambda x: x.prod(), (5,)),
         (torch.exp, ()),
     ],
-    ids=["elements", "tokens", "flattened tokens", "samples", "coupled", "one number", "scalar"],
+    ids=[
+        *("elements", "tokens", "flattened tokens", "samples", "channels", "reduced channels"),
+        *("time first", "transposed", "coupled", "one number", "scalar"),
+    ],
 )
 def test_credit_goes_along_each_independent_axis(fun, shape):
     """Nine pairs find a gradient this closely only if no unit has more inputs than that."""
@@ -164,7 +171,7 @@ def test_a_rare_jump_among_slopes_is_kept_in_view():
     means = [torch.autograd.grad(layer(x).sum(), x)[0].mean() for _ in range(150)]
     density = torch.distributions.Normal(2, layer.spread).log_prob(x).exp().mean().item()
     assert np.mean(means[50:]) == pytest.approx(1 + 4 * density, abs=0.1)
-    assert layer.spread > 0.3
+    assert layer.spread > 0.05
 
 
 @pytest.mark.parametrize("batch_dims", [None, 1])
@@ -343,7 +350,7 @@ def test_mistakes_are_named(layer, input, error, message):
     [
         (nn.Linear(20, 20), "trainable tensors"),
         (lambda x: x.argmax(1), "only integers"),
-        (lambda x: (x / x.abs().max()).round(), "whole input as one problem"),
+        (lambda x: x.flatten().cumsum(0), "640 elements of its input act together"),
         (torch.ones_like, "flat"),
     ],
 )

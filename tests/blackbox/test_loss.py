@@ -281,7 +281,7 @@ def test_a_sampler_that_draws_more_or_fewer_numbers_couples_nothing():
 
 def test_coupled_losses_that_loop_warn_unless_batch_dims_says_so():
     def fun(output):
-        return (output - output.mean(0)) ** 2
+        return (output - output.mean()) ** 2
 
     output = torch.randn(4, 2)
     with pytest.warns(UserWarning, match="pass batch_dims=1"):

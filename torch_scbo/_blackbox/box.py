@@ -22,6 +22,7 @@ from .call import Call, Function, History, Parts, Task, digest, each, parts, sam
 from .estimator import Estimate, Estimator, Survey
 from .spread import LONG_SILENCE, Spread
 from .state import BoxState
+from .symmetry import SURE
 from .units import InTurn, Upstream, Watch
 
 Observer = Callable[[Estimate, int], None]  # also gets the calls of `fun` that the estimate took
@@ -30,14 +31,17 @@ _UNTRACEABLE = (
     "can be exported or traced only for inference, and only if fun is written in torch, since the "
     "graph holds fun without its particles. Call eval() on it first."
 )
+_LEAVE_OUTSIDE = (
+    "To train them, wrap only the step that has no gradient in a BlackBox. For a codebook, that is "
+    "the step from distances to a one-hot choice, which you then multiply by the codebook. "
+)
 _OTHER_ARGUMENT = (
-    "gives a gradient to its first argument alone. Pass all that should get one as a tuple in "
-    "that place, or detach the others."
+    f"gives a gradient to its first argument alone, but others want one. {_LEAVE_OUTSIDE}"
+    "Or else pass them in a tuple as the first argument, or detach them."
 )
 _TRAINABLE = (
-    "gives no gradient to the trainable tensors that fun uses. To train them, wrap only the step "
-    "that has no gradient in a BlackBox, and leave them outside it; or else freeze them with "
-    "requires_grad_(False)."
+    f"gives no gradient to the trainable tensors that fun uses. {_LEAVE_OUTSIDE}"
+    "Or else freeze them with requires_grad_(False)."
 )
 _FLAT = (
     "has long given no gradient, since fun was flat or failed for every particle, at every "
@@ -52,11 +56,11 @@ _LOOPED = (
     "others' losses. If they are in truth independent, pass batch_dims=1; batch_dims=0 silences "
     "this."
 )
-_ONE_UNIT = (
-    "gives a very noisy gradient, since it must treat the whole input as one problem: the rows of "
-    "fun's result do not each depend on one row of the input. Keep the samples first in both, "
-    "expand what they share, and compute statistics of the whole input outside fun. If the "
-    "coupling is faint, pass batch_dims."
+_TOO_WIDE = (
+    "gives a very noisy gradient, since {} elements of its input act together, and it must shift "
+    "them at random. Put a BlackBox on just the step that has no gradient, such as the argmax of a "
+    "metric. Expand what the samples share, and compute statistics of the whole input outside fun. "
+    "If the coupling is faint, pass batch_dims; otherwise raise num_particles."
 )
 _TWO_SCALES = (
     "is given outputs of very different sizes by turns, and one spread cannot suit them all. Make "
@@ -120,6 +124,13 @@ class Box(nn.Module):
     def spread(self) -> Tensor:
         """The current standard deviation of the shifts."""
         return torch.tensor(self._state().spread.size, device=self.get_buffer("adapted").device)
+
+    def extra_repr(self) -> str:
+        now = self._state()
+        if not now.calls:
+            return "no gradient estimated yet"
+        shifts = "along the upstream gradient" if now.symmetry >= SURE else "random"
+        return f"independent axes: {now.axes}, shifts: {shifts}, spread: {now.spread.size:.3g}"
 
     def __getstate__(self) -> dict[str, Any]:
         unsaved = ("_history", "_notes", "_observers", "_warn_once")
@@ -241,11 +252,11 @@ class Box(nn.Module):
             self._notes["magnitude"] = scales.magnitude
         if self._batch_dims is not None:
             return
-        if isinstance(units, InTurn) and units.is_looped and not now.depth:
+        if isinstance(units, InTurn) and units.is_looped and 0 not in now.axes:
             self._warn(_LOOPED)
-        has_rows = units.parts[0].ndim > 1 and len(units.parts[0]) > 1
-        if has_rows and units.count == 1 and units.width > 10 * len(survey.scores):
-            self._warn(_ONE_UNIT)
+        is_decided = survey.along is None or (now.calls > 3 * LONG_SILENCE and now.symmetry < SURE)
+        if is_decided and units.width > 10 * self._num_particles * units.count**0.5:
+            self._warn(_TOO_WIDE.format(units.width))
 
     @property
     def _name(self) -> str:

@@ -275,6 +275,8 @@ class Call:
 
         `found` is of this call's results. If it failed, another takes its place.
         """
+        if np.array_equal(expected, found):
+            return self, noise
         finite = expected[np.isfinite(expected)]
         variation = _size(finite - finite.mean()) if len(finite) else 0.0
         slack, call = 10 * _ROUNDING * _size(finite) + _NEGLIGIBLE * variation, self

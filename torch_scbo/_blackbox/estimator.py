@@ -1,18 +1,19 @@
 """The gradient of one call of `fun`, from particles around its input.
 
-1. Find the most leading axes that `fun` treats independently. They hold the units.
+1. Find the axes that `fun` treats independently. They hold the units.
 2. If the spread is not known, search for one with a few particles.
-3. Score all particles, and take each unit's consensus.
-4. Adapt the spread to what the scores showed.
+3. Score particles in random directions, and take each unit's consensus.
+4. Adapt the spread to what the scores showed, and test whether the Jacobian is symmetric.
 
-Those steps are a survey. A large elementwise layer soon settles, and is then surveyed only rarely.
+Those steps are a survey. If it is symmetric, surveys become rare, and the calls between them
+shift along the upstream gradient.
 """
 
 import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +23,14 @@ from torch import Tensor
 from .._common import seeds
 from .._common.host import all_to_host, to_device, to_host
 from .._methods import consensus
-from . import mirroring, spread
+from . import spread, symmetry
 from .call import Call, digest
 from .mirroring import Shifts
 from .scales import ROWS, Scales, Votes, scales_of, some_rows
 from .spread import FULL_BATCH, Evidence, Spread
-from .state import BoxState
-from .units import IndependenceTest, InTurn, Units, Upstream, unit_count
+from .state import Axes, BoxState
+from .symmetry import MANY, SURE
+from .units import Division, IndependenceTest, InTurn, Units, Upstream
 
 NOT_FINITE = (
     "fun is NaN or infinite at the output itself. Look for such values in the batch and the "
@@ -43,7 +45,6 @@ _SAMPLED = 2048  # units, at most, that evidence is taken from
 class Frame(NamedTuple):
     """How one call's input is divided, and how its elements are shifted."""
 
-    axes: int  # that hold the units
     units: Units
     spread: Spread
     scales: Scales  # of the first input
@@ -65,6 +66,8 @@ class Survey(NamedTuple):
     scores: Tensor  # (particle, unit)
     evidence: Evidence
     is_suspect: bool  # whether the test of independence needs a closer look
+    along: Tensor | None  # two estimates along the upstream gradient, if symmetry was tested
+    symmetry: float  # the evidence for it, with that of earlier surveys
 
 
 class Estimate(NamedTuple):
@@ -88,67 +91,81 @@ class Estimator:
 
     def estimate(self) -> Estimate:
         state, ndim = self.state, self.call.inputs[self.shifted[0]].ndim
-        depth = min(state.depth, ndim) if state.knows(ndim) else None
-        is_due = not state.one_pair_serves or state.calls % _CALLS_BETWEEN_SURVEYS == 0
-        if not is_due and self._is_elementwise(depth):
-            (upstream,) = self.upstream.gradients.values()
-            found = mirroring.elementwise_gradient(
-                self.call, upstream, state.spread.size, self.seed
-            )
-            if found is not None:
-                return Estimate([found], state._replace(calls=state.calls + 1))
-        survey, depth = self._independent_survey(ndim if depth is None else depth)
-        if not (state.knows(ndim) and depth == ndim):
-            state = state._replace(ndim=ndim, depth=depth)
+        axes = tuple(a for a in range(ndim) if a in state.axes or not state.knows(ndim))
+        if self._is_steady and state.knows(ndim) and not self._is_due:
+            units = self._units(self._division(axes)[0])
+            if self._is_square(units) and math.isfinite(self.upstream.peak):
+                pairs = min(symmetry.pairs_needed(units), self._pairs)
+                found = symmetry.along_upstream(units, state.spread.size, pairs, self.seed)
+                if math.isfinite(found.sum()):
+                    return Estimate(units.gradients(found), state._replace(calls=state.calls + 1))
+        survey, axes = self._independent_survey(axes, state.knows(ndim))
+        if not (state.knows(ndim) and len(axes) == ndim):
+            state = state._replace(ndim=ndim, axes=axes)
         return self._concluded(survey, state)
 
-    def _is_elementwise(self, depth: int | None) -> bool:
-        """Whether few particles will do. A loss's sharp consensus needs them all."""
-        (input, *others), (result, *more) = self.call.inputs, self.call.results
-        depth = depth if self.batch_dims is None else self.batch_dims
-        if others or more or self.is_loss or input.ndim != depth:
-            return False
-        return result.numel() == input.numel() >= mirroring.MANY
+    @property
+    def _pairs(self) -> int:
+        """They leave calls for the narrow particle and for the test of independence."""
+        return self.num_particles // 2 - 1
 
-    def _independent_survey(self, depth: int) -> tuple[Survey, int]:
-        """Also how many axes may be independent. A later test may miss a coupling, so it stays."""
-        ndim = self.call.inputs[self.shifted[0]].ndim
-        is_familiar = self.state.knows(ndim) and not self.state.spread.is_lost
-        for frame in self._frames(depth):
-            if (
-                frame.units.count == 1
-                or isinstance(frame.units, InTurn)
-                or self.batch_dims is not None
-            ):
-                break
-            test = IndependenceTest(frame.units, frame.steps(), frame.spread, self.seed)
-            if is_familiar:  # it will pass, as a rule, so it is read with the scores
-                survey = self._survey(frame, test.is_suspect)
-                if not (survey.is_suspect and test.finds_coupling()):
-                    return survey, depth
-            elif not test.finds_coupling():
-                break
-            depth, is_familiar = frame.axes - 1, False
-        return self._survey(frame, frame.units.x.new_zeros(())), depth
+    @property
+    def _is_steady(self) -> bool:
+        state = self.state
+        return state.symmetry >= SURE and state.calls >= _SETTLED and not state.spread.is_lost
 
-    def _frames(self, most: int) -> Iterator[Frame]:
-        """The most axes first. With none, the whole input is one unit."""
-        inputs = [self.call.inputs[place] for place in self.shifted]
-        outputs = [self.call.results[place] for place in self.upstream.gradients]
-        for axes in range(most, -1, -1) if self.batch_dims is None else [self.batch_dims]:
-            if (count := unit_count(inputs, outputs, axes)) is not None:
-                yield self._frame(axes, Units(self.call, self.shifted, self.upstream, count))
-            elif self.batch_dims is not None:
-                shapes = ([tuple(part.shape) for part in side] for side in (inputs, outputs))
-                raise ValueError(
-                    f"batch_dims={axes} needs so many leading axes that the input and the result "
-                    "of fun have in common, but their shapes are {} and {}".format(*shapes)
-                )
+    @property
+    def _is_due(self) -> bool:
+        return self.state.calls % _CALLS_BETWEEN_SURVEYS == 0
 
-    def _frame(self, axes: int, units: Units) -> Frame:
+    def _is_square(self, units: Units) -> bool:
+        """Whether shifts along the upstream gradient are possible, and not too few to serve."""
+        is_enough = units.width > 1 or units.count >= MANY
+        return not self.is_loss and units.x.shape == units.y.shape and is_enough
+
+    def _units(self, division: Division) -> Units:
+        return Units(self.call, self.shifted, self.upstream, division)
+
+    def _division(
+        self, axes: Axes, is_coupled: Callable[[Division], bool] | None = None
+    ) -> tuple[Division, Axes]:
+        """Along as many of the `axes` as possible. Also those of them that are not coupled."""
+        inputs = tuple(self.call.inputs[place] for place in self.shifted)
+        outputs = tuple(self.call.results[place] for place in self.upstream.gradients)
+        if (depth := self.batch_dims) is not None:
+            return Division.leading(depth, inputs, outputs), tuple(range(depth))
+        found = Division()
+        for axis in axes:
+            if (finer := Division.along((*found.axes, axis), inputs, outputs)) is None:
+                continue
+            if is_coupled and finer.units > found.units and is_coupled(finer):
+                axes = tuple(other for other in axes if other != axis)
+            else:
+                found = finer
+        return found, axes
+
+    def _independent_survey(self, axes: Axes, is_familiar: bool) -> tuple[Survey, Axes]:
+        """Also the axes that may be independent. A later test may miss a coupling, so it stays."""
+
+        def test(frame: Frame) -> IndependenceTest:
+            return IndependenceTest(frame.units, frame.steps(), frame.spread, self.seed)
+
+        division, axes = self._division(axes)
+        if division.units == 1 or self.batch_dims is not None:
+            return self._survey(self._frame(division)), axes
+        if is_familiar and not self.state.spread.is_lost:
+            usual = test(frame := self._frame(division))
+            survey = self._survey(frame, usual.is_suspect)  # as a rule it passes: one read for both
+            if not (survey.is_suspect and usual.finds_coupling()):
+                return survey, axes
+        division, axes = self._division(axes, lambda d: test(self._frame(d)).finds_coupling())
+        return self._survey(self._frame(division)), axes
+
+    def _frame(self, division: Division) -> Frame:
         """The spread goes by the first input's typical scale."""
-        rows = len(units.parts[0]) if axes > 0 or self.is_loss else 1
-        if rows < ROWS and axes > 1 and units.width > 1:  # as the tokens of a few sequences
+        units = self._units(division)
+        rows = len(units.parts[0]) if units.count > 1 or self.is_loss else 1
+        if rows < ROWS and units.width > 1 and units.count > 1:  # as the tokens of a few sequences
             rows = units.count
         tables = [part.reshape(rows, -1) for part in units.parts]
         total, *samples = all_to_host([units.y.sum(), *map(some_rows, tables)])
@@ -164,20 +181,46 @@ class Estimator:
         if self.is_loss and units.count == 1 < rows:
             units = InTurn(units)
         spread = self.state.spread.beside(scales[0])
-        return Frame(axes, units, spread, scales[0], ratios, floors, signs)
+        return Frame(units, spread, scales[0], ratios, floors, signs)
 
-    def _survey(self, frame: Frame, is_suspect: Tensor) -> Survey:
-        pairs = self.num_particles // 2 - 1  # that leaves the narrow particle and the test's
-        pairs = math.ceil(pairs / 5) if self._is_elementwise(frame.axes) else pairs
-        drawn = Shifts.draw(pairs, frame.steps(), self.seed)
+    def _survey(self, frame: Frame, *is_suspect: Tensor) -> Survey:
+        units, known = frame.units, self.state.symmetry
+        # One spread serves all columns only if few of them have a far different scale.
+        is_even = (abs(np.log(frame.ratios)) > math.log(30)).mean() < 0.05
+        may_follow = self._is_square(units) and (is_even or (units.width > 1 and known >= SURE))
+        groups, is_tested = self._groups(units.width, may_follow)
+        drawn = Shifts.draw(groups, frame.steps(), self.seed)
         if frame.spread.is_lost:
             frame = frame._replace(spread=self._search(frame, drawn))
         if (votes := self._votes(frame, drawn)) != frame.spread.votes:
             frame = frame._replace(spread=dataclasses.replace(frame.spread, votes=votes))
             drawn = Shifts(drawn.directions, frame.steps())
-        directions = frame.spread.size * drawn.with_narrow(2 * pairs)
-        table, some, (suspect,) = self._scores(frame.units, directions, drawn.steps, is_suspect)
-        return Survey(frame, drawn, table[:-1], self._evidence(frame, some), bool(suspect))
+        directions = frame.spread.size * drawn.with_narrow(2 * sum(groups))
+        table, along, sums = units.scores(directions, drawn.steps), None, units.x.new_zeros(0)
+        if is_tested:
+            along, sums = symmetry.compared(units, drawn, table[:-1], frame.spread.size, self.seed)
+        table, some, (found, *suspect) = self._read(
+            units, table, directions, drawn.steps, sums, *is_suspect
+        )
+        if (seen := self._evidence(frame, some)).failing or not may_follow:
+            known = min(known, 0)
+        elif units.width == 1:  # a diagonal Jacobian is symmetric
+            known = SURE
+        elif is_tested:
+            known = symmetry.evidence(known, found)
+        return Survey(frame, drawn, table[:-1], seen, any(suspect), along, known)
+
+    def _groups(self, width: int, may_follow: bool) -> tuple[list[int], bool]:
+        """The groups of random pairs in a survey, and whether two more pairs test for symmetry."""
+        pairs, state = self._pairs, self.state
+        if self.is_loss or width == 1:
+            return [math.ceil(pairs / 5) if may_follow else pairs], False
+        if state.is_smooth and width <= pairs and state.symmetry < SURE:
+            return [width if state.calls >= _SETTLED else pairs], False  # that is exact
+        if not may_follow or (state.symmetry <= -SURE and not self._is_due):
+            return [pairs], False
+        pairs = max(2, pairs - 2)
+        return [pairs] if width < pairs else [math.ceil(pairs / 2), pairs // 2], True
 
     def _votes(self, frame: Frame, drawn: Shifts) -> Votes:
         count = 2 * math.ceil(FULL_BATCH / frame.units.count)
@@ -187,9 +230,8 @@ class Estimator:
             steps = frame.steps(np.maximum(frame.ratios, frame.floors) * columns)
             return frame.units.effect(directions, steps)
 
-        is_due = self.state.calls % _CALLS_BETWEEN_SURVEYS == 0
         interact = frame.units.width > 1
-        return frame.spread.votes.counted(frame.ratios, effect if interact else None, is_due)
+        return frame.spread.votes.counted(frame.ratios, effect if interact else None, self._is_due)
 
     def _evidence(self, frame: Frame, scores: np.ndarray) -> Evidence:
         """In half precision every function is a staircase, and hides its slope close by."""
@@ -203,14 +245,11 @@ class Estimator:
         outputs = [self.call.results[place] for place in self.upstream.gradients]
         return any(part.is_floating_point() and part.itemsize < 4 for part in inputs + outputs)
 
-    def _scores(
-        self, units: Units, directions: Tensor, steps: Tensor, *others: Tensor
+    def _read(
+        self, units: Units, table: Tensor, directions: Tensor, steps: Tensor, *others: Tensor
     ) -> tuple[Tensor, np.ndarray, list[np.ndarray]]:
         """All scores, with a failure as the worst; and on the host, some and the `others`."""
-        table, (sampled, has_gradient) = (
-            units.scores(directions, steps),
-            self._sampled(units),
-        )
+        sampled, has_gradient = self._sampled(units)
         some, reached, total, *rest = all_to_host(
             [table[:, sampled], has_gradient, table.sum(), *others]
         )
@@ -227,10 +266,7 @@ class Estimator:
             has_gradient = units.weights.any(1)
         if units.count <= _SAMPLED:
             return slice(None), has_gradient
-        ranks, source = (
-            has_gradient.cumsum(0),
-            seeds.generator(units.x.device, self.seed, "witnesses"),
-        )
+        ranks, source = has_gradient.cumsum(0), seeds.generator(units.x.device, self.seed, "sample")
         draws = units.x.new_empty(_SAMPLED).uniform_(generator=source).mul_(ranks[-1]).long()
         some = torch.searchsorted(ranks, draws + 1).clamp_(max=units.count - 1)
         return some, has_gradient[some]
@@ -241,7 +277,8 @@ class Estimator:
 
         @functools.cache
         def scores(size: float) -> np.ndarray:
-            return self._scores(frame.units, size * directions, drawn.steps)[1]
+            table = frame.units.scores(size * directions, drawn.steps)
+            return self._read(frame.units, table, size * directions, drawn.steps)[1]
 
         spread, responsive = frame.spread.first_try(), []
         if not self._evidence(frame, scores(spread.size)).is_continuous and (
@@ -287,22 +324,20 @@ class Estimator:
         return False
 
     def _concluded(self, survey: Survey, state: BoxState) -> Estimate:
-        (frame, drawn, scores, seen, _), units = survey, survey.frame.units
+        (frame, drawn, scores, seen, *_), units = survey, survey.frame.units
         spread = frame.spread
-        gradient = drawn.gradient(scores, spread.size, spread.sharpness)
+        if survey.along is not None and survey.symmetry >= SURE:
+            gradient = survey.along.mean(0)
+        else:
+            gradient = drawn.gradient(scores, spread.size, spread.sharpness)
         if isinstance(units, InTurn):
             gradient = units.centred(gradient, spread.size * drawn.directions[0] * drawn.steps[0])
         if math.isfinite(self.upstream.peak):  # an overflow is no evidence
-            calls = _CALLS_BETWEEN_SURVEYS if state.one_pair_serves else 1
+            calls = _CALLS_BETWEEN_SURVEYS if self._is_steady else 1
             spread = spread.adapted(seen, calls)
             if state.spread.is_lost and not state.calls:  # a first call is often on dummy data
                 spread = spread.lost()
-            one_pair_serves = self._one_pair_serves(frame, seen) and not spread.is_lost
-            state = state._replace(one_pair_serves=one_pair_serves, spread=spread)
+            state = state._replace(
+                symmetry=survey.symmetry, is_smooth=seen.is_smooth, spread=spread
+            )
         return Estimate(units.gradients(gradient), state._replace(calls=state.calls + 1), survey)
-
-    def _one_pair_serves(self, frame: Frame, seen: Evidence) -> bool:
-        """Whether one pair, with one spread for all elements, will serve until the next survey."""
-        if not self._is_elementwise(frame.axes) or self.state.calls < _SETTLED or seen.failing:
-            return False
-        return bool((abs(np.log(frame.ratios)) > math.log(30)).mean() < 0.05)  # few far columns

@@ -40,7 +40,7 @@ class BlackBox(Box):
 
     Args:
         fun: the step, written for one batch.
-        num_particles: about how many calls of `fun` a backward pass makes.
+        num_particles: about the most calls of `fun` that a backward pass makes.
         numpy: give `fun` arrays in place of tensors.
         batch_dims: how many leading axes `fun` treats independently. `None` finds out.
         init_spread: the first standard deviation of the shifts. `None` finds one. It adapts.
@@ -263,7 +263,8 @@ class BlackBoxLoss(Box):
 
     def _mean(self, losses: Tensor, output: Tensor, is_first: Callable[[], bool]) -> Tensor:
         samples = len(output)
-        if losses.is_complex() or (losses.numel() != 1 and losses.shape[:1] != (samples,)):
+        allowed = output.shape[: 2 if output.ndim > 2 else 1]  # a sequence may have time first
+        if losses.is_complex() or (losses.numel() != 1 and len(losses) not in allowed):
             raise ValueError(
                 f"fun must return a real loss for each of the {samples} samples, or one number "
                 f"for the batch, but gave {losses.dtype} of shape {tuple(losses.shape)}"

@@ -45,6 +45,10 @@ class Evidence(NamedTuple):
         """Whether noise hides what the function is like."""
         return self.noise > 0.1
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.is_continuous and not self.has_jumps
+
     @classmethod
     def of(cls, table: np.ndarray) -> "Evidence":
         """From (particle, unit) scores: each pair's plus and minus, and then the narrow one's."""

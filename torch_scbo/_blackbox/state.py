@@ -9,12 +9,14 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .scales import Votes
 from .spread import Spread
 
+Axes = tuple[int, ...]
 FORMAT = 3
 BUFFERS = ("format", "seed", "calls", "adapted")
 _EXACT = 2**24  # float32 cannot count further, so `calls` then starts again
@@ -24,23 +26,24 @@ _LARGEST_LOG = 700.0
 class BoxState(NamedTuple):
     seed: float
     calls: int = 0  # that have estimated a gradient
-    ndim: int = 0  # of the input that `depth` was found for
-    depth: int = 0  # how many of its leading axes are independent
-    one_pair_serves: bool = False  # whether one pair may serve until the next survey
+    ndim: int = 0  # of the input that `axes` were found for
+    axes: Axes = ()  # along which no test has shown a coupling
+    is_smooth: bool = True  # as far as the last survey showed
+    symmetry: float = 0.0  # the evidence that the Jacobian of `fun` is symmetric
     spread: Spread = Spread()
 
     def knows(self, ndim: int) -> bool:
-        """Whether `depth` holds for such an input. An elementwise function stays so with fewer."""
-        return ndim == self.ndim or ndim < self.ndim == self.depth
+        """Whether `axes` hold for such an input. An elementwise function stays so with fewer."""
+        return ndim == self.ndim or ndim < self.ndim == len(self.axes)
 
 
 def encoded(state: BoxState) -> dict[str, Tensor]:
     spread = state.spread
     log_scale = math.log(spread.scale) if spread.scale else -_LARGEST_LOG
     adapted = [math.log(spread.size), log_scale, spread.annealing, spread.silence, *spread.votes]
-    adapted += [state.ndim, state.depth, state.one_pair_serves]
+    adapted += [state.ndim, state.is_smooth + sum(2 << axis for axis in state.axes), state.symmetry]
     values = FORMAT, state.seed, state.calls % _EXACT, adapted
-    tensors = (torch.tensor(value, dtype=torch.float32, device="cpu") for value in values)
+    tensors = (torch.from_numpy(np.array(value, np.float32)) for value in values)
     return dict(zip(BUFFERS, tensors, strict=True))
 
 
@@ -49,12 +52,12 @@ def decoded(numbers: Sequence[float], rules: type[Spread]) -> BoxState | None:
     format, seed, calls, *adapted = numbers
     if len(adapted) != 9 or not all(map(math.isfinite, adapted)) or not abs(format - FORMAT) < 0.5:
         return None
-    log_size, log_scale, annealing, silence, small, large, *whole = adapted
+    log_size, log_scale, annealing, silence, small, large, ndim, bits, symmetry = adapted
     if max(abs(log_size), abs(log_scale)) > 1.01 * _LARGEST_LOG or annealing <= 0:
         return None
     size, scale, votes = math.exp(log_size), math.exp(log_scale), Votes(small, large)
-    ndim, depth, one_pair_serves = (max(0, round(value)) for value in whole)
+    ndim = min(max(0, round(ndim)), 64)
+    axes = tuple(axis for axis in range(ndim) if round(bits) & 2 << axis)
     spread = rules(size, scale, min(annealing, 1.0), silence, votes)
-    return BoxState(
-        seed, int(calls) if 0 <= calls < _EXACT else 0, ndim, depth, one_pair_serves > 0, spread
-    )
+    calls = int(calls) if 0 <= calls < _EXACT else 0
+    return BoxState(seed, calls, ndim, axes, round(bits) % 2 == 1, symmetry, spread)

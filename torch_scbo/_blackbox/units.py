@@ -21,6 +21,7 @@ from .._common.modes import FunctionMode
 from .._common.seeds import RandomState, started_from
 from .call import Call, Parts, joined, parts
 from .spread import Spread
+from .state import Axes
 
 _CHUNK = 2**21  # elements of the largest tensor in one vectorised call
 _FAINT = 1e-3  # of the change in the shifted units, as an adaptive solver's shared steps leave
@@ -36,12 +37,71 @@ class Upstream(NamedTuple):
     peak: float  # the largest size among them, which may be infinite or NaN
 
 
+class Division(NamedTuple):
+    """Which axes hold the units."""
+
+    units: int = 1
+    axes: Axes = ()  # of the inputs
+    output_axes: Sequence[Axes] = ()  # of each output, where they are not the leading ones
+
+    @classmethod
+    def along(cls, axes: Axes, inputs: Parts, outputs: Parts) -> "Division | None":
+        """None unless the shapes allow it. Only a test can tell whether the axes match in truth."""
+        if any(axis >= part.ndim for axis in axes for part in inputs):
+            return None
+        sizes, *others = ([part.shape[axis] for axis in axes] for part in inputs)
+        if any(other != sizes for other in others):
+            return None
+        if (count := math.prod(sizes)) == 1:
+            return cls(1, axes)
+        if any(output.numel() % count for output in outputs):
+            return None
+        return cls(count, axes, [_matching(out.shape, axes, inputs[0].shape) for out in outputs])
+
+    @classmethod
+    def leading(cls, batch_dims: int, inputs: Parts, outputs: Parts) -> "Division":
+        """An output may have those axes flattened."""
+        found = cls.along(tuple(range(batch_dims)), inputs, outputs)
+        counts = (itertools.accumulate(out.shape, int.__mul__, initial=1) for out in outputs)
+        if found is None or not all(found.units in own for own in counts):
+            shapes = ([tuple(part.shape) for part in side] for side in (inputs, outputs))
+            raise ValueError(
+                f"batch_dims={batch_dims} needs so many leading axes that the input and the result "
+                "of fun have in common, but their shapes are {} and {}".format(*shapes)
+            )
+        return cls(found.units, found.axes)
+
+
+def _matching(shape: Sequence[int], axes: Axes, of_input: Sequence[int]) -> Axes:
+    """The axes of an output that have the sizes of the input's `axes`, or else none."""
+    if len(shape) == len(of_input) and all(shape[axis] == of_input[axis] for axis in axes):
+        return axes
+    found: list[int] = []
+    for axis in axes:
+        found += [i for i, size in enumerate(shape) if size == of_input[axis] and i not in found][
+            :1
+        ]
+    return tuple(found) if len(found) == len(axes) else ()
+
+
+def _moved(tensor: Tensor, axes: Axes, *, back: bool = False) -> Tensor:
+    """With those axes first, or with the first ones moved `back` to those places."""
+    if axes == (first := tuple(range(len(axes)))):
+        return tensor
+    return tensor.movedim(first, axes) if back else tensor.movedim(axes, first)
+
+
 class Units:
     """The inputs at the places `shifted` are shifted. Scoring does not read the device."""
 
-    def __init__(self, call: Call, shifted: Sequence[int], upstream: Upstream, count: int) -> None:
-        self.call, self.shifted, self.upstream, self.count = call, shifted, upstream, count
-        self.parts = [call.inputs[place] for place in shifted]
+    def __init__(
+        self, call: Call, shifted: Sequence[int], upstream: Upstream, division: Division
+    ) -> None:
+        self.call, self.shifted, self.upstream, self.division = call, shifted, upstream, division
+        self.count = division.units
+        self._axes = division.axes if self.count > 1 else ()
+        self.parts = [_moved(call.inputs[place], self._axes) for place in shifted]
+        self._widths = [part.numel() // self.count for part in self.parts]
         dtypes = (part.dtype for part in self.parts)
         self.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
         self.x = self.table(self.parts).to(self.dtype)
@@ -59,41 +119,40 @@ class Units:
         outputs = [self.call.results[place] for place in self.upstream.gradients]
         dtypes = (output.dtype for output in outputs if self.x.is_cpu)
         dtype = functools.reduce(torch.promote_types, dtypes, self.dtype)
-        return self.table([output.to(dtype).to(self.x.device) for output in outputs])
+        return self._output_table([output.to(self.x.device, dtype) for output in outputs])
 
     @functools.cached_property
     def weights(self) -> Tensor:
         """Of the outputs in a score. They are the upstream gradients, where those are finite."""
         if not math.isfinite(self.upstream.peak):
             return self._upstream_table.nan_to_num(0, 0, 0)
-        return self._upstream_table / self._divisor
+        return self._upstream_table / self._divisor if self._divisor > 1 else self._upstream_table
 
     @functools.cached_property
     def _upstream_table(self) -> Tensor:
-        return self.table(
-            [g.to(self.y.device).to(self.y.dtype) for g in self.upstream.gradients.values()]
-        )
+        return self._output_table([g.to(self.y) for g in self.upstream.gradients.values()])
+
+    def _output_table(self, outputs: Sequence[Tensor]) -> Tensor:
+        return self.table([*map(_moved, outputs, self.division.output_axes)] or outputs)
 
     def table(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Of tensors whose units lead."""
         rows = [tensor.reshape(self.count, -1) for tensor in tensors]
         return rows[0] if len(rows) == 1 else torch.cat(rows, 1)
 
-    def columns(self, table: Tensor) -> Sequence[Tensor]:
-        """Those of each shifted input."""
-        if len(self.parts) == 1:
-            return [table]
-        return table.split([part.numel() // self.count for part in self.parts], 1)
-
     def split(self, table: Tensor) -> list[Tensor]:
-        """The inverse of `table`, for the shifted inputs."""
-        by_input = zip(self.columns(table), self.parts, strict=True)
-        return [own.contiguous().view(part.shape).to(part.dtype) for own, part in by_input]
+        """From a table to tensors like the shifted inputs."""
+        by_input = zip(
+            table.split(self._widths, 1) if self._widths[1:] else [table], self.parts, strict=True
+        )
+        moved = (own.reshape(part.shape).to(part.dtype) for own, part in by_input)
+        return [_moved(part, self._axes, back=True).contiguous() for part in moved]
 
     def gradients(self, of_scores: Tensor) -> list[Tensor]:
         """Of the inputs. A unit whose upstream gradient is not finite gets NaN, as in autograd."""
         if not math.isfinite(self.upstream.peak):
             return self.split(of_scores + (0 * self._upstream_table).sum(1, keepdim=True))
-        return self.split(of_scores.mul_(self._divisor))
+        return self.split(of_scores.mul_(self._divisor) if self._divisor > 1 else of_scores)
 
     def differences(self, point: Tensor) -> Tensor | None:
         """From the exact outputs, to those of one particle. None if it fails."""
@@ -155,12 +214,20 @@ class Units:
         failure = self.x.new_full((self.count,), math.nan)
         return torch.stack([failure if row is None else row for row in rows])
 
+    def outputs(self, results: Parts) -> Tensor:
+        """A copy, since `fun` may use the memory of its results again."""
+        return self._table_of(results).clone()
+
     def _differences(self, results: Parts) -> Tensor:
+        y = self._table_of(results) - self.y
+        return y if self.masked is None else y.masked_fill_(self.masked | y.isinf(), 0)
+
+    def _table_of(self, results: Parts) -> Tensor:
         if len(results) != len(exact := self.call.results):
             raise ValueError(f"fun gave {len(exact)} results, but {len(results)} for a particle")
-        y = self.table([self._checked(results[i], exact[i]) for i in self.upstream.gradients])
-        y = y - self.y
-        return y if self.masked is None else y.masked_fill_(self.masked | y.isinf(), 0)
+        return self._output_table(
+            [self._checked(results[i], exact[i]) for i in self.upstream.gradients]
+        )
 
     def _checked(self, result: Tensor, exact: Tensor) -> Tensor:
         if result.shape != exact.shape:
@@ -171,16 +238,6 @@ class Units:
                 )
             result = result.reshape(()).expand(exact.shape)
         return result.to(self.y.dtype).to(self.x.device)
-
-
-def unit_count(inputs: Sequence[Tensor], outputs: Sequence[Tensor], depth: int) -> int | None:
-    """How many units the first `depth` axes of the inputs hold, if the shapes allow that."""
-    leading = inputs[0].shape[:depth]
-    if any(part.ndim < depth or part.shape[:depth] != leading for part in inputs):
-        return None
-    count = math.prod(leading)
-    fits = (count in itertools.accumulate(out.shape, int.__mul__, initial=1) for out in outputs)
-    return count if all(fits) else None
 
 
 class Watch(FunctionMode):
@@ -203,7 +260,8 @@ class InTurn(Units):
     """The samples of a loss that couples them. A particle takes a call for each, in turn."""
 
     def __init__(self, units: Units) -> None:
-        super().__init__(units.call, units.shifted, units.upstream, len(units.parts[0]))
+        samples = Division(len(units.parts[0]), (0,))
+        super().__init__(units.call, units.shifted, units.upstream, samples)
         self._whole, call = units, self.call
         self._is_faithful = self.x.new_ones((), dtype=torch.bool)
         self._chunk = 0 if call.function.numpy or call.workers.are_elsewhere else _chunk_of(call)
@@ -367,7 +425,7 @@ class IndependenceTest:
         with started_from(seeds.derive(self._seed, "other numbers"), units.x.device) as seeded:
             state = RandomState._make(own and new for own, new in zip(drawn, seeded, strict=True))
         call = dataclasses.replace(call, task=call.task._replace(random_state=state))
-        other = Units(call, units.shifted, units.upstream, units.count)
+        other = Units(call, units.shifted, units.upstream, units.division)
         return leak < _ABOVE_NOISE * _mean_size(other.differences(units.x))
 
     def _generators_after(self, point: Tensor) -> RandomState | None:
