@@ -9,14 +9,14 @@ from . import decisions, images, layers, text
 
 PARTS = {
     "layers": layers.run,
-    "solver layers": decisions.as_layers,
     "images": images.run,
     "text": text.run,
-    "decisions": decisions.run,
+    "solvers": lambda: decisions.run(args.methods),
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--parts", nargs="*", default=list(PARTS), choices=PARTS)
+parser.add_argument("--methods", nargs="*", default=list(decisions.METHODS), help="for the solvers")
 parser.add_argument("--update-docs", action="store_true")
 args = parser.parse_args()
 torch.set_num_threads(1)

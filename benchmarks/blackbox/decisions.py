@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
-from statistics import median
+from collections.abc import Callable, Iterable
+from statistics import mean
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pyepo
@@ -15,13 +16,14 @@ from torch import Tensor, nn
 
 from torch_scbo import BlackBox, BlackBoxLoss
 
-from ..report import table
+from ..report import store, stored, table
 from .training import SEEDS, TUNING_SEED, Criterion, train
 
 SAMPLES, FEATURES, NOISE, BATCH, STEPS = 1000, 5, 0.5, 32, 600
 SIDE, ITEMS, CAPACITY = 5, 16, 20
 CALLS = 21  # of the solver for a sample in a step, as BlackBoxLoss makes by default
-RATES, SIGMAS, LAMBDAS = (0.003, 0.01, 0.03, 0.1), (0.25, 1.0), (0.1, 1.0, 10.0)
+REPORTED_SEEDS = 10
+RATES, SIGMAS, LAMBDAS = (0.01, 0.03, 0.1), (0.25, 1.0), (0.1, 1.0, 10.0)
 
 
 class Solver(pyepo.model.opt.optModel):
@@ -46,6 +48,9 @@ class Solver(pyepo.model.opt.optModel):
     def solve(self) -> tuple[np.ndarray, float]:
         decision = self.best(self._costs)
         return decision, float(decision @ self._costs)
+
+
+Setting = Callable[[Solver], Criterion]
 
 
 @dataclasses.dataclass
@@ -88,29 +93,48 @@ def _after(layer: Callable[[Tensor], Tensor]) -> Criterion:
     return lambda predicted, true, *unused: (layer(predicted) * true).sum(1).mean()
 
 
+def _perturbation_gradient(solver: Solver, sigma: float, two_sides: bool) -> Criterion:
+    loss = pyepo.func.perturbationGradient(solver, sigma, two_sides)
+    return lambda predicted, true, *unused: loss(predicted, true)
+
+
+def _layer(kind: Callable[..., Any], *settings: Any) -> Setting:
+    return lambda solver: _after(kind(solver, *settings))
+
+
 PROBLEMS = {"shortest path": _shortest_path, "knapsack": _knapsack}
-METHODS: dict[str, list[Callable[[Solver], Criterion]]] = {
-    "BlackBoxLoss": [lambda solver: BlackBoxLoss(solver.cost, numpy=True)],
-    "SPO+": [pyepo.func.SPOPlus],
-    "perturbed": [
-        lambda solver, s=s: _after(pyepo.func.perturbedOpt(solver, CALLS, s)) for s in SIGMAS
-    ],
-    "Fenchel-Young": [functools.partial(_fenchel_young, sigma=sigma) for sigma in SIGMAS],
-    "least squares": [lambda solver: lambda predicted, true, *unused: F.mse_loss(predicted, true)],
-}
-LAYERS: dict[str, list[Callable[[Solver], Criterion]]] = {
-    "BlackBox": [lambda solver: _after(BlackBox(solver.best, numpy=True))],
-    "PyEPO's black box": [
-        lambda solver, step=step: _after(pyepo.func.blackboxOpt(solver, step)) for step in LAMBDAS
-    ],
-    "I-MLE": [
-        lambda solver, both=both: _after(pyepo.func.implicitMLE(solver, CALLS // 2, *both))
-        for both in itertools.product(SIGMAS, LAMBDAS)
-    ],
+# For each method: the solver calls for a sample in a step, and the settings that it may choose.
+METHODS: dict[str, tuple[int, list[Setting]]] = {
+    "`BlackBox`": (18, [lambda solver: _after(BlackBox(solver.best, numpy=True))]),
+    "`BlackBoxLoss`": (CALLS, [lambda solver: BlackBoxLoss(solver.cost, numpy=True)]),
+    "I-MLE": (
+        CALLS - 1,
+        [
+            _layer(pyepo.func.implicitMLE, CALLS // 2, *both)
+            for both in itertools.product(SIGMAS, LAMBDAS)
+        ],
+    ),
+    "adaptive I-MLE": (
+        CALLS - 1,
+        [_layer(pyepo.func.adaptiveImplicitMLE, CALLS // 2, sigma) for sigma in SIGMAS],
+    ),
+    "perturbed": (CALLS, [_layer(pyepo.func.perturbedOpt, CALLS, sigma) for sigma in SIGMAS]),
+    "PyEPO's black box": (2, [_layer(pyepo.func.blackboxOpt, step) for step in LAMBDAS]),
+    "perturbation gradient": (
+        2,
+        [
+            functools.partial(_perturbation_gradient, sigma=sigma, two_sides=two_sides)
+            for sigma, two_sides in itertools.product(LAMBDAS, (False, True))
+        ],
+    ),
+    "negative identity": (1, [_layer(pyepo.func.negativeIdentity)]),
+    "SPO+": (1, [pyepo.func.SPOPlus]),
+    "Fenchel-Young": (CALLS, [functools.partial(_fenchel_young, sigma=sigma) for sigma in SIGMAS]),
+    "least squares": (0, [lambda _: lambda predicted, true, *unused: F.mse_loss(predicted, true)]),
 }
 
 
-def _regret(problem: Problem, criterion: Callable[[Solver], Criterion], lr: float) -> float:
+def _regret(problem: Problem, criterion: Setting, lr: float) -> float:
     """On the held-out half, in % of the optimal values."""
     solver, costs = problem.solver, problem.costs.astype(np.float32)
     optimal = solver.cost(costs, costs)
@@ -125,29 +149,33 @@ def _regret(problem: Problem, criterion: Callable[[Solver], Criterion], lr: floa
 
 
 def _tuned(make: Callable[[int], Problem], method: str) -> float:
-    def regret(setting: tuple[Callable[[Solver], Criterion], float]) -> float:
-        return sum(_regret(make(TUNING_SEED + seed), *setting) for seed in SEEDS)
+    @functools.cache
+    def regret(setting: Setting, lr: float) -> float:
+        return sum(_regret(make(TUNING_SEED + seed), setting, lr) for seed in SEEDS)
 
-    best = min(itertools.product((METHODS | LAYERS)[method], RATES), key=regret)
-    return median(_regret(make(seed), *best) for seed in SEEDS)
-
-
-def run() -> str:
-    rows = []
-    for name, degree in itertools.product(PROBLEMS, (4, 6)):
-        make = functools.cache(functools.partial(PROBLEMS[name], degree))
-        rows.append([f"{name}, degree {degree}", *(f"{_tuned(make, m):.2f}" for m in METHODS)])
-    return table(
-        ["", *METHODS], [*rows, ["solver calls a sample and step", CALLS, 1, CALLS, CALLS, 0]]
-    )
+    best = min(METHODS[method][1], key=lambda setting: regret(setting, RATES[1]))
+    lr = min(RATES, key=functools.partial(regret, best))
+    return mean(float(_regret(make(seed), best, lr)) for seed in range(REPORTED_SEEDS))
 
 
-def as_layers() -> str:
-    rows = []
-    for degree in (4, 6):
-        make = functools.cache(functools.partial(_shortest_path, degree))
-        rows.append(
-            [f"shortest path, degree {degree}", *(f"{_tuned(make, m):.2f}" for m in LAYERS)]
-        )
-    calls = ["solver calls a sample and step", CALLS, 2, 2 * (CALLS // 2)]
-    return table(["", *LAYERS], [*rows, calls])
+def _solve_all(costs: np.ndarray, solver: Solver, *unused: Any) -> tuple[np.ndarray, np.ndarray]:
+    """It stands in for PyEPO's loop over the samples, which takes ten times as long."""
+    decisions = solver.best(costs)
+    return decisions, (decisions * costs).sum(-1)
+
+
+@mock.patch("pyepo.func.utils._solve_batch_np", _solve_all)
+def run(methods: Iterable[str]) -> str:
+    """The results of the other methods are the stored ones."""
+    problems = {
+        f"{name}, degree {degree}": functools.cache(functools.partial(make, degree))
+        for (name, make), degree in itertools.product(PROBLEMS.items(), (4, 6))
+    }
+    for method in methods:
+        regrets = [round(_tuned(make, method), 2) for make in problems.values()]
+        store("solvers", stored("solvers") | {method: regrets})
+    rows = [
+        [method, calls, *(f"{regret:.2f}" for regret in stored("solvers")[method])]
+        for method, (calls, _) in METHODS.items()
+    ]
+    return table(["", "solver calls", *problems], rows)

@@ -39,7 +39,7 @@ def row(name: str) -> list[str]:
     scores = (median(run[0] for run in column) for column in zip(*runs, strict=True))
     return [
         name,
-        "accuracy, %" if maximize else "squared error",
+        "Dice, %" if name == "channel argmax" else "accuracy, %" if maximize else "squared error",
         *(f"{score:.1f}" if maximize else f"{score:.4f}" for score in scores),
         f"{median(ours[1] / theirs[1] for ours, theirs in runs):.1f}",
     ]

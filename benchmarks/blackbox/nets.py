@@ -108,11 +108,10 @@ class Binary(nn.Module):
 class TopK(nn.Module):
     """One net picks 6 of the 64 pixels, and another classifies the image from those."""
 
-    def __init__(self, wrap: Wrap, is_relaxed: bool) -> None:
+    def __init__(self, wrap: Wrap) -> None:
         super().__init__()
         self.scores, self.classifier = mlp(64, 64, 64), mlp(64, 64, 10)
-        soft = self._soft if is_relaxed else lambda scores: scores.softmax(1)
-        self.pick = wrap(self._top, straight_through(self._top, soft))
+        self.pick = wrap(self._top, straight_through(self._top, self._soft))
 
     @staticmethod
     def _top(scores: Tensor) -> Tensor:
@@ -147,6 +146,63 @@ class Codes(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.decoder(self.choose(self.encoder(x).view(-1, 6, 8)).flatten(1))
+
+
+class VectorQuantised(nn.Module):
+    """A VQ-VAE with eight codes from a book of 32.
+
+    By hand, the decoder's gradient passes straight to the encoder, and two further terms draw each
+    code and its encoding together. A box needs neither.
+    """
+
+    def __init__(self, wrap: Wrap) -> None:
+        super().__init__()
+        self.encoder, self.decoder = mlp(64, 64, 32), mlp(32, 64, 64)
+        self.codebook = nn.Parameter(0.3 * torch.randn(32, 4))
+        self.choose, self.penalty = wrap(one_hot, one_hot), torch.zeros(())
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = self.encoder(x).view(-1, 4)
+        codes = self.choose(-torch.cdist(z, self.codebook).square()) @ self.codebook
+        if self.choose is one_hot:
+            self.penalty = F.mse_loss(codes, z.detach()) + 0.25 * F.mse_loss(z, codes.detach())
+            codes = z + (codes - z).detach()
+        return self.decoder(codes.view(-1, 32))
+
+
+def _vector_quantised(wrap: Wrap) -> Task:
+    task = _reconstruction(digits(model := VectorQuantised(wrap)))
+    return dataclasses.replace(task, loss=lambda *args: task.loss(*args) + model.penalty)
+
+
+def _channel_choice(scores: Tensor) -> Tensor:
+    return torch.zeros_like(scores).scatter_(1, scores.max(1, keepdim=True).indices, 1)
+
+
+def _dice(chosen: Tensor, true: Tensor) -> Tensor:
+    """The mean over the classes, each over the whole batch."""
+    return (2 * (chosen * true).sum((0, 2, 3)) / (chosen + true).sum((0, 2, 3)).clamp(min=1)).mean()
+
+
+def _segmentation(wrap: Wrap) -> Task:
+    """Each pixel of a noisy Fashion-MNIST image is to get one of the clean image's four shades."""
+    model = nn.Sequential(
+        *(nn.Conv2d(1, 8, 3, padding=1), nn.ReLU(), nn.Conv2d(8, 8, 3, padding=1), nn.ReLU()),
+        nn.Conv2d(8, 4, 1),
+    )
+    choose = wrap(_channel_choice, straight_through(_channel_choice, lambda z: z.softmax(1)))
+    net = Around(model, choose, nn.Identity())
+    clean = fashion(net).train[0][:3000].view(-1, 1, 28, 28)
+    shades = torch.bucketize(clean, torch.tensor([0.1, 0.5, 0.85]))
+    x, y = clean + 0.2 * torch.randn_like(clean), (shades == torch.arange(4)[:, None, None]).float()
+    return Task(
+        net,
+        (x[500:], y[500:]),
+        lambda chosen, true, *unused: 1 - _dice(chosen, true),
+        lambda net: 100 * _dice(net(x[:500]), y[:500]).item(),
+        maximize=True,
+        batch_size=8,
+    )
 
 
 class Gates(nn.Module):
@@ -227,10 +283,11 @@ NETS: dict[str, Callable[[Wrap], Task]] = {
         fashion(Spiking(wrap)), batch_size=64, steps=600
     ),
     "binary net": lambda wrap: fashion(Binary(wrap)),
-    "top-k": lambda wrap: digits(TopK(wrap, is_relaxed=False)),
-    "the same, beside a sigmoid at the cut": lambda wrap: digits(TopK(wrap, is_relaxed=True)),
+    "top-k": lambda wrap: digits(TopK(wrap)),
     "top-1 experts": lambda wrap: _piecewise(Experts(wrap)),
     "argmax codes": lambda wrap: _reconstruction(digits(Codes(wrap))),
+    "VQ-VAE": _vector_quantised,
+    "channel argmax": _segmentation,
     "logic gates": lambda wrap: digits(Gates(wrap)),
     "JPEG": _through_jpeg,
     "smooth simulator": lambda wrap: _reconstruction(
