@@ -281,10 +281,15 @@ class Estimator:
             return self._read(frame.units, table, size * directions, drawn.steps)[1]
 
         spread, responsive = frame.spread.first_try(), []
-        if not self._evidence(frame, scores(spread.size)).is_continuous and (
-            found := self._for_fine_steps(frame, scores)
-        ):
-            return found
+        if not self._evidence(frame, scores(spread.size)).is_continuous:
+            is_telling = frame.units.x.any() and not self._is_coarse
+            if is_telling and all(map(self._is_the_same_for, (0.7, 0.4))):
+                # A choice or a rank ignores the size of its input. A new net's outputs hardly
+                # vary, but soon will by as much as their biases differ.
+                scale = max(spread.scale, min(frame.scales.magnitude, 1))
+                spread = dataclasses.replace(spread, scale=scale)
+            elif found := self._for_fine_steps(frame, scores):
+                return found
         for tries in range(_TRIES):
             seen = self._evidence(frame, scores(spread.size))
             if (following := spread.next_try(seen, not tries, self.seed % 1000 / 1000)) is None:
@@ -295,13 +300,7 @@ class Estimator:
         return min(responsive, key=lambda tried: tried.size, default=frame.spread.for_jumps())
 
     def _for_fine_steps(self, frame: Frame, scores: Callable[[float], np.ndarray]) -> Spread | None:
-        """A spread at which the jumps of `fun` are dense, if it has a range that it could leave.
-
-        A choice or a rank has none, since it ignores the size of its input.
-        """
-        is_zero = not frame.units.x.any()
-        if not (is_zero or self._is_coarse) and all(map(self._is_the_same_for, (0.7, 0.4))):
-            return None
+        """A spread at which the jumps of `fun` are dense. A wider one could leave its range."""
         # Many inputs cross many jumps at any spread, and so does noise.
         is_telling = frame.units.width <= 8 and self._is_the_same_for(1.0)
         for and_smooth in (True, False) if is_telling else (True,):
