@@ -15,8 +15,7 @@ from ._common.seeds import Generators
 from ._methods import METHODS
 from ._methods.base import Method, MethodState, Options, Outcome, Start, Step, maximizes, setting
 from ._particles.bounds import bounds_of, limits_of
-from ._particles.layout import Groups, Layout, trained
-from ._particles.swarms import confine
+from ._particles.layout import Groups, Layout, confine, trained
 from ._particles.team import Team
 
 

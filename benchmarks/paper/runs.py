@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_scbo._methods import consensus, paper
-from torch_scbo._particles.swarms import Swarm
+from torch_scbo._particles.layout import Swarm
 from torch_scbo.problems import Problem
 
 DT = 0.01

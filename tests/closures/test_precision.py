@@ -9,7 +9,7 @@ from torch import nn
 
 from tests.helpers import Largest, assert_scores_truly, known_spread, last_losses, losses_one_by_one
 from torch_scbo import SCBO
-from torch_scbo._closures import audit
+from torch_scbo._closures import evaluator
 
 pytestmark = pytest.mark.usefixtures("fixed_first_swarm")
 
@@ -58,7 +58,7 @@ def test_layers_compute_as_the_plain_model_does(name, size, autocast, dtype):
 
     optimizer = SCBO(model.parameters(), 6, vectorize=True, seed=0, **known_spread(model))
     truth = losses_one_by_one(model, optimizer.particles, loss)
-    with mock.patch.object(audit, "agrees", return_value=True):
+    with mock.patch.object(evaluator, "agrees", return_value=True):
         optimizer.step(lambda: loss(model))
     assert len(dtypes) == 1
     torch.testing.assert_close(last_losses(optimizer), truth, rtol=0.03, atol=0)

@@ -16,7 +16,7 @@ from torch import nn
 
 from tests.helpers import SIZES, known_spread, last_losses, losses_one_by_one
 from torch_scbo import SCBO
-from torch_scbo._closures import audit
+from torch_scbo._closures import evaluator
 from torch_scbo._closures.evaluator import Evaluator
 
 pytestmark = pytest.mark.usefixtures("fixed_first_swarm")
@@ -210,7 +210,7 @@ def test_every_step_scores_the_plain_model(history, method, chunk_size, size):
     # No audit may come to the rescue: the vectorised losses must be right by themselves.
     with (
         warnings.catch_warnings(action="ignore"),
-        mock.patch.object(audit, "agrees", return_value=True),
+        mock.patch.object(evaluator, "agrees", return_value=True),
         size(),
     ):
         options = {"method": method, "chunk_size": chunk_size, **known_spread(model)}
@@ -246,7 +246,7 @@ def test_half_precision_scores_the_plain_model(layers, dtype, scale, size):
     model.memory = model.memory.to(dtype)
     with (
         warnings.catch_warnings(action="ignore"),
-        mock.patch.object(audit, "agrees", return_value=True),
+        mock.patch.object(evaluator, "agrees", return_value=True),
         size(),
     ):
         optimizer = SCBO(model.parameters(), 4, seed=0, **known_spread(model))
@@ -279,7 +279,7 @@ def test_shifted_particles_score_as_they_do_one_by_one(history, chunk_size, size
 
     with (
         warnings.catch_warnings(action="ignore"),
-        mock.patch.object(audit, "agrees", return_value=True),
+        mock.patch.object(evaluator, "agrees", return_value=True),
         mock.patch.object(Evaluator, "losses", compared),
         size(),
     ):

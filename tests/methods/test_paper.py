@@ -13,7 +13,7 @@ from tests.helpers import point
 from torch_scbo import SCBO, ExponentialMu, problems, theory
 from torch_scbo._common import seeds
 from torch_scbo._methods import paper
-from torch_scbo._particles.swarms import Swarm
+from torch_scbo._particles.layout import Swarm
 
 
 def noise_of(seed, step, dim, row=None):

@@ -26,8 +26,7 @@ from .._methods import consensus
 from . import spread, symmetry
 from .call import Call, digest
 from .mirroring import Shifts
-from .scales import ROWS, Scales, Votes, scales_of, some_rows
-from .spread import FULL_BATCH, Evidence, Spread
+from .spread import FULL_BATCH, ROWS, Evidence, Scales, Spread, Votes, scales_of, some_rows
 from .state import Axes, BoxState
 from .symmetry import MANY, SURE
 from .units import Division, IndependenceTest, InTurn, Units, Upstream

@@ -13,8 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .scales import Votes
-from .spread import Spread
+from .spread import Spread, Votes
 
 Axes = tuple[int, ...]
 FORMAT = 3

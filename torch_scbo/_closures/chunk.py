@@ -17,8 +17,7 @@ from .._common.checks import line
 from .._common.host import autocasts
 from .._common.modes import FunctionMode, unsmoothed
 from .._common.private import has_storage
-from .._particles.layout import Layout
-from .._particles.swarms import Mirrored, Part, Positions
+from .._particles.layout import Layout, Mirrored, Part, Positions
 from . import batching, rules
 from .batching import ALWAYS_SHARE, MAY_SHARE, Aliases, storage
 from .replay import CannotVectorise, Failed, Replay

@@ -3,15 +3,16 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import private
+from .._common import host, private
 from .._common.checks import warn
-from . import audit
+from .._common.host import to_host
 from .chunk import Chunk, ClosureRaised, Envelope, NeedsAudit, Particles
 from .probe import Probe, watch_any
 from .replay import CannotVectorise, Replay, Traits
@@ -24,6 +25,7 @@ _CARRIED = (
 )
 # The size of a chunk's largest tensor: within cache on a CPU, enough to fill an accelerator.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**24, 2**28
+_SAMPLE = 12  # particles, that an audit compares with the plain model
 
 
 @dataclass
@@ -115,7 +117,7 @@ def _as_planned(replay: Replay, particles: Particles, plan: Plan, chunk_size: in
     # Values alone can make a rule wrong, so a closure that looks the same is audited too.
     if replay.is_audited:
         _vetted(replay, particles)
-        if not audit.agrees(found, replay, particles):
+        if not agrees(found, replay, particles):
             raise NeedsAudit
     return found
 
@@ -149,7 +151,7 @@ def _replanned(replay: Replay, particles: Particles, plan: Plan, chunk_size: int
         raise CannotVectorise("it writes in place to a tensor that compiled code may share")
     is_new = first.signature not in plan.audited
     is_due = is_new or replay.is_audited or first.envelope.copies != before.copies
-    if is_due and not audit.agrees(found, replay, particles):
+    if is_due and not agrees(found, replay, particles):
         raise CannotVectorise(
             "its vectorised losses differ from the plain model's, as when it reads a "
             "NumPy view of a parameter or gives a new result on every call"
@@ -214,7 +216,7 @@ def looped_losses(replay: Replay, particles: Particles) -> Tensor:
     if replay.caught is not None:
         found = [watched * math.nan if loss.isnan().all() else loss for loss in found]
     # The noise of a loss for each sample is judged by its independence test.
-    elif replay.traits.repeats and not (watched.ndim or audit.repeats(watched, found[0], replay)):
+    elif replay.traits.repeats and not (watched.ndim or repeats(watched, found[0], replay)):
         _check_repeats(replay, particles, found[0])
     dtype = torch.float64 if any(loss.dtype == torch.float64 for loss in found) else None
     if dtype is not None and len({loss.device for loss in found}) > 1:
@@ -223,7 +225,7 @@ def looped_losses(replay: Replay, particles: Particles) -> Tensor:
 
 
 def _check_repeats(replay: Replay, particles: Particles, first: Tensor) -> None:
-    if not audit.repeats(replay.attempt(particles.alone(0)), first, replay):
+    if not repeats(replay.attempt(particles.alone(0)), first, replay):
         warn(
             "SCBO got different losses for the same parameters, so luck helps to rank the "
             "particles, which it scores one by one. Fetch the batch outside the closure, and "
@@ -281,3 +283,72 @@ def _fitting(particle_bytes: int, device: torch.device) -> int:
     if particle_bytes > _ACCELERATOR_BYTES:
         return 1
     return max(2, (_CPU_BYTES if device.type == "cpu" else _ACCELERATOR_BYTES) // particle_bytes)
+
+
+def repeats(again: Tensor, first: Tensor, replay: Replay) -> bool:
+    noise = host.rounding_noise(replay.traits.eps)
+    return not moved(to_host(again), to_host(first), noise).any()
+
+
+def moved(losses: np.ndarray, expected: np.ndarray, tolerance: float) -> np.ndarray:
+    if not (differ := losses != expected).any():
+        return differ
+    typical = abs(np.nan_to_num(expected, posinf=0, neginf=0)).mean()
+    return ~np.isclose(losses, expected, tolerance, tolerance * typical, equal_nan=True)
+
+
+def agrees(losses: Tensor, replay: Replay, particles: Particles) -> bool:
+    """Whether some particles' `losses` are the plain model's, as far as rounding allows."""
+    layout, eps = particles.layout, replay.traits.eps
+    of_weights = max(torch.finfo(p.dtype).eps for p in layout.params)
+    error = min(2e-2, 16 * (eps if eps > host.FLOAT32_EPS else of_weights))
+
+    def plain(index: int) -> np.ndarray:
+        return to_host(replay.attempt(particles.alone(index)))
+
+    def nudged(index: int) -> np.ndarray:
+        mode, point = particles.alone(index), layout.read()
+        signs = torch.arange(layout.dim, device=layout.device).to(point).mul_(2.4).cos_()
+        layout.write(point.addcmul(point, signs, value=error))
+        return to_host(replay.attempt(mode))
+
+    tolerance, floor = host.rounding_tolerance(eps), replay.traits.floor
+    return _match(to_host(losses), plain, nudged, tolerance, floor)
+
+
+def _match(
+    losses: np.ndarray,
+    plain: Callable[[int], np.ndarray],
+    nudged: Callable[[int], np.ndarray],
+    tolerance: float,
+    floor: float,
+) -> bool:
+    """`nudged` gives a particle's plain loss after its weights were moved by a rounding error.
+
+    Near a loss of 0, or in a chaotic simulation, that shows how little agreement can be expected.
+    """
+    count = len(losses)
+    # An error that is small beside the gaps between particles changes no weight.
+    ordered = np.sort(np.nan_to_num(losses, nan=0, posinf=0, neginf=0), axis=0)
+    slack = floor + 0.02 * float((ordered[3 * count // 4] - ordered[count // 4]).mean())
+    spaced = range(0, count, math.ceil(count / _SAMPLE))
+    truths: dict[int, np.ndarray] = {}
+
+    def matches(index: int, slack: float) -> bool:
+        if index not in truths:
+            truths[index] = plain(index)
+        return np.isclose(losses[index], truths[index], tolerance, slack, True).mean() >= 0.98
+
+    # Rounding can tip a discontinuous loss, so a few misses among many are no fault.
+    def most_match(slack: float) -> bool:
+        return sum(matches(index, slack) for index in spaced) >= 0.75 * len(spaced)
+
+    ends = (0, spaced[len(spaced) // 2], count - 1)
+    if all(matches(index, slack) for index in ends) or most_match(slack):
+        return True
+    # A closure that does not repeat must not pass its own noise off as rounding.
+    if not np.array_equal(plain(0), truths[0], equal_nan=True):
+        return False
+    with np.errstate(invalid="ignore"):
+        changes = [abs(nudged(index) - truths[index]) for index in spaced]
+    return most_match(slack + 2 * float(np.median(np.nan_to_num(changes, posinf=0), axis=0).max()))

@@ -19,9 +19,7 @@ from .._common import checks, seeds
 from .._common.checks import warn
 from .._common.host import all_to_host, full_precision, to_host
 from .._common.modes import FunctionMode
-from .._particles.bounds import Bounds
-from .._particles.layout import Layout
-from .._particles.swarms import Positions, confine
+from .._particles.layout import Bounds, Layout, Positions, confine
 from .._particles.team import Team, Total
 from . import consensus
 from .consensus import Ranking, coordinate_sizes

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from .._common.host import svd
-from .._particles.layout import Layout
-from .._particles.swarms import Swarm
+from .._particles.layout import Layout, Swarm
 
 UNIT_BETA = math.sqrt(12)  # 1 / the standard deviation of the ranks
 _USUAL_LEAD, _MOST_LEAD = 2.0, 4.0  # standard deviations

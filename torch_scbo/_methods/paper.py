@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from .._particles.bounds import box
-from .._particles.layout import Layout
-from .._particles.swarms import Swarm, confine
+from .._particles.layout import Layout, Swarm, confine
 from .._particles.team import Total
 from .base import Options, Start, Step, WeightSpaceMethod
 from .consensus import Ranking, weighted_sum

@@ -14,9 +14,8 @@ from .._common import checks, seeds
 from .._common.modes import unsmoothed
 from .journal import Journal
 from .objective import Finished, Objective
-from .problem import Calls, Functions, arguments, parse
+from .problem import Calls, Functions, Space, arguments, parse
 from .search import NoisySearch, Search, choices_for
-from .space import Space
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._particles.bounds import Bounds
+from .._particles.layout import Bounds
 from .objective import Best, Objective
 
 _BETWEEN = torch.tensor([[0.13], [0.38], [0.62], [0.87]], dtype=torch.float64, device="cpu")

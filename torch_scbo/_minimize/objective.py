@@ -13,8 +13,7 @@ from torch import Tensor
 from .._common.checks import warn
 from . import problem
 from .journal import Entry, Journal, slack
-from .problem import Calls
-from .space import Space
+from .problem import Calls, Space
 
 _BESIDE = 2**48  # where the numbers start that seed the calls beside a search's path
 

@@ -9,8 +9,7 @@ from torch import Tensor
 from .._methods import consensus
 from .._methods.consensus import Ranking
 from .objective import Scores
-from .problem import violations
-from .space import Space
+from .problem import Space, violations
 
 _BETA = 7.0  # on ranks in (0, 1): about 2 in 7 particles carry the weight
 _JUMPS = 0.15  # the least share of the particles that try another whole number

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from .._common.checks import warn
-from .layout import Layout
+from .layout import Bounds, Layout
 
-Bounds = tuple[Tensor, Tensor]
 Limits = dict[Tensor | None, Bounds]  # by parameter, or under None for all of them
 
 

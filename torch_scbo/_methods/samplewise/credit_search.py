@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._closures.audit import moved
+from ..._closures.evaluator import moved
 from ..._closures.replay import Failed, Replay
 from ..._common import host
 from ..._common.host import all_to_host, to_host

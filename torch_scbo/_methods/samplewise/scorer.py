@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..._closures import audit, evaluator
+from ..._closures import evaluator
 from ..._closures.evaluator import Evaluator
 from ..._closures.replay import Replay
 from ..._common import host, seeds
@@ -91,8 +91,8 @@ class Scorer:
         first = plain()
         # Faint noise can seem to repeat, and rounding may change a few discontinuous losses.
         tolerance = max(host.rounding_tolerance(self.replay.traits.eps), 1e-3)
-        differ = audit.moved(to_host(trace.returned), to_host(first), tolerance)
-        if differ.mean() > 0.05 and audit.repeats(plain(), first, self.replay):
+        differ = evaluator.moved(to_host(trace.returned), to_host(first), tolerance)
+        if differ.mean() > 0.05 and evaluator.repeats(plain(), first, self.replay):
             warn(
                 'SCBO trains on other losses than the plain model gives: method="samplewise" must '
                 "watch the closure, and torch then leaves its inference-only paths, as for padded "

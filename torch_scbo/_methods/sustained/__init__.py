@@ -20,8 +20,7 @@ from ..._closures.evaluator import Evaluator
 from ..._closures.replay import Replay
 from ..._common import seeds
 from ..._common.host import full_precision, to_host
-from ..._particles.layout import Layout
-from ..._particles.swarms import Factoring, pair_rows
+from ..._particles.layout import Factoring, Layout, pair_rows
 from ..base import Options, Outcome, Start, Step, WeightSpaceMethod
 from ..consensus import Ranking
 from ..inputs import InputObserver, Use
@@ -193,8 +192,10 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
             return self._around(centre, torch.where(is_collapsed, self._first_spread(), spread))
         if state.is_probing:
             return first_spread.probed(state, ranking.losses)
-        if (probing := first_spread.with_probe(state, ranking.losses, self.layout)).is_probing:
-            return probing
+        if state.is_guess:
+            probing = first_spread.with_probe(state, ranking.losses, self.layout)
+            if probing.is_probing:
+                return probing
         turn = seeds.derive(self.seed, "turn", now.number)
         moved = update.step(state, weights, ranking, now, turn, **self._dynamics(state.signs, now))
         if not state.tries_wide:

@@ -13,8 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._particles.bounds import Bounds
-from ..._particles.swarms import Factoring, Mirrored, Part, pair_rows
+from ..._particles.layout import Bounds, Factoring, Mirrored, Part, pair_rows
 from ..._particles.team import Total
 from ..consensus import MANY_PARTICLES, whiten
 from ..probes import Probe

@@ -17,8 +17,7 @@ import torch
 from torch import Tensor
 
 from ..._common.host import to_device, to_host
-from ..._particles.bounds import Bounds
-from ..._particles.swarms import ALL, Part, pair_rows
+from ..._particles.layout import ALL, Bounds, Part, pair_rows
 from ..._particles.team import Total
 from ..base import Step
 from ..consensus import Ranking, stretch
