@@ -11,7 +11,7 @@ from ._smoothing.context import smoothing
 from ._smoothing.schedulers import ExponentialMu, LambdaMu, PolynomialMu
 from ._smoothing.sparsify import sparsify
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SCBO",
