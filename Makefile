@@ -9,7 +9,7 @@ demo: .venv/demo-installed
 
 docs: .venv/installed
 	rm -rf build/pages && mkdir -p build/pages
-	cp -r README.md CHANGELOG.md CONTRIBUTING.md docs examples build/pages
+	cp -r README.md CHANGELOG.md CONTRIBUTING.md docs examples benchmarks build/pages
 	$(BIN)/mkdocs build
 
 test: .venv/installed

@@ -41,6 +41,7 @@ nav:
   - docs/tutorial.md
   - examples/README.md
   - Jobs:
+      - docs/constants.md
       - docs/rewards.md
       - docs/samplewise.md
       - docs/blackbox.md
@@ -56,12 +57,18 @@ nav:
   - Look up:
       - docs/api.md
       - docs/algorithm.md
+      - docs/results.md
       - CHANGELOG.md
-  - Measurements:
-      - docs/quality.md
-      - docs/speed.md
-      - docs/ablation.md
-      - docs/paper.md
   - For contributors:
       - CONTRIBUTING.md
-      - docs/internals.md
+      - Benchmarks:
+          - benchmarks/README.md
+          - benchmarks/networks/README.md
+          - benchmarks/training/README.md
+          - benchmarks/samplewise/README.md
+          - benchmarks/blackbox/README.md
+          - benchmarks/pretrained/README.md
+          - benchmarks/sparsity/README.md
+          - benchmarks/control/README.md
+          - benchmarks/speed/README.md
+          - benchmarks/paper/README.md

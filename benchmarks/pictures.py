@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import torch
 from matplotlib.figure import Figure
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 
 from torch_scbo import SCBO
@@ -69,6 +70,16 @@ def zeros(layers: dict[str, nn.Linear]) -> None:
     save(figure, "tutorial-zeros")
 
 
+def log(folder: str) -> None:
+    events = EventAccumulator(folder).Reload()
+    figure, panels = plt.subplots(1, 3, figsize=(9, 2.6), layout="constrained")
+    for panel, tag in zip(panels, ("loss/model", "swarm/spread", "swarm/mu"), strict=True):
+        points = events.Scalars(tag)
+        panel.plot([point.step for point in points], [point.value for point in points])
+        panel.set(title=tag, xlabel="step", yscale="linear" if "loss" in tag else "log")
+    save(figure, "tutorial-log")
+
+
 def where_particles_go() -> None:
     stages = ["weights", "layer", "activation", "weights", "layer", "loss"]
     places = [(1, 0.55), (1, 0), (2.6, 0), (4.2, 0.55), (4.2, 0), (5.8, 0)]
@@ -101,6 +112,7 @@ def main() -> None:
         fit(names)
         plain = names["model"][0]
         exec("\n".join(blocks[2:]), names)
+        log("runs/tutorial")
     zeros({"no penalty": plain, "penalty and sparsify": names["model"][0]})
     swarm()
     penalty()

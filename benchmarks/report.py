@@ -37,9 +37,10 @@ def publish(name: str, text: str, *, update_docs: bool) -> None:
     if not update_docs:
         return
     pattern = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
-    pages = [page for page in (ROOT / "docs").glob("*.md") if pattern.search(page.read_text())]
+    everywhere = (page for name in ("docs", "benchmarks") for page in (ROOT / name).rglob("*.md"))
+    pages = [page for page in everywhere if pattern.search(page.read_text())]
     if not pages:
-        raise LookupError(f"no page under docs/ has the marker <!-- {name} -->")
+        raise LookupError(f"no page has the marker <!-- {name} -->")
     for page in pages:
         page.write_text(pattern.sub(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", page.read_text()))
 

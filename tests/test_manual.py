@@ -21,10 +21,12 @@ from torch_scbo import functional
 from torch_scbo.functional import l1_loss
 from torch_scbo.tensorboard import SwarmLogger
 
-PAGES = sorted(page for folder in ("", "docs", "examples") for page in (ROOT / folder).glob("*.md"))
+PATTERNS = "*.md", "docs/*.md", "examples/*.md", "benchmarks/**/*.md"
+PAGES = sorted(page for pattern in PATTERNS for page in ROOT.glob(pattern))
 BLOCKS = {page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES}
 TUTORIAL = BLOCKS.pop(ROOT / "docs" / "tutorial.md")  # whose blocks build on each other
-SNIPPETS = {f"{page.stem}-{i}": code for page in BLOCKS for i, code in enumerate(BLOCKS[page])}
+NAMES = {page: str(page.relative_to(ROOT).with_suffix("")) for page in PAGES}
+SNIPPETS = {f"{NAMES[page]}-{i}": code for page in BLOCKS for i, code in enumerate(BLOCKS[page])}
 ENTRY_POINTS = {
     **{name: getattr(torch_scbo, name) for name in torch_scbo.__all__},
     **{name: getattr(functional, name) for name in functional.__all__ if "smooth_" not in name},
@@ -63,7 +65,7 @@ def example(name, capsys):
 
 
 @pytest.mark.parametrize(
-    "name", [n if "README" in n else pytest.param(n, marks=pytest.mark.slow) for n in SNIPPETS]
+    "name", [n if n == "README-0" else pytest.param(n, marks=pytest.mark.slow) for n in SNIPPETS]
 )
 def test_snippet(name, capsys):
     if "init_process_group" in SNIPPETS[name]:
@@ -80,10 +82,11 @@ def test_snippet(name, capsys):
 def test_the_tutorial(capsys):
     exec("\n".join(TUTORIAL), {})
     printed = capsys.readouterr().out
+    assert "spread 0.707" in printed
     assert "inputs in use: [0]" in printed and "the same weights: True" in printed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=NAMES.get)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
@@ -98,6 +101,12 @@ def test_robust_regression(capsys):
     assert max(l1, lp) < 0.6 * least_squares
     assert len(logged("runs/robust_regression/Lp")[0]["swarm/spread"]) == 300
     assert Path("runs/robust_regression/fits.png").exists()
+
+
+def test_physical_constants(capsys):
+    printed = example("physical_constants", capsys)
+    assert printed[::2] == pytest.approx(printed[1::2], rel=0.1)
+    assert Path("runs/physical_constants/fit.png").exists()
 
 
 @pytest.mark.slow
@@ -138,9 +147,11 @@ def test_a_docstring_s_example(name):
 
 
 def test_the_reference_has_every_public_name():
-    listed = re.findall(r"^::: torch_scbo\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    listed = re.findall(r"^::: torch_scbo\.(\S+)", text, re.M)
     modules = [path.stem for path in (ROOT / "torch_scbo").glob("[!_]*.py")]
     assert {*torch_scbo.__all__, *modules} <= set(listed)
+    assert all(re.search(rf"`{name}\b", text) for name in [*ENTRY_POINTS, *modules])
 
 
 @pytest.mark.slow
