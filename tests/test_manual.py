@@ -82,7 +82,7 @@ def test_snippet(name, capsys):
 def test_the_tutorial(capsys):
     exec("\n".join(TUTORIAL), {})
     printed = capsys.readouterr().out
-    assert "spread 0.707" in printed
+    assert numbers(printed)[0] < 0.08 and "spread 0.707" in printed
     assert "inputs in use: [0]" in printed and "the same weights: True" in printed
 
 

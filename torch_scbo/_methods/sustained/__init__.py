@@ -29,8 +29,6 @@ from . import first_spread, layers, pairs, update
 from .layers import Layer, Layers
 from .pairs import Pairs, adapts_shape
 
-_LAYER_SPREAD = 0.8  # the first one, in sizes of its weights
-
 
 class Sustained(WeightSpaceMethod[Pairs | Cloud]):
     """Particles given by `init` are a cloud for one step, which is the paper's."""
@@ -169,8 +167,10 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         spread, parts = state.spread.clone(), state.factoring.parts
         with full_precision(layout.device):
             sizes = layers.first_sizes(new, layout, state.consensus)
+        # A small net moves further for its spread, and a wide one would saturate its units.
+        share = 0.8 if state.factor is None else 0.5
         for weight, layer in new.items():
-            size, (_, left, right) = _LAYER_SPREAD * sizes[weight], parts[weight]
+            size, (_, left, right) = share * sizes[weight], parts[weight]
             if right is None:
                 spread[left].view(-1, len(layer.scale)).copy_(size * layer.scale)
             else:  # a matrix has one spread for each row, which is that of its first column
