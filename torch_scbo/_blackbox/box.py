@@ -231,7 +231,7 @@ class Box(nn.Module):
         found = Estimator(call, shifted, upstream, before, seed, *options).estimate()
         if found.survey is not None:
             self._advise(found.survey, found.state)
-        self._keep(found.state)
+        self._keep(found.state, state.BUFFERS if found.survey else ["calls"])
         for observe in self._observers.values():
             observe(found, 1 + sum(call.tally))
         return found.gradients
@@ -284,8 +284,8 @@ class Box(nn.Module):
     def _decoded(self, numbers: list[float]) -> BoxState | None:
         return state.decoded(migrations.box_numbers(numbers), self._spread_rules)
 
-    def _keep(self, new: BoxState) -> None:
-        for name, value in state.encoded(new).items():
+    def _keep(self, new: BoxState, names: Sequence[str] = state.BUFFERS) -> None:
+        for name, value in state.encoded(new, names).items():
             buffer = getattr(self, name)
             if buffer.is_meta or buffer.is_inference() or buffer.dtype != value.dtype:
                 setattr(self, name, value if buffer.is_meta else value.to(buffer.device))

@@ -65,7 +65,7 @@ class Survey(NamedTuple):
     scores: Tensor  # (particle, unit)
     evidence: Evidence
     is_suspect: bool  # whether the test of independence needs a closer look
-    along: Tensor | None  # two estimates along the upstream gradient, if symmetry was tested
+    along: Tensor | None  # the estimate along the upstream gradient, if symmetry was tested
     symmetry: float  # the evidence for it, with that of earlier surveys
 
 
@@ -91,13 +91,12 @@ class Estimator:
     def estimate(self) -> Estimate:
         state, ndim = self.state, self.call.inputs[self.shifted[0]].ndim
         axes = tuple(a for a in range(ndim) if a in state.axes or not state.knows(ndim))
-        if self._is_steady and state.knows(ndim) and not self._is_due:
-            units = self._units(self._division(axes)[0])
-            if self._is_square(units) and math.isfinite(self.upstream.peak):
-                pairs = min(symmetry.pairs_needed(units), self._pairs)
-                found = symmetry.along_upstream(units, state.spread.size, pairs, self.seed)
-                if math.isfinite(found.sum()):
-                    return Estimate(units.gradients(found), state._replace(calls=state.calls + 1))
+        if self._is_steady and state.knows(ndim) and not self._is_due and self._is_square(axes):
+            (input,), (upstream,) = self.call.inputs, self.upstream.gradients.values()
+            size, pairs = state.spread.size, min(symmetry.pairs_needed(input, axes), self._pairs)
+            found = symmetry.along_upstream(self.call, upstream, axes, size, pairs, self.seed)
+            if math.isfinite(found.sum()):
+                return Estimate([found.to(input.dtype)], state._replace(calls=state.calls + 1))
         survey, axes = self._independent_survey(axes, state.knows(ndim))
         if not (state.knows(ndim) and len(axes) == ndim):
             state = state._replace(ndim=ndim, axes=axes)
@@ -117,13 +116,13 @@ class Estimator:
     def _is_due(self) -> bool:
         return self.state.calls % _CALLS_BETWEEN_SURVEYS == 0
 
-    def _is_square(self, units: Units) -> bool:
+    def _is_square(self, axes: Axes) -> bool:
         """Whether shifts along the upstream gradient are possible, and not too few to serve."""
-        is_enough = units.width > 1 or units.count >= MANY
-        return not self.is_loss and units.x.shape == units.y.shape and is_enough
-
-    def _units(self, division: Division) -> Units:
-        return Units(self.call, self.shifted, self.upstream, division)
+        (input, *others), (result, *more) = self.call.inputs, self.call.results
+        is_enough = len(axes) < input.ndim or input.numel() >= MANY
+        return (
+            is_enough and not (self.is_loss or others or more) and result.numel() == input.numel()
+        )
 
     def _division(
         self, axes: Axes, is_coupled: Callable[[Division], bool] | None = None
@@ -162,7 +161,7 @@ class Estimator:
 
     def _frame(self, division: Division) -> Frame:
         """The spread goes by the first input's typical scale."""
-        units = self._units(division)
+        units = Units(self.call, self.shifted, self.upstream, division)
         rows = len(units.parts[0]) if units.count > 1 or self.is_loss else 1
         if rows < ROWS and units.width > 1 and units.count > 1:  # as the tokens of a few sequences
             rows = units.count
@@ -186,7 +185,9 @@ class Estimator:
         units, known = frame.units, self.state.symmetry
         # One spread serves all columns only if few of them have a far different scale.
         is_even = (abs(np.log(frame.ratios)) > math.log(30)).mean() < 0.05
-        may_follow = self._is_square(units) and (is_even or (units.width > 1 and known >= SURE))
+        may_follow = self._is_square(units.division.axes) and (
+            is_even or (units.width > 1 and known >= SURE)
+        )
         groups, is_tested = self._groups(units.width, may_follow)
         drawn = Shifts.draw(groups, frame.steps(), self.seed)
         if frame.spread.is_lost:
@@ -325,11 +326,12 @@ class Estimator:
         (frame, drawn, scores, seen, *_), units = survey, survey.frame.units
         spread = frame.spread
         if survey.along is not None and survey.symmetry >= SURE:
-            gradient = survey.along.mean(0)
+            gradients = [survey.along.to(units.parts[0].dtype)]
         else:
-            gradient = drawn.gradient(scores, spread.size, spread.sharpness)
-        if isinstance(units, InTurn):
-            gradient = units.centred(gradient, spread.size * drawn.directions[0] * drawn.steps[0])
+            table = drawn.gradient(scores, spread.size, spread.sharpness)
+            if isinstance(units, InTurn):
+                table = units.centred(table, spread.size * drawn.directions[0] * drawn.steps[0])
+            gradients = units.gradients(table)
         if math.isfinite(self.upstream.peak):  # an overflow is no evidence
             calls = _CALLS_BETWEEN_SURVEYS if self._is_steady else 1
             spread = spread.adapted(seen, calls)
@@ -338,4 +340,4 @@ class Estimator:
             state = state._replace(
                 symmetry=survey.symmetry, is_smooth=seen.is_smooth, spread=spread
             )
-        return Estimate(units.gradients(gradient), state._replace(calls=state.calls + 1), survey)
+        return Estimate(gradients, state._replace(calls=state.calls + 1), survey)

@@ -36,14 +36,13 @@ class BoxState(NamedTuple):
         return ndim == self.ndim or ndim < self.ndim == len(self.axes)
 
 
-def encoded(state: BoxState) -> dict[str, Tensor]:
+def encoded(state: BoxState, names: Sequence[str] = BUFFERS) -> dict[str, Tensor]:
     spread = state.spread
     log_scale = math.log(spread.scale) if spread.scale else -_LARGEST_LOG
     adapted = [math.log(spread.size), log_scale, spread.annealing, spread.silence, *spread.votes]
     adapted += [state.ndim, state.is_smooth + sum(2 << axis for axis in state.axes), state.symmetry]
-    values = FORMAT, state.seed, state.calls % _EXACT, adapted
-    tensors = (torch.from_numpy(np.array(value, np.float32)) for value in values)
-    return dict(zip(BUFFERS, tensors, strict=True))
+    values = dict(zip(BUFFERS, (FORMAT, state.seed, state.calls % _EXACT, adapted), strict=True))
+    return {name: torch.from_numpy(np.array(values[name], np.float32)) for name in names}
 
 
 def decoded(numbers: Sequence[float], rules: type[Spread]) -> BoxState | None:

@@ -6,7 +6,9 @@ symmetric, as it is for an elementwise step, a choice, a linear program and a pr
 """
 
 import functools
+import itertools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -14,66 +16,78 @@ from torch import Tensor
 
 from .._common import seeds
 from .._common.host import full_precision
+from .call import Call, Parts, widened
 from .mirroring import Shifts
+from .state import Axes
 from .units import Units
 
 MANY = 256  # units, over which the noise of one pair averages out
 SURE = 5.0  # the evidence at which the test decides, in standard errors
 
 
-def pairs_needed(units: Units) -> int:
+def pairs_needed(input: Tensor, axes: Axes) -> int:
     """Noise averages out over the units, and over the parts of a wide one."""
-    return math.ceil(MANY / (units.count * max(1, units.width / 64)))
+    return math.ceil(MANY / max(math.prod(input.shape[axis] for axis in axes), input.numel() / 64))
 
 
 def along_upstream(
-    units: Units, spread: float, pairs: int, seed: int, scales: Tensor | float = 0.75
+    call: Call,
+    upstream: Tensor,
+    axes: Axes,
+    spread: float,
+    pairs: int,
+    seed: int,
+    scales: Tensor | float = 0.75,
 ) -> Tensor:
-    """J·g as a table. It is not finite if a particle fails.
+    """J·g for an input with these independent `axes`. It is not finite if a particle fails.
 
     Each pair has a random centre, with a deviation of `spread * scales`. By default that is less
     than the spread, since the shift along g blurs `fun` too.
     """
-    x, g = units.x, units.weights.to(units.dtype)
-    source = seeds.generator(x.device, seed, "along")
-    if units.width == 1:
-        # A jump gets a flat derivative within the spread, much like a straight-through estimator's.
-        # The radii differ by row, or a period of `fun` could hide it.
-        x, g = (table.reshape(len(units.parts[0]), -1) for table in (x, g))
-        shift = x.new_empty(len(x), 1).uniform_(0.7 * spread, 1.3 * spread, generator=source)
-        centres, factors = x[None], [g, 0.5 / shift]
-    else:
+    (input,), x = call.inputs, widened(call.inputs[0])
+    g, source = upstream.to(x).reshape(x.shape), seeds.generator(x.device, seed, "along")
+    if coupled := [axis for axis, size in enumerate(x.shape) if axis not in axes and size > 1]:
         # The shift has a root mean square of 0.7 spreads, and no element of more than 2.
-        peak = g.abs().amax(1, keepdim=True).clamp_(min=torch.finfo(g.dtype).tiny)
+        peak = g.abs().amax(coupled, keepdim=True).clamp_(min=torch.finfo(g.dtype).tiny)
         shift = g / peak
         reach = (
-            (0.7 * units.width**0.5 / torch.linalg.vector_norm(shift, 2, 1, True))
-            .clamp_(max=2)
-            .mul_(spread)
+            shift.square().mean(coupled, True).rsqrt_().mul_(0.7 * spread).clamp_(max=2 * spread)
         )
         shift, factors = shift.mul_(reach), [peak.div_(reach).div_(2 * pairs)]
-        noise = x.new_empty(pairs, *x.shape).normal_(0, spread, generator=source)
-        centres = noise.mul_(scales).add_(x)
+        noises = (torch.empty_like(x).normal_(0, spread, generator=source) for _ in range(pairs))
+        centres: Iterable[Tensor] = (noise.mul_(scales).add_(x) for noise in noises)
+    else:
+        # A jump gets a flat derivative within the spread, much like a straight-through estimator's.
+        # The radii differ by row, or a period of `fun` could hide it.
+        shift = x.new_empty((len(x), *[1] * (x.ndim - 1)))
+        shift.uniform_(0.7 * spread, 1.3 * spread, generator=source)
+        centres, factors = [x], [g, 0.5 / shift]
+    total, sides = torch.zeros_like(upstream, dtype=x.dtype), itertools.cycle((1, -1))
 
-    def point(index: int) -> Tensor:
-        return torch.add(centres[index // 2], shift, alpha=(-1) ** index).view(units.x.shape)
+    def take(results: Parts) -> bool:
+        """At once, since `fun` may use the memory of its result again."""
+        if fits := results[0].shape == total.shape:
+            total.add_(results[0].to(total), alpha=next(sides))
+        return fits
 
-    found = [table for table in units.run(point, 2 * pairs, units.outputs) if table is not None]
-    if len(found) < 2 * pairs:
-        return torch.full_like(units.x, math.nan)
-    total = functools.reduce(Tensor.add_, map(Tensor.sub_, found[::2], found[1::2]))
-    return functools.reduce(Tensor.mul_, factors, total.to(x).view(x.shape)).view(units.x.shape)
+    points = ([c.add(shift, alpha=side).to(input.dtype)] for c in centres for side in (1, -1))
+    if not all(call.repeat(points, take)):
+        return torch.full_like(x, math.nan)
+    return functools.reduce(Tensor.mul_, factors, total.to(x).reshape(x.shape))
 
 
 def compared(
     units: Units, drawn: Shifts, scores: Tensor, spread: float, seed: int
 ) -> tuple[Tensor, Tensor]:
-    """Two estimates along g, and the sums that compare them with the random pairs' `scores`.
+    """The mean of two estimates along g, and sums that compare them with the random `scores`.
 
     Both kinds give the slope in each random direction. The two estimates have independent noise,
     and so have the two groups of directions, so noise cancels in their products.
     """
-    along = torch.stack([along_upstream(units, spread, 1, seed + i, drawn.steps) for i in (0, 1)])
+    (upstream,), (scales,) = units.upstream.gradients.values(), units.split(drawn.steps)
+    given = units.call, upstream, units.division.axes, spread, 1
+    both = [along_upstream(*given, seed + number, scales) for number in (0, 1)]
+    along = torch.stack([*map(units.of_gradient, both)])
     directions = drawn.directions[::2]
     pairs, half = len(directions), math.ceil(len(directions) / 2)
     sizes = units.weights.abs().amax(1).to(scores)  # so that every unit counts alike
@@ -88,7 +102,7 @@ def compared(
     # Positive if the two kinds agree to 85%. The longer axis is kept, to give a standard error.
     margins = (measured * (a + b) / 2 - 0.85 * square).sum(int(units.count < pairs))
     sums = (part.sum() for part in (square, margins, margins.square(), left * right, (a - b) ** 2))
-    return along, torch.stack([*sums, missed, variance])
+    return (both[0] + both[1]) / 2, torch.stack([*sums, missed, variance])
 
 
 def evidence(before: float, sums: np.ndarray) -> float:

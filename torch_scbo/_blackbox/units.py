@@ -126,7 +126,7 @@ class Units:
         """Of the outputs in a score. They are the upstream gradients, where those are finite."""
         if not math.isfinite(self.upstream.peak):
             return self._upstream_table.nan_to_num(0, 0, 0)
-        return self._upstream_table / self._divisor if self._divisor > 1 else self._upstream_table
+        return self._upstream_table / self._divisor
 
     @functools.cached_property
     def _upstream_table(self) -> Tensor:
@@ -152,7 +152,11 @@ class Units:
         """Of the inputs. A unit whose upstream gradient is not finite gets NaN, as in autograd."""
         if not math.isfinite(self.upstream.peak):
             return self.split(of_scores + (0 * self._upstream_table).sum(1, keepdim=True))
-        return self.split(of_scores.mul_(self._divisor) if self._divisor > 1 else of_scores)
+        return self.split(of_scores.mul_(self._divisor))
+
+    def of_gradient(self, gradient: Tensor) -> Tensor:
+        """The inverse of `gradients`, for a lone input."""
+        return self.table([_moved(gradient, self._axes)]) / self._divisor
 
     def differences(self, point: Tensor) -> Tensor | None:
         """From the exact outputs, to those of one particle. None if it fails."""
@@ -214,20 +218,12 @@ class Units:
         failure = self.x.new_full((self.count,), math.nan)
         return torch.stack([failure if row is None else row for row in rows])
 
-    def outputs(self, results: Parts) -> Tensor:
-        """A copy, since `fun` may use the memory of its results again."""
-        return self._table_of(results).clone()
-
     def _differences(self, results: Parts) -> Tensor:
-        y = self._table_of(results) - self.y
-        return y if self.masked is None else y.masked_fill_(self.masked | y.isinf(), 0)
-
-    def _table_of(self, results: Parts) -> Tensor:
         if len(results) != len(exact := self.call.results):
             raise ValueError(f"fun gave {len(exact)} results, but {len(results)} for a particle")
-        return self._output_table(
-            [self._checked(results[i], exact[i]) for i in self.upstream.gradients]
-        )
+        checked = [self._checked(results[i], exact[i]) for i in self.upstream.gradients]
+        y = self._output_table(checked) - self.y
+        return y if self.masked is None else y.masked_fill_(self.masked | y.isinf(), 0)
 
     def _checked(self, result: Tensor, exact: Tensor) -> Tensor:
         if result.shape != exact.shape:
