@@ -1,6 +1,7 @@
 """Each of the method's rules: how to switch it off, and the tasks that show what it buys."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -27,6 +28,10 @@ def _without_drift() -> Iterator[None]:
         yield
 
 
+def _equally_wide(*args: Any) -> Iterator[Any]:
+    return (dataclasses.replace(matrix, width=1) for matrix in preconditioners.matrices(*args))
+
+
 def _without_bias(*args: Any) -> Any:
     key = _KEY(*args)
     return preconditioners.MatrixKey(key.orientation, key.weight)
@@ -37,6 +42,7 @@ RULES: dict[str, tuple[Any, ...]] = {
     "rewinding the age": (_set("descent._STEADY", math.inf), "late shift", "uncentred"),
     "averaging": (_set("descent._AVERAGING", 1e9), "small batches"),
     "momentum": (_set("descent._MOMENTUM", 0), "full batch"),
+    "short steps for narrow layers": (_set("matrices", _equally_wide), "few rows"),
     "clipping": (_set("descent._CLIP", math.inf), "spikes", "deep"),
     "backing off": (_set("descent.StepSize.backed_off", lambda old: old), "wall"),
     "full steps on a plateau": (_set("perturbations.Response.is_on_plateau", False), "dead"),

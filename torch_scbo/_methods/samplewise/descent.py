@@ -287,6 +287,7 @@ class Descent:
         lrs = [now.lrs[index] for index in matrix.key.tensors]
         # A layer on a plateau has nothing to lose, and needs neither warm-up nor clipping.
         share = max(lrs) * self.step_size.full * (1.0 if is_flat else self.step_size.warm_up)
+        share *= matrix.width**0.5  # a step's noise partly cancels over a layer's outputs
         length = share * state.size(gradient.numel())
 
         def normalised(square: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:

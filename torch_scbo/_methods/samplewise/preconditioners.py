@@ -72,6 +72,7 @@ class Matrix:
     gradient: Tensor
     stiffness: Tensor | None
     has_moving_inputs: bool  # which depend on trained tensors
+    width: float  # its count of outputs over the widest layer's, each counted up to 10
     products: list[Product]  # that it is in, however their weight is derived from it
     layout: Layout
     point: Tensor
@@ -110,6 +111,7 @@ def matrices(credit: Credit, gradients: Gradients, lrs: Sequence[float]) -> Iter
     left = {index for index in gradients.values if lrs[index]}
     inner = (c for c in credit.layers.values() if c.given(Role.ACTIVATION) or c.given(Role.OUTPUT))
     deep = {index for node in inner for index in node.sources}
+    outputs = {key: min(key.shape(layout)[0], 10) for key in products}
     for key in [*products, *(MatrixKey(Orientation.FLAT, index) for index in sorted(left))]:
         if left.issuperset(key.tensors):
             left.difference_update(key.tensors)
@@ -119,6 +121,7 @@ def matrices(credit: Credit, gradients: Gradients, lrs: Sequence[float]) -> Iter
                 gradient=key.joined(gradients.values, layout),
                 stiffness=key.joined(gradients.stiffness, layout) if is_stiff else None,
                 has_moving_inputs=key.weight in deep,
+                width=outputs[key] / max(outputs.values()) if key in outputs else 1.0,
                 products=products.get(key, []),
                 layout=layout,
                 point=credit.trace.point,
