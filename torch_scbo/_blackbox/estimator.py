@@ -285,9 +285,9 @@ class Estimator:
             is_telling = frame.units.x.any() and not self._is_coarse
             if is_telling and all(map(self._is_the_same_for, (0.7, 0.4))):
                 # A choice or a rank ignores the size of its input. A new net's outputs hardly
-                # vary, but soon will by as much as their biases differ.
-                scale = max(spread.scale, min(frame.scales.magnitude, 1))
-                spread = dataclasses.replace(spread, scale=scale)
+                # vary, but soon will by as much as their biases differ. A loss adapts to that.
+                least = 0 if self.is_loss else min(frame.scales.magnitude, 1)
+                spread = dataclasses.replace(spread, scale=max(spread.scale, least))
             elif found := self._for_fine_steps(frame, scores):
                 return found
         for tries in range(_TRIES):
