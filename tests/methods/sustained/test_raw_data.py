@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn.datasets import load_digits
 from torch import nn
 
 from tests.helpers import METHODS, assert_same, flat, logged, mlp, point, snapshot, train
@@ -77,6 +78,21 @@ def test_a_convolution_of_raw_channels():
     x, teacher = torch.randn(16, 6, 40), nn.Conv1d(6, 8, 3)
     y, x = teacher(x).detach() + 0.1 * torch.randn(16, 8, 38), in_other_units(x, axis=1)
     assert fitted(nn.Conv1d(6, 8, 3), lambda m: F.mse_loss(m(x), y), 300) < 1.1 * 0.1**2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_layer_of_a_convolutional_net_does_not_inflate(seed):
+    x, y = map(torch.tensor, load_digits(return_X_y=True))
+    x = x.float().view(-1, 1, 8, 8) / 16
+    torch.manual_seed(seed)
+    model = nn.Sequential(
+        nn.Conv2d(1, 8, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten(), nn.Linear(128, 10)
+    )
+    optimizer = SCBO(model.parameters())
+    for rows in torch.randint(len(x), (300, 64)):
+        optimizer.step(lambda rows=rows: F.cross_entropy(model(x[rows]), y[rows]))
+    assert F.cross_entropy(model(x), y) < 0.2
 
 
 def test_a_wide_layer_reaches_every_direction():

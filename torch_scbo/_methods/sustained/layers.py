@@ -92,8 +92,10 @@ class Layer:
         pairs = zip((*new, scale), (*old, self.scale), strict=True)
         mean, extent, variance, scale = (now.where(is_sound, before) for now, before in pairs)
         gain = self.gain
-        if self.looks:  # A hidden unit that fades or saturates must not get ever larger weights.
-            scale = scale.minimum(self.first_scale) if is_moving else scale
+        if self.looks:
+            # A hidden unit that fades must not get ever larger weights. And a layer whose steps
+            # shrank without end would leave all growth to the one before, which inflates further.
+            scale = scale.clamp(self.first_scale / 5, self.first_scale) if is_moving else scale
             gain = gain * (scale / self.scale)
         first = self.first_scale if self.looks else scale
         clamped = (self.clamped - 1).clamp_(min=0)
