@@ -79,6 +79,24 @@ def test_other_starts_go_as_if_nothing_were_tested(loss):
     assert_same(x, y)
 
 
+class Sign(nn.Module):
+    def forward(self, x):
+        return x.sign()
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("is_kaiming", [False, True])
+def test_a_new_net_is_not_taken_for_a_trained_one(is_kaiming, seed):
+    """Every particle is worse than such a net, since its outputs are larger."""
+    torch.manual_seed(seed)
+    x, model = torch.rand(1000, 64), nn.Sequential(nn.Linear(64, 64), Sign(), nn.Linear(64, 4))
+    y = x.view(-1, 4, 16).sum(2).argmax(1)
+    for layer in model[::2] if is_kaiming else ():
+        nn.init.kaiming_normal_(layer.weight)
+    train(SCBO(model.parameters()), lambda: nn.functional.cross_entropy(model(x), y), 40)
+    assert (model(x).argmax(1) == y).float().mean() > 0.43
+
+
 def test_a_swarm_that_is_all_outside_the_domain_narrows():
     x = nn.Parameter(torch.rand(200, dtype=torch.float64) + 0.01)
     optimizer, before = SCBO([x], seed=0), x.log().sum().item()

@@ -113,8 +113,10 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         own = self._model_loss(state, replay, step)
         start = at(state.consensus, own)
         has_hidden = state.factor is None and state.layers.keys() - raw.keys()
-        if has_hidden and first_spread.is_too_wide(guess, start, objective):
-            # The net is pretrained, and shaped steps would upset its hidden layers.
+        # A layer's own spread is wide enough to worsen even a new net, so the guess decides.
+        is_fresh = layers.are_fresh(state.layers, self.layout, state.consensus)
+        is_new = bool(state.layers) and first_spread.is_new(guess, start, objective, is_fresh)
+        if has_hidden and not is_new:  # shaped steps would upset a pretrained net's hidden layers
             guess = guess.replace(shapes_hidden=False)
             state, raw = self._sized_by_inputs(guess, replay, step)
         if (point := layers.standardised(raw, self.layout, state.consensus)) is not None:
@@ -126,7 +128,8 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         state = first_spread.with_probe(state, objective(state), self.layout)
         while state.is_probing:
             state = first_spread.probed(state, objective(state))
-        state = first_spread.narrowed(state, start, objective)
+        if not (is_new and np.isfinite(objective(state)).all()):
+            state = first_spread.narrowed(state, start, objective)
         objective(state)
         return *scored[id(state)], own
 

@@ -72,8 +72,12 @@ def probed(pairs: Pairs, losses: np.ndarray) -> Pairs:
     return pairs.replace(probe=probe, **first_limits(spread, pairs.bounds))
 
 
-def is_too_wide(pairs: Pairs, start: float, losses: Callable[[Pairs], np.ndarray]) -> bool:
-    return bool(np.isfinite(start) and _are_far(losses(pairs) - start, start, len(pairs.consensus)))
+def is_new(
+    pairs: Pairs, start: float, losses: Callable[[Pairs], np.ndarray], is_fresh: bool
+) -> bool:
+    """Whether a net has nothing to lose. Fresh weights may be a little ahead of all particles."""
+    is_mild = bool(np.median(losses(pairs)) - start < abs(start) / 4)
+    return (is_fresh and is_mild) or not _is_too_wide(pairs, start, losses)
 
 
 def narrowed(pairs: Pairs, start: float, losses: Callable[[Pairs], np.ndarray]) -> Pairs:
@@ -82,7 +86,7 @@ def narrowed(pairs: Pairs, start: float, losses: Callable[[Pairs], np.ndarray]) 
     Where the loss is nearly linear, the start's lies between those of a pair's two sides. Particles
     that have lost what the start knew all lie on one side of it.
     """
-    if not is_too_wide(pairs, start, losses):
+    if not _is_too_wide(pairs, start, losses):
         return pairs
     narrower, widest_close = pairs, None
     for _ in range(_TRIES):
@@ -103,6 +107,10 @@ def widened(pairs: Pairs, weights: np.ndarray) -> Pairs:
     share = (weights[:-1:2] + weights[1::2])[WIDE_PAIRS].sum()
     enough = 0.5 + 1e-9 if pairs.wins.most else _COMPETITIVE  # a tie is no reason to risk rare wins
     return _scaled(pairs, WIDE_FACTOR if share > enough else 1)
+
+
+def _is_too_wide(pairs: Pairs, start: float, losses: Callable[[Pairs], np.ndarray]) -> bool:
+    return bool(np.isfinite(start) and _are_far(losses(pairs) - start, start, len(pairs.consensus)))
 
 
 def _scaled(pairs: Pairs, factor: float) -> Pairs:
