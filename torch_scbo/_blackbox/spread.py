@@ -306,8 +306,10 @@ class Spread:
 
     def _growth_on_jumps(self, responding: float) -> float:
         """None, unless the inputs have outgrown it, or cannot grow, as when they are normalised."""
-        if responding < 0.2 or self.share < 0.1:
+        if self.share < 0.1:
             return 1.0
+        if responding < 0.2:
+            return math.log(0.2 / responding)
         return -0.05 * (responding > 0.9 and self.share > 3)
 
     def _sized(self, size: float) -> Self:
