@@ -97,6 +97,15 @@ def test_a_quantiser_may_compute_its_own_scale():
     assert cosine(pullback(layer, torch.randn(128, 128), upstream), upstream) > 0.6
 
 
+def test_a_choice_stays_symmetric_when_its_inputs_grow_confident():
+    shape = 32768, 4
+    layer = settled(one_hot, shape)
+    for _ in range(70):
+        confident = torch.tensor([3.5, 0, 0, 0]) + 0.5 * torch.randn(shape)
+        pullback(layer, confident, torch.randn(shape))
+        assert ALONG in repr(layer)
+
+
 def test_a_function_that_loses_its_symmetry_is_noticed():
     layer = settled(lambda x: x.softmax(1), (32, 16))
     assert ALONG in repr(layer)

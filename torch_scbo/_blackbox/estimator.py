@@ -198,7 +198,8 @@ class Estimator:
         directions = frame.spread.size * drawn.with_narrow(2 * sum(groups))
         table, along, sums = units.scores(directions, drawn.steps), None, units.x.new_zeros(0)
         if is_tested:
-            along, sums = symmetry.compared(units, drawn, table[:-1], frame.spread.size, self.seed)
+            size = frame.spread.size
+            along, sums = symmetry.compared(units, drawn, table[:-1], size, known, self.seed)
         table, some, (found, *suspect) = self._read(
             units, table, directions, drawn.steps, sums, *is_suspect
         )

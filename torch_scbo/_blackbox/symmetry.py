@@ -77,7 +77,7 @@ def along_upstream(
 
 
 def compared(
-    units: Units, drawn: Shifts, scores: Tensor, spread: float, seed: int
+    units: Units, drawn: Shifts, scores: Tensor, spread: float, before: float, seed: int
 ) -> tuple[Tensor, Tensor]:
     """The mean of two estimates along g, and sums that compare them with the random `scores`.
 
@@ -99,8 +99,11 @@ def compared(
         overlaps = directions[:half] @ directions[half:].T * (pairs / half / (pairs - half))
         missed = (overlaps * (left[:half] @ right[half:].T)).sum()
         variance = (overlaps.square() * (left[:half].square() @ right[half:].square().T)).sum()
-    # Positive if the two kinds agree to 85%. The longer axis is kept, to give a standard error.
-    margins = (measured * (a + b) / 2 - 0.85 * square).sum(int(units.count < pairs))
+    # Once training has moved the inputs far from the jumps, the shift along g reaches more of them
+    # than random ones do. So symmetry that was shown `before` needs less agreement to stand.
+    agreement = 0.6 if before >= SURE else 0.85
+    # The longer axis is kept, to give a standard error.
+    margins = (measured * (a + b) / 2 - agreement * square).sum(int(units.count < pairs))
     sums = (part.sum() for part in (square, margins, margins.square(), left * right, (a - b) ** 2))
     return (both[0] + both[1]) / 2, torch.stack([*sums, missed, variance])
 
