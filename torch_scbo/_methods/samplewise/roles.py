@@ -18,7 +18,7 @@ from ..._common import private
 from ..._particles.layout import Layout
 from .families import FAMILIES, family_of
 from .reductions import LOSSES
-from .tape import ACTIVATION, Executed, LayerKey, Place, Role, StandIn, Value, named
+from .tape import ACTIVATION, Executed, LayerKey, Place, Role, StandIn, Value, copied, named
 
 _SUMS = named("add sub subtract __rsub__")
 _MULTIPLES = named("mul multiply")
@@ -167,10 +167,10 @@ class BatchStatistics:
                 self._frozen[place] = stand_in
             elif (func := place.func) is private.observe_and_quantise:
                 state = [tensor.clone() for tensor in (torch.zeros_like(args[1]), *args[2:7])]
-                self._frozen[place] = lambda x, *rest: func(x, *_copy(state), *rest[6:])
+                self._frozen[place] = lambda x, *rest: func(x, *copied(state), *rest[6:])
             elif func in _RANGES and all(part.numel() == 1 for part in call.results):
-                kept = _copy(call.result)
-                self._ranges[place] = lambda *args, **kwargs: _copy(kept)
+                kept = copied(call.result)
+                self._ranges[place] = lambda *args, **kwargs: copied(kept)
         if not self._ranges:
             return
         inputs = batching.leaves([*args, *call.kwargs.values()])
@@ -189,7 +189,3 @@ class BatchStatistics:
         return self._frozen | {
             place: self._ranges[place] for place, is_rounded in fed if is_rounded
         }
-
-
-def _copy(of: Any) -> Any:
-    return of.detach().clone() if isinstance(of, Tensor) else type(of)([*map(_copy, of)])

@@ -187,5 +187,10 @@ def named(names: str) -> frozenset[Any]:
     return frozenset(func for func in found if callable(func))
 
 
+def copied(of: Any) -> Any:
+    """A tensor, or a list or tuple of them, that later writes cannot reach."""
+    return of.detach().clone() if isinstance(of, Tensor) else type(of)([*map(copied, of)])
+
+
 def name_of(func: Any) -> str:
     return getattr(func, "__qualname__", "call")

@@ -28,7 +28,7 @@ from ..._smoothing.losses import Penalty, penalty_sum
 from . import roles, tape
 from .families import FAMILIES, REUSABLE
 from .reductions import Term, elements_of, is_term
-from .tape import Cause, Executed, Node, Operand, Place, Role, StandIn, Use, Value
+from .tape import Cause, Executed, Node, Operand, Place, Role, StandIn, Use, Value, copied
 
 # These read no values, or only to choose a branch. A pointer may go to a kernel, which does.
 _BLIND = {*METADATA, Tensor.__bool__, Tensor.__len__, Tensor.stride, Tensor.is_contiguous}
@@ -112,7 +112,7 @@ class _Tracer(FunctionMode):
             if any(value.is_taped for value in given):
                 state = self.trace.generators.state()
                 changing = target, *(args[3:7] if func is private.observe_and_quantise else ())
-                inputs = [_copy(t) if any(t is c for c in changing) else t for t in inputs]
+                inputs = [copied(t) if any(t is c for c in changing) else t for t in inputs]
         if func is penalty_sum:
             return self._penalty(given, *args)
         result = func(*args, **kwargs)
@@ -170,7 +170,7 @@ class _Tracer(FunctionMode):
             )
             args, kwargs = replaced(call.args, call.kwargs, lambda _: next(operands))
             where = line() if is_layer else ""
-            output = _copy(call.result) if is_layer and func in REUSABLE and not writes else None
+            output = copied(call.result) if is_layer and func in REUSABLE and not writes else None
             node = Node(call.place, args, kwargs, random_state, where, results, self._cost, output)
             self.trace.nodes[role].append(node)
         return role
@@ -195,7 +195,7 @@ class _Tracer(FunctionMode):
     def _kept(self, tensor: Tensor) -> Tensor:
         if (index := self._layout.index.get(id(tensor))) is not None:
             return self.trace.values[index]
-        return tensor.detach() if isinstance(tensor, nn.Parameter) else _copy(tensor)
+        return tensor.detach() if isinstance(tensor, nn.Parameter) else copied(tensor)
 
     def _note_term(self, call: Executed, elements: Tensor) -> None:
         for value in call.given:
@@ -305,10 +305,6 @@ def _is_plain(tensor: Tensor) -> bool:
 
 def _geometry(tensor: Tensor) -> object:
     return tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype
-
-
-def _copy(tensor: Tensor) -> Tensor:
-    return tensor.detach().clone()
 
 
 def _beyond_rounding(old: Tensor, new: Tensor) -> Tensor:
