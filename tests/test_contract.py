@@ -10,6 +10,7 @@ from torch.distributed.checkpoint.state_dict import (
     set_optimizer_state_dict,
 )
 from torch.optim import lr_scheduler
+from torch.utils._pytree import tree_map
 
 from tests.helpers import assert_same, flat, mlp, point
 from torch_scbo import SCBO
@@ -79,6 +80,21 @@ def test_torch_s_distributed_checkpoint_functions_keep_the_run(method):
     saved = copy.deepcopy(get_optimizer_state_dict(model, optimizer))
     twin.load_state_dict(model.state_dict())
     set_optimizer_state_dict(twin, resumed, saved)
+    assert_same([twin_s_step(), flat(twin)], [step(), flat(model)])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_loader_may_fill_a_state_dict_in_place(method):
+    """As `torch.distributed.checkpoint.load` does."""
+    (model, optimizer, step), (twin, resumed, twin_s_step) = running(method), running(method, 1)
+    saved, filled = optimizer.state_dict(), resumed.state_dict()
+
+    def fill(target, source):
+        return target.copy_(source) if torch.is_tensor(target) else source
+
+    filled["swarm"] = tree_map(fill, filled["swarm"], saved["swarm"])
+    twin.load_state_dict(model.state_dict())
+    resumed.load_state_dict(saved | {"swarm": filled["swarm"]})
     assert_same([twin_s_step(), flat(twin)], [step(), flat(model)])
 
 

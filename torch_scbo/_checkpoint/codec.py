@@ -18,6 +18,8 @@ def encode(value: Any, without: Collection[str] = ()) -> Any:
         return encode([*value.items()])
     if isinstance(value, list | tuple | frozenset):
         return [*map(encode, sorted(value) if isinstance(value, frozenset) else value)]
+    if isinstance(value, Tensor) and value.is_inference():  # a loader may write to it
+        return value.clone()
     return value.value if isinstance(value, enum.Enum) else value
 
 

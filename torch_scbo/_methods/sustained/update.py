@@ -54,7 +54,11 @@ def step(
     gain = _NET_GAIN if pairs.layers and pairs.factor is None else _GAIN
     preference = (weights[:-1:2] - weights[1::2]) * (gain * -math.expm1(-lam * dt))
     direction = _direction(pairs, preference, total)
-    centre, velocity = _drift(pairs, direction, preference, now)
+    # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
+    lr, unit = min(1.0, max(now.lrs)), 1 / (math.sqrt(preference @ preference) or 1)
+    with torch.inference_mode():  # which spares each small operation autograd's bookkeeping
+        centre, velocity = _drift(pairs, direction, preference, now)
+        adapted = _adapted(pairs, centre, direction, unit, weights, ranking, lr)
 
     # Of the multiplier e^(−λh) (1 − σ √h w), only the sign is left. That keeps each offset's size,
     # from which the shape is learnt, so now and then the coordinates pass their directions on.
@@ -62,9 +66,6 @@ def step(
     directions = pairs.directions
     if (now.number + 1) % _steps_between_turns(pairs) == 0 and adapts_shape(pairs.factoring):
         directions = directions.roll(turn % len(signs), 1)
-
-    # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
-    lr, unit = min(1.0, max(now.lrs)), 1 / (math.sqrt(preference @ preference) or 1)
     return pairs.replace(
         consensus=centre,
         velocity=velocity,
@@ -73,7 +74,7 @@ def step(
         is_guess=False,
         probe=None,
         tries_wide=pairs.is_guess and pairs.probe is None and pairs.can_try_wide,
-        **_adapted(pairs, centre, direction, unit, weights, ranking, lr),
+        **adapted,
     )
 
 
