@@ -58,6 +58,7 @@ RULES: dict[str, tuple[Any, ...]] = {
     "the covariance": (_set("preconditioners._DAMPING", 1e4), "wide"),
     "damping by outputs": (_set("preconditioners._DAMPING_PER_OUTPUT", 0), "wide"),
     "damping by correlation": (_set("preconditioners._DAMPING_IF_UNCORRELATED", 0), "2 bits"),
+    "doubt of a rare input's range": (mock.patch.object(inputs, "_ENOUGH_SAMPLES", 1e-9), "wide"),
     "drift": (_without_drift(), "deep"),
     "derived weights": (_set("preconditioners._FLOOR_IF_DERIVED", 0), "2 bits"),
     "uncentred quantised weights": (_set("preconditioners.Matrix.is_centred", True), "2 bits"),

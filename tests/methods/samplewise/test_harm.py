@@ -148,3 +148,16 @@ def test_a_step_on_a_mean_that_makes_no_jump_is_accepted(name):
 def test_a_python_branch_on_a_mean_is_reported():
     with pytest.warns(UserWarning, match="branches on a mean"):
         step_with(lambda out: 10 if out.mean() > 1 else 0)
+
+
+def test_an_input_that_has_been_faint_and_rare_gets_no_huge_weight():
+    """As a corner pixel, which is bright in a few later images."""
+    torch.manual_seed(0)
+    model = nn.Linear(6, 1)
+    optimizer = Samplewise(model.parameters(), 20)
+    for step in range(100):
+        x = torch.rand(32, 6) * torch.tensor([1, 1, 1, 1, 1, 0])
+        x[0, 5] = 1e-3 * (step % 16 == 0)
+        y = x[:, :5].sum(1, keepdim=True) + torch.randn(32, 1) / 4
+        optimizer.step(lambda: (model(x) - y).square().mean())  # noqa: B023
+    assert abs(model(torch.ones(6)) - 5) < 1

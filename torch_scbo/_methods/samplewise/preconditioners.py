@@ -218,16 +218,16 @@ class Covariance:
         batch = Moments(mean, (inputs - mean).square_().mean(0), *extremes)
         old = InputStatistics(self.input_mean, self.extent, self.variance)
         new = old.after(batch, rate, matrix.is_centred, matrix.has_moving_inputs)
-        gaps = (inputs - new.mean).mul_(_scale(new, matrix))
+        floor = _FLOOR_IF_DERIVED if matrix.is_derived else DRIFT * matrix.has_moving_inputs
+        gaps = (inputs - new.mean).mul_(scale := new.scale(len(inputs) / rate, floor))
         sketch = (self.basis * self.eigenvalues).lerp(
             gaps.T @ (gaps @ self.basis) / len(gaps), rate
         )
-        return [*new, sketch]
+        return [*new, scale, sketch]
 
     @classmethod
     def of(cls, statistics: Sequence[Tensor], matrix: Matrix) -> "Covariance":
-        input_mean, extent, variance, sketch = statistics
-        scale = _scale(InputStatistics(input_mean, extent, variance), matrix)
+        input_mean, extent, variance, scale, sketch = statistics
         basis, eigenvalues, _ = svd(sketch)
         damping = _DAMPING + _DAMPING_IF_UNCORRELATED / eigenvalues[0].clamp(min=1)
         damping += min(len(matrix.gradient), 256) * _DAMPING_PER_OUTPUT
@@ -276,9 +276,3 @@ class Covariance:
             torch.cat([self.basis.T, -rest * (self.input_mean * self.scale)[None]]), (0, 1)
         )
         return diagonal, left, right
-
-
-def _scale(inputs: InputStatistics, matrix: Matrix) -> Tensor:
-    return inputs.scale(
-        _FLOOR_IF_DERIVED if matrix.is_derived else DRIFT * matrix.has_moving_inputs
-    )

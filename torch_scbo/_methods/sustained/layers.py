@@ -21,7 +21,6 @@ from ..inputs import DRIFT, InputStatistics, Moments, Use
 _RATE = 0.4  # of the running means, at each look at the inputs
 _FAR = math.log(4)  # from the size that standardised inputs would give
 _CLAMPED_LOOKS = 10  # for which a column counts as clamped, after something else has set it
-_ENOUGH_SAMPLES = 4.0  # near the ends of an input's range, to trust that range
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,8 +85,7 @@ class Layer:
         is_centred = (self.clamped == 0) & may_centre
         old = InputStatistics(self.mean, self.extent, self.variance)
         new = old.after(batch, rate, is_centred, is_moving)
-        near_ends = (samples * new.variance / new.extent.square()).nan_to_num(0)
-        scale = new.scale((1 - near_ends / _ENOUGH_SAMPLES).clamp(min=DRIFT * is_moving))
+        scale = new.scale(samples, DRIFT * is_moving)
         is_sound = scale.log().sum().isfinite()  # inputs may be too large to square
         pairs = zip((*new, scale), (*old, self.scale), strict=True)
         mean, extent, variance, scale = (now.where(is_sound, before) for now, before in pairs)
