@@ -26,8 +26,8 @@ def _run(name: str, wrap: Wrap, lr: float, seed: int) -> tuple[float, float, boo
 
 def _best_rate(name: str, wrap: Wrap) -> float:
     def merit(lr: float) -> float:
-        score, _, maximize = _run(name, wrap, lr, TUNING_SEED)
-        return score if maximize else -score
+        runs = (_run(name, wrap, lr, TUNING_SEED + seed) for seed in SEEDS)
+        return sum(score if maximize else -score for score, _, maximize in runs)
 
     return best_rate(merit, RATES)
 
