@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch import Tensor, nn
@@ -19,6 +18,7 @@ from ._common.host import to_host
 from ._common.modes import unsmoothed
 from ._common.private import file_writer
 from ._optimizer import SCBO
+from ._particles.team import world_rank
 
 __all__ = ["SwarmLogger"]
 
@@ -64,7 +64,7 @@ class SwarmLogger:
         self._every, self._histograms = checks.integer("every", every), histograms
         self._owns_writer = not isinstance(writer, SummaryWriter)
         self._writer: SummaryWriter | None = None
-        if _rank(optimizer) == 0:
+        if (optimizer._run.team.rank if isinstance(optimizer, SCBO) else world_rank()) == 0:
             if not isinstance(writer, SummaryWriter):
                 writer = SummaryWriter(os.fspath(writer), max_queue=1000)
             self._writer = writer
@@ -162,12 +162,6 @@ class SwarmLogger:
         for p in self._optimizer._run.layout.params:
             tags[f"{names[p]}_{len(tags)}" if names[p] in tags else names[p]] = None
         return list(tags)
-
-
-def _rank(watched: SCBO | Box) -> int:
-    if isinstance(watched, SCBO):
-        return watched._run.team.rank
-    return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
 
 
 def _add_scalars(writer: SummaryWriter, scalars: dict[str, Any], step: int) -> None:

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
@@ -17,6 +16,7 @@ from .._common.host import all_to_host
 from .._common.modes import within
 from .._common.seeds import RandomState
 from .._common.workers import Workers
+from .._particles.team import world_rank
 from . import state
 from .call import Call, Function, History, Parts, Task, digest, each, parts, sample, tensors_in
 from .estimator import Estimate, Estimator, Survey
@@ -219,9 +219,8 @@ class Box(nn.Module):
         samples = torch.cat([sample(part, 16) for part in data])
         values, key, *rest = all_to_host([numbers, samples, *others])
         now = self._decoded(values.tolist()) or self._first_state
-        rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
         mantissas = np.frexp(key)[0].round(2).tolist()
-        return now, seeds.derive(now.calls, rank, repr([now.seed, mantissas])), rest
+        return now, seeds.derive(now.calls, world_rank(), repr([now.seed, mantissas])), rest
 
     def _gradients(
         self, call: Call, shifted: Sequence[int], upstream: Upstream, before: BoxState, seed: int

@@ -223,6 +223,10 @@ class Team:
         return message[:count]
 
 
+def world_rank() -> int:
+    return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+
+
 def check_same(losses: Tensor, eps: float) -> None:
     """For each rank's loss at one point, computed with a rounding error of `eps`."""
     if not torch.allclose(losses, losses[0], rtol=host.rounding_noise(eps), atol=0):
