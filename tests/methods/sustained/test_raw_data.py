@@ -95,6 +95,22 @@ def test_the_first_layer_of_a_convolutional_net_does_not_inflate(seed):
     assert F.cross_entropy(model(x), y) < 0.2
 
 
+@pytest.mark.slow
+def test_a_shaped_head_does_not_slow_the_recurrent_layer_before_it():
+    x, y = map(torch.tensor, load_digits(return_X_y=True))
+    x = x.float().view(-1, 8, 8) / 16
+    torch.manual_seed(0)
+    recurrent, head = nn.LSTM(8, 32, batch_first=True), nn.Linear(32, 10)
+    optimizer = SCBO([*recurrent.parameters(), *head.parameters()])
+
+    def loss(rows):
+        return F.cross_entropy(head(recurrent(x[rows])[0][:, -1]), y[rows])
+
+    for rows in torch.randint(len(x), (300, 64)):
+        optimizer.step(lambda rows=rows: loss(rows))
+    assert loss(slice(None)) < 0.62
+
+
 def test_a_wide_layer_reaches_every_direction():
     torch.manual_seed(0)
     x = torch.randn(300, 70)

@@ -24,7 +24,7 @@ from ..consensus import Ranking, stretch
 from .pairs import COOLING, Pairs, Progress, adapts_shape
 
 _GAIN = 2.0  # the centre's move, in moves of the consensus, at lr = 1
-_NET_GAIN = 1.3  # for a net with more weights than a covariance serves, whose moves are noisier
+_NET_GAIN = 1.3  # where most weights are shaped by their inputs alone, which gives noisier moves
 _PATH_MEMORY = 0.9
 
 # How far one step may change the logarithm of the spread, for each kind of evidence.
@@ -51,7 +51,8 @@ def step(
     total: Total,
 ) -> Pairs:
     """From all N weights, the shared standard `normal` numbers, and a random integer `turn`."""
-    gain = _NET_GAIN if pairs.layers and pairs.factor is None else _GAIN
+    shaped = sum(pairs.factoring.sizes[weight] for weight in pairs.layers) / len(pairs.consensus)
+    gain = _NET_GAIN if shaped > 0.5 and pairs.factor is None else _GAIN
     preference = (weights[:-1:2] - weights[1::2]) * (gain * -math.expm1(-lam * dt))
     direction = _direction(pairs, preference, total)
     # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
