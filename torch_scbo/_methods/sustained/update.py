@@ -23,8 +23,6 @@ from ..base import Step
 from ..consensus import Ranking, stretch
 from .pairs import COOLING, Pairs, Progress, adapts_shape
 
-_GAIN = 2.0  # the centre's move, in moves of the consensus, at lr = 1
-_NET_GAIN = 1.3  # where most weights are shaped by their inputs alone, which gives noisier moves
 _PATH_MEMORY = 0.9
 
 # How far one step may change the logarithm of the spread, for each kind of evidence.
@@ -51,9 +49,7 @@ def step(
     total: Total,
 ) -> Pairs:
     """From all N weights, the shared standard `normal` numbers, and a random integer `turn`."""
-    shaped = sum(pairs.factoring.sizes[weight] for weight in pairs.layers) / len(pairs.consensus)
-    gain = _NET_GAIN if shaped > 0.5 and pairs.factor is None else _GAIN
-    preference = (weights[:-1:2] - weights[1::2]) * (gain * -math.expm1(-lam * dt))
+    preference = (weights[:-1:2] - weights[1::2]) * (_gain(pairs) * -math.expm1(-lam * dt))
     direction = _direction(pairs, preference, total)
     # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
     lr, unit = min(1.0, max(now.lrs)), 1 / (math.sqrt(preference @ preference) or 1)
@@ -77,6 +73,16 @@ def step(
         tries_wide=pairs.is_guess and pairs.probe is None and pairs.can_try_wide,
         **adapted,
     )
+
+
+def _gain(pairs: Pairs) -> float:
+    """The centre's move, in moves of the consensus, at lr = 1.
+
+    Shaped layers make noisier moves, unless a covariance steadies them. A new net needs shorter
+    ones only if they hold most of its weights, and a trained net if it has any.
+    """
+    shaped = sum(pairs.factoring.sizes[weight] for weight in pairs.layers) / len(pairs.consensus)
+    return 1.3 if pairs.factor is None and shaped > 0.5 * pairs.shapes_hidden else 2.0
 
 
 def _direction(pairs: Pairs, preference: np.ndarray, total: Total) -> Tensor:
