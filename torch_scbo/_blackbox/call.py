@@ -358,7 +358,7 @@ def is_recomputing() -> bool:
 class _Draws:
     input: Tensor  # a sample
     start: RandomState
-    replayed_in: tuple[int, int] = (-1, 0)  # a backward pass, and the id of its node
+    replayed_in: tuple[int, int] = (-1, 0)  # a backward pass, and its node
 
 
 class History:
@@ -389,7 +389,7 @@ class History:
 
     def _earlier(self, input: Tensor) -> RandomState | None:
         """The latest call with this input that this backward pass has not yet replayed."""
-        input, now = sample(input, _SAMPLED), (private.backward_pass(), id(private.backward_node()))
+        input, now = sample(input, _SAMPLED), (private.backward_pass(), private.backward_node())
         replayed = None
         for call in reversed(self._calls):
             if not _are_close(call.input, input):

@@ -48,7 +48,12 @@ warn_of_slow_operators = _functorch(
 )
 is_batched_gradient = _functorch("is_legacy_batchedtensor", lambda tensor: False, needed=False)
 backward_pass = _find("torch:_C._current_graph_task_id", lambda: -1, needed=False)
-backward_node = _find("torch:_C._current_autograd_node", lambda: None, needed=False)
+_backward_node = _find("torch:_C._current_autograd_node", lambda: None, needed=False)
+
+
+def backward_node() -> int:
+    """The number of the node that is running. Its Python object is made anew each time."""
+    return getattr(_backward_node(), "_sequence_nr", int)()
 
 
 def is_forward_mode() -> bool:
