@@ -66,18 +66,18 @@ class InputStatistics(NamedTuple):
         extent = extent.maximum(0.97 * self.extent).maximum(drift)
         return InputStatistics(mean, extent, self.variance.lerp(squares, rate))
 
-    def scale(self, samples: float, floor: float) -> Tensor:
+    def scale(self, samples: float, floor: float, doubt: float = 1.0) -> Tensor:
         """Brings each input to the same range, and their mean variance to 1.
 
         Scaling by the variance instead would blow up inputs that are rarely on. At least `floor`
-        typical ranges are added to each, and up to one if few of the `samples` have reached it.
+        typical ranges are added to each, and up to `doubt` if few `samples` have reached it.
         """
         near_ends = (samples * self.variance / self.extent.square()).nan_to_num(0)
-        doubt = (1 - near_ends / _ENOUGH_SAMPLES).clamp(min=floor)
+        added = (doubt * (1 - near_ends / _ENOUGH_SAMPLES)).clamp(min=floor)
         varies = self.extent > 1e-5 * self.mean.abs()
         middle = (varies.sum(0, keepdim=True) - 1).clamp(min=0) // 2  # MPS may lack `nanmedian`
         typical = self.extent.where(varies, torch.inf).sort().values[middle].nan_to_num(posinf=1.0)
-        unit = self.extent.where(varies, self.mean.abs()) + doubt * typical
+        unit = self.extent.where(varies, self.mean.abs()) + added * typical
         unit = unit.where(unit > 0, typical)
         spread = (self.variance / unit.square()).mean().sqrt()
         return 1 / (unit * spread.where(varies.any() & (spread > 0), 1.0))

@@ -29,6 +29,7 @@ _DAMPING_PER_OUTPUT, _DAMPING_IF_UNCORRELATED = 0.04, 15.0
 # Added to each input's range, in typical ones. A derived weight's gradient does not shrink with its
 # input, since a norm or a scale ties it to the others.
 _FLOOR_IF_DERIVED = 1.0
+_DOUBT = 0.03  # the same for a rare input. With more, a penalty is slow to zero its weights.
 _RANK = 64  # beyond so many directions, the damping outweighs the covariance
 _RATE = 0.1  # of the running means
 _ROWS = 1024  # of a batch, at most, that the statistics are taken from
@@ -219,7 +220,7 @@ class Covariance:
         old = InputStatistics(self.input_mean, self.extent, self.variance)
         new = old.after(batch, rate, matrix.is_centred, matrix.has_moving_inputs)
         floor = _FLOOR_IF_DERIVED if matrix.is_derived else DRIFT * matrix.has_moving_inputs
-        gaps = (inputs - new.mean).mul_(scale := new.scale(len(inputs) / rate, floor))
+        gaps = (inputs - new.mean).mul_(scale := new.scale(len(inputs) / rate, floor, _DOUBT))
         sketch = (self.basis * self.eigenvalues).lerp(
             gaps.T @ (gaps @ self.basis) / len(gaps), rate
         )
