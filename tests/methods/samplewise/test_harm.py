@@ -157,7 +157,7 @@ def test_an_input_that_has_been_faint_and_rare_gets_no_huge_weight():
     optimizer = Samplewise(model.parameters(), 20)
     for step in range(100):
         x = torch.rand(32, 6) * torch.tensor([1, 1, 1, 1, 1, 0])
-        x[0, 5] = 1e-5 * (step % 16 == 0)
+        x[0, 5] = 1e-5 * (step % 48 == 0)
         y = x[:, :5].sum(1, keepdim=True) + torch.randn(32, 1) / 4
         optimizer.step(lambda: (model(x) - y).square().mean())  # noqa: B023
     assert abs(model(torch.ones(6)) - 5) < 1
