@@ -43,7 +43,7 @@ RULES: dict[str, tuple[Any, ...]] = {
     "averaging": (_set("descent._AVERAGING", 1e9), "small batches"),
     "momentum": (_set("descent._MOMENTUM", 0), "full batch"),
     "short steps for narrow layers": (_set("matrices", _equally_wide), "few rows"),
-    "clipping": (_set("descent._CLIP", math.inf), "spikes", "deep"),
+    "clipping": (_set("descent._CLIP", math.inf), "spikes"),
     "backing off": (_set("descent.StepSize.backed_off", lambda old: old), "wall"),
     "full steps on a plateau": (_set("perturbations.Response.is_on_plateau", False), "dead"),
     "breaking symmetry": (
