@@ -101,6 +101,7 @@ flatten_rnn_weights = _function("_cudnn_rnn_flatten_weight")
 lstm, gru = _function("lstm"), _function("gru")
 rnn_tanh, rnn_relu = _function("rnn_tanh"), _function("rnn_relu")
 lstm_cell, gru_cell = _function("lstm_cell"), _function("gru_cell")
+CELLS = {lstm_cell, gru_cell, _function("rnn_tanh_cell"), _function("rnn_relu_cell")}
 observe_and_quantise = _function("fused_moving_avg_obs_fake_quant")
 quantise_per_tensor = _function("fake_quantize_per_tensor_affine")
 quantise_per_channel = _function("fake_quantize_per_channel_affine")

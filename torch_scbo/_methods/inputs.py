@@ -11,6 +11,8 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .._closures import batching
 from .._closures.batching import leaves
+from .._closures.rules import RECURRENT
+from .._common import private
 from .._common.host import unobserved
 from .._common.modes import FunctionMode
 from .._particles.layout import Layout
@@ -21,9 +23,16 @@ DRIFT = 0.3
 SAMPLED_ROWS = 64
 _ENOUGH_SAMPLES = 4.0  # near the ends of an input's range, to trust that range
 # For each function, the names of its first operands.
-_OPERANDS = {
-    **dict.fromkeys((F.linear, F.conv1d, F.conv2d, F.conv3d), ("input", "weight", "bias")),
+_LAYERS = dict.fromkeys((F.linear, F.conv1d, F.conv2d, F.conv3d), ("input", "weight", "bias"))
+_PRODUCTS = {
     **dict.fromkeys((torch.matmul, Tensor.matmul, Tensor.__matmul__), ("input", "other")),
+    **dict.fromkeys((torch.mm, Tensor.mm), ("input", "mat2")),
+    **dict.fromkeys((torch.addmm, Tensor.addmm), ("input", "mat1", "mat2")),
+}
+_SUMS = {torch.add, Tensor.add, Tensor.add_}
+_TRANSPOSES = {
+    *(torch.t, Tensor.t, torch.transpose, Tensor.transpose),
+    *(getattr(Tensor, name).__get__ for name in ("T", "mT")),
 }
 
 
@@ -88,31 +97,58 @@ class Use(NamedTuple):
 
     weight: int
     bias: int | None
+    is_transposed: bool  # whether the weight has a row for each input, as in `x @ weight`
     is_moving: bool  # whether its inputs depend on trained tensors
     samples: int
-    moments: Moments  # for each column of the weight
-    rows: Tensor  # `SAMPLED_ROWS` inputs of a linear layer that has more columns, or else none
+    moments: Moments  # for each input that one output reads
+    rows: Tensor  # `SAMPLED_ROWS` samples of a linear layer that has more inputs, or else none
 
     def to(self, device: torch.device | str) -> "Use":
         moments = Moments(*(each.to(device) for each in self.moments))
         return self._replace(moments=moments, rows=self.rows.to(device))
 
 
+def _layers(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Sequence[Any]]:
+    """The input, the weight and any bias of each linear layer or convolution in a call."""
+    if names := _LAYERS.get(func) or _PRODUCTS.get(func):
+        operands = [*args[: len(names)], *map(kwargs.get, names[len(args) :])]
+        return [[*operands[1:], operands[0]] if "mat1" in names else operands]
+    if func in private.CELLS:
+        return [args[::2]]
+    if func not in RECURRENT:
+        return []
+    # The first layer reads the input, in each direction. A packed sequence has one more argument.
+    params, has_bias, depth, _, _, is_bidirectional, *_ = args[3 - isinstance(args[3], bool) :]
+    starts = [0, len(params) // (2 * depth)] if is_bidirectional else [0]
+    return [[args[0], params[i], params[i + 2] if has_bias else None] for i in starts]
+
+
 class InputObserver(FunctionMode):
-    """Notes the inputs of linear layers and convolutions, during one plain call of a closure."""
+    """Notes the inputs of layers, during one plain call of a closure."""
 
     def __init__(self, layout: Layout, seed: int) -> None:
         super().__init__()
         self.uses: list[Use] = []
         self._layout, self._derived = layout, WeakIdKeyDictionary()
+        self._transposes = WeakIdKeyDictionary()  # from each to its parameter
+        self._outputs = WeakIdKeyDictionary()  # from each that lacks a bias to its place in `uses`
         self._chooser = random.Random(seed)
 
     def intercept(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         result = func(*args, **kwargs)
-        if func in _OPERANDS and not batching.level():
-            operands = dict(zip(_OPERANDS[func], args, strict=False)) | kwargs
+        for operands in () if batching.level() else _layers(func, args, kwargs):
             with unobserved(), torch.no_grad():
-                self._note(func, operands)
+                use = self._use(func in _PRODUCTS, *operands)
+            if use is None:
+                continue
+            if use.bias is None and (func in _PRODUCTS or func is F.linear):
+                self._outputs[result] = len(self.uses)
+            self.uses.append(use)
+        if func in _SUMS and len(args) == 2 and not kwargs:
+            self._note_bias(*args)
+            self._note_bias(*args[::-1])
+        if func in _TRANSPOSES and args and id(args[0]) in self._layout.index and result.ndim == 2:
+            self._transposes[result] = args[0]
         if any(map(self._is_derived, leaves([*args, *kwargs.values()]))):
             self._derived.update((tensor, True) for tensor in leaves([result]))
         return result
@@ -120,16 +156,28 @@ class InputObserver(FunctionMode):
     def _is_derived(self, tensor: Tensor) -> bool:
         return id(tensor) in self._layout.index or tensor in self._derived
 
-    def _note(self, func: Any, operands: dict[str, Any]) -> None:
-        layout, inputs, is_product = self._layout, operands["input"], "other" in operands
-        weight, bias = operands["other" if is_product else "weight"], operands.get("bias")
+    def _note_bias(self, output: Any, bias: Any) -> None:
+        """If it is one that is added to a product, as in `x @ weight + bias`."""
+        index = self._layout.index.get(id(bias))
+        if index is not None and isinstance(output, Tensor) and output in self._outputs:
+            use = self.uses[place := self._outputs.pop(output)]
+            rows = self._layout.sizes[use.weight] // len(use.moments.mean)
+            if bias.numel() == rows and bias.shape[-1:] in ((), (rows,)):
+                self.uses[place] = use._replace(bias=index)
+
+    def _use(
+        self, is_product: bool, inputs: Tensor, given: Tensor, bias: Tensor | None = None
+    ) -> Use | None:
+        layout, weight = self._layout, self._transposes.get(given, given)
         is_plain = inputs.layout == torch.strided and not inputs.is_nested and inputs.numel()
-        if not is_plain or id(weight) not in layout.index or id(inputs) in layout.index:
-            return
-        axis = -1 if is_product or func is F.linear else 1 - weight.ndim  # of the channels
-        shape = (1, weight.numel()) if is_product or weight.ndim == 1 else weight.shape
-        if inputs.shape[axis] != shape[1]:  # a grouped convolution, or a matrix with many columns
-            return
+        is_data = id(self._transposes.get(inputs, inputs)) not in layout.index
+        if not (is_plain and is_data and id(weight) in layout.index):
+            return None
+        is_transposed = weight.ndim == 2 and is_product == (weight is given)
+        shape = weight.shape[::-1] if is_transposed else torch.atleast_2d(weight).shape
+        axis = 1 - len(shape)  # of the channels
+        if (is_product and axis < -1) or inputs.shape[axis] != shape[1]:  # stacked, or in groups
+            return None
         values = inputs.to(layout.dtype).nan_to_num(0, 0, 0)[None]
         others = [other for other in range(values.ndim) if other != axis % values.ndim]
         moments, taps = Moments.of(values, others), weight.numel() // (shape[0] * shape[1])
@@ -137,8 +185,7 @@ class InputObserver(FunctionMode):
             moments = Moments(*(each.repeat_interleave(taps) for each in moments))
         has_bias = bias is not None and bias.shape == shape[:1]
         indices = layout.index[id(weight)], layout.index.get(id(bias)) if has_bias else None
-        samples = values.numel() // shape[1]
-        rows = values.new_empty(0)
-        if func is F.linear and shape[1] > SAMPLED_ROWS <= samples:
+        samples, rows = values.numel() // shape[1], values.new_empty(0)
+        if weight.ndim == 2 and shape[1] > SAMPLED_ROWS <= samples:
             rows = values.reshape(samples, -1)[self._chooser.sample(range(samples), SAMPLED_ROWS)]
-        self.uses.append(Use(*indices, self._is_derived(inputs), samples, moments, rows))
+        return Use(*indices, is_transposed, self._is_derived(inputs), samples, moments, rows)

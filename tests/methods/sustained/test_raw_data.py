@@ -73,6 +73,74 @@ def test_least_squares_on_raw_columns(kind):
     assert loss().item() < 1.05 * least_squares(design, y)
 
 
+PRODUCTS = {
+    "x @ w + b": lambda x, w, b: x @ w + b,
+    "addmm": lambda x, w, b: torch.addmm(b, x, w),
+    "linear of a transpose": lambda x, w, b: F.linear(x, w.t(), b),
+    "b + x @ w.T": lambda x, w, b: b + x @ w.T,
+}
+
+
+def error_of_a_layer(product, shape, columns, steps):
+    """Over that of least squares, on raw columns."""
+    torch.manual_seed(0)
+    x = torch.randn(200, columns)
+    y, x = x @ torch.randn(columns, 16) + torch.randn(200, 16), in_other_units(x).double()
+    model = nn.ParameterList([x.new_zeros(shape), x.new_zeros(16)])
+    error = fitted(model, lambda m: (product(x, *m) - y).square().mean(), steps)
+    return error / least_squares(F.pad(x, (0, 1), value=1), y)
+
+
+@pytest.mark.parametrize("form", PRODUCTS)
+def test_a_layer_that_is_written_by_hand(form):
+    shape = (16, 9) if form == "b + x @ w.T" else (9, 16)
+    assert error_of_a_layer(PRODUCTS[form], shape, 9, 120) < 1.05
+
+
+def test_a_large_matrix_with_a_row_for_each_input():
+    usual = error_of_a_layer(F.linear, (16, 70), 70, 120)
+    assert error_of_a_layer(PRODUCTS["addmm"], (70, 16), 70, 120) < 1.3 * usual
+
+
+def test_a_tied_weight_follows_its_first_use():
+    def tied(x, w, b):
+        output = F.linear(x, w, b)
+        return output + 0 * (output @ w).mean()
+
+    assert error_of_a_layer(tied, (16, 9), 9, 120) < 1.05
+
+
+def last_state(layer, x, is_packed):
+    if isinstance(layer, nn.RNNCellBase):
+        state = None
+        for step in x:
+            state = layer(step, state)
+        return state
+    return layer(nn.utils.rnn.pack_sequence([*x.unbind(1)]) if is_packed else x)[1].sum(0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "is_packed"),
+    [
+        (nn.GRU, {}, False),
+        (nn.RNN, {"bidirectional": True, "num_layers": 2}, False),
+        (nn.RNN, {"bias": False}, True),
+        (nn.GRUCell, {}, False),
+    ],
+)
+def test_a_recurrent_layer_on_raw_readings(kind, options, is_packed):
+    torch.manual_seed(0)
+    x = torch.randn(2, 60, 2)
+    y, x = (x[1, :, :1] > x[0, :, 1:]).float(), in_other_units(x)
+    x = x if options.get("bias", True) else x - x.mean((0, 1))
+    model = nn.ModuleList([kind(2, 4, **options), nn.Linear(4, 1)])
+
+    def loss(model):
+        return F.binary_cross_entropy_with_logits(model[1](last_state(model[0], x, is_packed)), y)
+
+    assert fitted(model, loss, 90, num_particles=40, vectorize=not is_packed) < 0.25
+
+
 def test_a_convolution_of_raw_channels():
     torch.manual_seed(0)
     x, teacher = torch.randn(16, 6, 40), nn.Conv1d(6, 8, 3)

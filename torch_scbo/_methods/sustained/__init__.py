@@ -175,10 +175,11 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         for weight, layer in new.items():
             size, (_, left, right) = share * sizes[weight], parts[weight]
             if right is None:
-                spread[left].view(-1, len(layer.scale)).copy_(size * layer.scale)
-            else:  # a matrix has one spread for each row, which is that of its first column
-                spread[left] = size * layer.scale[0]
-                found[weight] = dataclasses.replace(layer, gain=layer.scale / layer.scale[0])
+                layer.rows(spread[left]).copy_(size * layer.scale)
+            else:  # each stored row has one spread, which must not vanish beside its first value
+                unit = layer.scale.max() if layer.is_transposed else layer.scale[0]
+                spread[left] = size * unit
+                found[weight] = dataclasses.replace(layer, gain=layer.scale / unit)
             if layer.bias is not None:
                 spread[parts[layer.bias].left] = size
         kept = found if self._can_shape(state) else {}

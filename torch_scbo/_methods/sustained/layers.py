@@ -38,6 +38,13 @@ class Layer:
     span: Tensor | None = None  # see `_span`
     looks: int = 0
     samples: int = 0
+    is_transposed: bool = False  # whether the weight is stored column by column
+
+    def rows(self, flat: Tensor) -> Tensor:
+        """A view of the weight's values on the last axis, with a row for each output."""
+        if self.is_transposed:
+            return flat.unflatten(-1, (len(self.mean), -1)).mT
+        return flat.unflatten(-1, (-1, len(self.mean)))
 
     def shape_(self, rows: Tensor) -> None:
         """Shape some changes of the weight. A bias must then take back `rows @ mean`."""
@@ -101,7 +108,7 @@ class Layer:
         if is_large and len(rows := uses[self.looks % len(uses)].rows) and not self.clamped.any():
             span = _span((rows if bias is None else rows - mean) * scale)
         vectors = mean, extent, variance, scale, first, gain, clamped
-        return Layer(bias, *vectors, span, self.looks + 1, samples)
+        return Layer(bias, *vectors, span, self.looks + 1, samples, self.is_transposed)
 
 
 def _span(rows: Tensor) -> Tensor:
@@ -135,10 +142,13 @@ def observed(
         by_weight.setdefault(use.weight, []).append(use)
     found = dict(layers)
     for weight, own in by_weight.items():
-        zero, bias = torch.zeros_like(own[0].moments.mean), own[0].bias
-        one = zero + 1
-        layer = layers.get(weight) or Layer(None, zero, zero, zero, one, one, one, zero)
-        if all(len(use.moments.mean) == len(layer.mean) for use in own):
+        zero = torch.zeros_like(own[0].moments.mean)
+        vectors = zero, zero, zero, zero + 1, zero + 1, zero + 1, zero
+        layer = layers.get(weight) or Layer(None, *vectors, is_transposed=own[0].is_transposed)
+        # A tied weight follows its first use, as an autoencoder's follows the encoder.
+        form = layer.is_transposed, len(layer.mean)
+        if own := [use for use in own if (use.is_transposed, len(use.moments.mean)) == form]:
+            bias = own[0].bias
             follows = bias is not None and rates[bias] == rates[weight]
             follows = follows and all(use.bias == bias for use in own)
             found[weight] = layer.after(
@@ -151,7 +161,7 @@ def with_clamps(layers: Layers, changed: Sequence[Tensor]) -> dict[int, Layer]:
     """For each tensor, `changed` marks the values that were set from outside."""
 
     def marked(weight: int, layer: Layer) -> Layer:
-        columns = changed[weight].view(-1, len(layer.mean)).any(0)
+        columns = layer.rows(changed[weight]).any(0)
         columns = columns if layer.bias is None else columns | changed[layer.bias].any()
         clamped = layer.clamped.masked_fill(columns, _CLAMPED_LOOKS)
         return dataclasses.replace(layer, clamped=clamped)
@@ -164,7 +174,7 @@ def first_sizes(layers: Layers, layout: Layout, point: Tensor) -> dict[int, Tens
     scaled, offsets = point.clone(), {}
     parts = scaled.split(layout.sizes)
     for weight, layer in layers.items():
-        rows = parts[weight].view(-1, len(layer.mean))
+        rows = layer.rows(parts[weight])
         offsets[weight] = rows @ layer.mean + (0 if layer.bias is None else parts[layer.bias])
         rows /= layer.scale
     sizes = tensor_sizes(layout, scaled)
@@ -182,7 +192,7 @@ def standardised(layers: Layers, layout: Layout, point: Tensor) -> Tensor | None
     new, sizes, is_far = point.clone(), first_sizes(layers, layout, point), False
     parts = new.split(layout.sizes)
     for weight, layer in layers.items():
-        rows = parts[weight].view(-1, len(layer.mean))
+        rows = layer.rows(parts[weight])
         if _FAR < abs(float((sizes[weight] / rows.square().mean().sqrt()).log())) < math.inf:
             dataclasses.replace(layer, gain=layer.scale, span=None).shape_(rows)
             if layer.bias is not None:

@@ -241,14 +241,12 @@ class Pairs:
         offsets, parts = offsets * scale, self.factoring.parts
         for weight, layer in self.layers.items():
             _, left, right = parts[weight]
-            if right is None:
-                rows = offsets[:, left].unflatten(1, (-1, len(layer.mean)))
-            else:
-                rows = offsets[:, None, right]
+            inputs, outputs = (left, right) if layer.is_transposed else (right, left)
+            rows = layer.rows(offsets[:, left]) if right is None else offsets[:, None, inputs]
             layer.shape_(rows)
             if layer.bias is not None:
                 added = rows @ layer.mean
-                added = added if right is None else added * offsets[:, left]
+                added = added if right is None else added * offsets[:, outputs]
                 offsets[:, parts[layer.bias].left].sub_(added)
         return torch.ones_like(scale), offsets
 

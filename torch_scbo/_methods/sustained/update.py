@@ -123,8 +123,8 @@ def _drift(
     else:
         velocity = reach.mul_(direction if pairs.factor is None else pairs.factor @ direction)
     for weight, layer in pairs.layers.items():
-        rows = velocity[parts[weight].columns].view(-1, len(layer.mean))
-        if parts[weight].right is None:
+        rows = layer.rows(velocity[parts[weight].columns])
+        if parts[weight].right is None or layer.is_transposed:  # or else `rights` had that shape
             layer.shape_(rows)
         if layer.bias is not None:
             velocity[parts[layer.bias].columns].addmv_(rows, layer.mean, alpha=-1)
