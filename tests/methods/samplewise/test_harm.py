@@ -47,6 +47,14 @@ def test_growth_that_gains_nothing_gets_one_warning():
     assert len(caught) == 1
 
 
+def test_growth_towards_large_targets_gets_none():
+    torch.manual_seed(0)
+    model, x = mlp(3, 8, 1, dtype=torch.float32), torch.rand(64, 3)
+    model[1], y = nn.ReLU(), 3e5 * (1 + x[:, :1])
+    losses = train(Samplewise(model.parameters(), 8), lambda: F.l1_loss(model(x), y), 250)
+    assert losses[-1] < losses[0] / 10
+
+
 def test_a_layer_that_stays_silent_gets_one_warning():
     model, x = nn.Linear(4, 3), torch.randn(64, 4)
     optimizer = Samplewise(model.parameters(), 8)

@@ -78,11 +78,14 @@ class Advisor:
                 f"with lr={min(1, lr / 10):g}.",
                 "harm",
             )
+        # On large targets the weights must grow far, and the loss falls ever faster as they do.
+        first, middle = statistics.median(losses[:_SHORT]), statistics.median(losses)
+        is_gaining = middle - median > max(doubt, 2 * (first - middle))
         if self._steps == _SHORT:
             self._level = level
         elif self._level - level >= max(doubt, _LEAST_GAIN * abs(self._level)):
             self._level, self._level_norm, self._has_gained = level, norm, True
-        elif self._steps > _LONG and norms[0] > _GROWTH * self._level_norm:
+        elif self._steps > _LONG and norms[0] > _GROWTH * self._level_norm and not is_gaining:
             self.warn_once(
                 f"SCBO has let the weights grow {norm / self._level_norm:.0f} times over, and the "
                 f"loss has not fallen. {'Use lr=1.' if lr > 1 else _SILENT}",
