@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_digits, load_wine
 from torch import nn
 
 from tests.helpers import METHODS, assert_same, flat, logged, mlp, point, snapshot, train
@@ -95,6 +95,14 @@ def error_of_a_layer(product, shape, columns, steps):
 def test_a_layer_that_is_written_by_hand(form):
     shape = (16, 9) if form == "b + x @ w.T" else (9, 16)
     assert error_of_a_layer(PRODUCTS[form], shape, 9, 120) < 1.05
+
+
+def test_a_bounded_net_on_raw_columns():
+    x, y = map(torch.tensor, load_wine(return_X_y=True))
+    torch.manual_seed(0)
+    model = mlp(13, 16, 3)
+    assert fitted(model, lambda m: F.cross_entropy(m(x), y), 200, bounds=(-2, 2)) < 0.1
+    assert flat(model).abs().max() <= 2
 
 
 def test_a_large_matrix_with_a_row_for_each_input():

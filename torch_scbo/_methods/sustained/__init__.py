@@ -20,7 +20,7 @@ from ..._closures.evaluator import Evaluator
 from ..._closures.replay import Replay
 from ..._common import seeds
 from ..._common.host import full_precision, to_host
-from ..._particles.layout import Factoring, Layout, pair_rows
+from ..._particles.layout import Factoring, Layout, confine, pair_rows
 from ..base import Options, Outcome, Start, Step, WeightSpaceMethod
 from ..consensus import Ranking
 from ..inputs import InputObserver, Use
@@ -120,6 +120,7 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
             guess = guess.replace(shapes_hidden=False)
             state, raw = self._sized_by_inputs(guess, replay, step)
         if (point := layers.standardised(raw, self.layout, state.consensus)) is not None:
+            point = confine(point, self.bounds)
             there = at(point, self._model_loss(guess.moved_to(point), replay, step))
             is_fresh = layers.are_fresh(raw, self.layout, state.consensus)
             if first_spread.is_worth_leaving(start, there, objective(state), is_fresh):
@@ -184,7 +185,7 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
                 spread[parts[layer.bias].left] = size
         kept = found if self._can_shape(state) else {}
         inner = {use.weight for use in uses if use.is_moving}
-        raw = {i: new[i] for i in sorted(kept.keys() & new.keys() - inner) if step.lrs[i]}
+        raw = {i: new[i] for i in sorted(new.keys() - inner) if step.lrs[i]}
         return state.replace(layers=kept, **pairs.first_limits(spread, self.bounds)), raw
 
     def move(self, state: Pairs | Cloud, weights: np.ndarray, ranking: Ranking, now: Step) -> Pairs:
