@@ -18,6 +18,7 @@ from ..batching import is_batched, unwrap, wrap
 _LARGE_PRODUCT = 2**24  # multiplications
 RankOne = tuple[Tensor, Tensor, Tensor]  # a matrix, and each particle's u and v
 _LARGE = 2**17  # elements, from which the layout matters more than the count of operations
+_WIDE = 256  # features, from which they fill a row of memory better than samples do
 
 
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -108,18 +109,23 @@ def dropout(input: Tensor, p: float = 0.5, training: bool = True, inplace: bool 
 
 
 def rank_one_linear(input: Tensor, weight: RankOne, bias: Tensor | None) -> Tensor:
-    """(W + u vᵀ)x as Wx + u (vᵀx), which needs no weights for each particle."""
+    """(W + u vᵀ)x as Wx + u (vᵀx), which needs no weights for each particle.
+
+    Wide activations lie as (particle, sample, feature), so that all particles' Wx are one product.
+    """
     centre, lefts, rights = weight
-    count, width = rights.shape
+    count, (height, width) = len(lefts), centre.shape
     if is_batched(input):
-        samples = unwrap(input).reshape(count, -1, width).mT
-        output = torch.bmm(centre.expand(count, -1, -1), samples)
-        output.addcmul_(lefts.unsqueeze(2), torch.bmm(rights.unsqueeze(1), samples))
+        samples = unwrap(input).reshape(count, -1, width)
+        if width >= _WIDE and samples.is_contiguous():
+            output = _inner_products(samples.view(-1, width), centre).view(count, -1, height).mT
+        else:
+            output = torch.bmm(centre.expand(count, -1, -1), samples.mT)
+        output.addcmul_(lefts.unsqueeze(2), torch.bmm(rights.unsqueeze(1), samples.mT))
     else:
-        samples = input.reshape(-1, width).T
-        output = torch.addcmul(
-            centre @ samples, lefts.unsqueeze(2), (rights @ samples).unsqueeze(1)
-        )
+        samples = input.reshape(-1, width)
+        shared = _inner_products(samples, centre).T if height >= _WIDE else centre @ samples.T
+        output = torch.addcmul(shared, lefts.unsqueeze(2), (rights @ samples.T).unsqueeze(1))
     if bias is not None:
         output += (unwrap(bias) if is_batched(bias) else bias).unsqueeze(-1)
     return wrap(_samples_first(output, input))
