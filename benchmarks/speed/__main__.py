@@ -22,7 +22,7 @@ def main() -> None:
         "samplewise-step": timing.samplewise,
         "samplewise-depth": timing.depth,
         "samplewise-growth": lambda: memory.growth("samplewise"),
-        "endurance": memory.endurance,
+        "endurance": lambda: memory.apart(memory.endurance),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts)
