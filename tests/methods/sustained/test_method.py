@@ -78,7 +78,7 @@ def test_the_covariance_follows_a_narrow_rotated_valley():
 
 @pytest.mark.parametrize("sizes", [(3, 4, 1), (20, 20, 1), (200, 64, 1)])
 @pytest.mark.parametrize("bounds", [None, (-0.2, 0.3)])
-def test_numpy_makes_the_steps_that_torch_does(sizes, bounds):
+def test_the_layouts_of_large_tensors_give_the_same_steps(sizes, bounds):
     def run(size):
         torch.manual_seed(0)
         model = mlp(*sizes)
@@ -170,6 +170,13 @@ def test_a_handful_of_particles_still_converges(count):
     x = zeros(5)
     train(SCBO([x], count, seed=0), lambda: (x - 1).square().sum(), 1000)
     assert (x - 1).abs().max() < 0.05
+
+
+@pytest.mark.parametrize("hidden", [16, 48])
+def test_many_particles_do_not_smooth_the_loss_s_features_away(hidden):
+    x, model = torch.linspace(-3, 3, 64).unsqueeze(1), mlp(1, hidden, 1, dtype=torch.float32)
+    train(SCBO(model.parameters(), 500, seed=0), lambda: F.l1_loss(model(x), (2 * x).sin()), 800)
+    assert F.l1_loss(model(x), (2 * x).sin()) < 0.1  # a constant has 0.65
 
 
 def steps_to(optimizer, x, losses, truth, most):

@@ -24,6 +24,7 @@ from ..consensus import Ranking, stretch
 from .pairs import COOLING, Pairs, Progress, adapts_shape
 
 _PATH_MEMORY = 0.9
+_USUAL_PAIRS = 50  # for which the gain and the rates are set
 
 # How far one step may change the logarithm of the spread, for each kind of evidence.
 _PATH_RATE = 0.04
@@ -80,9 +81,14 @@ def _gain(pairs: Pairs) -> float:
 
     Shaped layers make noisier moves, unless a covariance steadies them. A new net needs shorter
     ones only if they hold most of its weights, and a trained net if it has any.
+
+    More pairs than usual allow longer moves, up to one pair a coordinate. Otherwise the path would
+    lengthen them by widening the swarm, until that smoothed the loss's features away.
     """
-    shaped = sum(pairs.factoring.sizes[weight] for weight in pairs.layers) / len(pairs.consensus)
-    return 1.3 if pairs.factor is None and shaped > 0.5 * pairs.shapes_hidden else 2.0
+    dim = len(pairs.consensus)
+    shaped = sum(pairs.factoring.sizes[weight] for weight in pairs.layers) / dim
+    usual = 1.3 if pairs.factor is None and shaped > 0.5 * pairs.shapes_hidden else 2.0
+    return usual * math.sqrt(max(1.0, min(pairs.num_particles // 2, dim) / _USUAL_PAIRS))
 
 
 def _direction(pairs: Pairs, preference: np.ndarray, total: Total) -> Tensor:
@@ -182,8 +188,10 @@ def _adapted(
     # With few pairs in many dimensions, even a steady gradient gives a small cosine.
     covered = min(1.0, len(merit) / len(path))
     rate = _PATH_RATE / covered**0.5 + covered * (_NARROW_RATE if widest < 0.1 else _FULL_RANK_RATE)
+    # More pairs agree more on the same gradient, which is no reason to widen where the loss curves.
+    pace = lr * min(1.0, _USUAL_PAIRS / len(merit)) ** min(1.0, even / 0.4)
     for part, growth in zip(parts, _path_growth(cosine * rate, dots, unit, sizes), strict=True):
-        logs[part.left].add_(min(growth, lr * growth) + common)
+        logs[part.left].add_(min(growth, pace * growth) + common)
     spread = logs.exp_().mul_(pairs.spread)
     if has_covariance:
         fields |= _stretched(pairs, weights[:-1:2] + weights[1::2], spread, lr)
