@@ -15,7 +15,6 @@ from torch import Tensor
 from ..._common.host import autocasts
 from ..batching import is_batched, unwrap, wrap
 
-_LARGE_PRODUCT = 2**24  # multiplications
 RankOne = tuple[Tensor, Tensor, Tensor]  # a matrix, and each particle's u and v
 _LARGE = 2**17  # elements, from which the layout matters more than the count of operations
 _WIDE = 256  # features, from which they fill a row of memory better than samples do
@@ -40,7 +39,8 @@ def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
 
 def _inner_products(rows: Tensor, others: Tensor) -> Tensor:
     """`rows @ others.T`. As a convolution it goes to oneDNN, which unlike MKL also suits AMD."""
-    large = rows.numel() * len(others) >= _LARGE_PRODUCT and torch.backends.mkldnn.is_available()
+    multiplications = rows.numel() * len(others)
+    large = multiplications >= 2**24 and torch.backends.mkldnn.is_available()
     usual = type(rows) is Tensor and rows.is_cpu and rows.dtype == torch.float32
     if not (large and usual) or autocasts(rows.device):
         return rows @ others.T

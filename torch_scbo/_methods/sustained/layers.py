@@ -18,7 +18,6 @@ from ..._particles.layout import Layout
 from ..consensus import tensor_sizes
 from ..inputs import DRIFT, InputStatistics, Moments, Use
 
-_RATE = 0.4  # of the running means, at each look at the inputs
 _FAR = math.log(4)  # from the size that standardised inputs would give
 _CLAMPED_LOOKS = 10  # for which a column counts as clamped, after something else has set it
 
@@ -88,7 +87,8 @@ class Layer:
         """A bias cannot make up for a move that a clamp undoes, so such columns are not centred."""
         counts, is_moving = [use.samples for use in uses], any(use.is_moving for use in uses)
         batch = Moments.pooled([use.moments for use in uses], counts)
-        rate, samples = max(_RATE, 1 / (self.looks + 1)), self.samples + sum(counts)
+        rate = max(0.4, 1 / (self.looks + 1))  # of the running means
+        samples = self.samples + sum(counts)
         is_centred = (self.clamped == 0) & may_centre
         old = InputStatistics(self.mean, self.extent, self.variance)
         new = old.after(batch, rate, is_centred, is_moving)
