@@ -15,7 +15,7 @@ def test_training_goes_on_without_any_one_of_them():
     command = [sys.executable, "-m", "tests.common.hidden_names"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
-    assert int(done.stdout) == 29
+    assert int(done.stdout) == 31
 
 
 def test_they_stand_in_one_module():
