@@ -293,7 +293,6 @@ class NoisySearch(Search):
         start, size, count = self._space.start, _FIRST_SIZE, self._first
         if start is not None:
             self._find_units(start, may_probe=False)
-        if start is not None:
             self._at_start = self._summary(self._batch_at(start.expand(count, -1)), start, 1)
         while self._at_start and size > _POLISHING_SIZE:
             places = self._swarm(self._answer.place, size, count).draw(self._generator)
