@@ -142,9 +142,10 @@ def observed(
         by_weight.setdefault(use.weight, []).append(use)
     found = dict(layers)
     for weight, own in by_weight.items():
-        zero = torch.zeros_like(own[0].moments.mean)
-        vectors = zero, zero, zero, zero + 1, zero + 1, zero + 1, zero
-        layer = layers.get(weight) or Layer(None, *vectors, is_transposed=own[0].is_transposed)
+        if (layer := layers.get(weight)) is None:
+            zero = torch.zeros_like(own[0].moments.mean)
+            vectors = zero, zero, zero, zero + 1, zero + 1, zero + 1, zero
+            layer = Layer(None, *vectors, is_transposed=own[0].is_transposed)
         # A tied weight follows its first use, as an autoencoder's follows the encoder.
         form = layer.is_transposed, len(layer.mean)
         if own := [use for use in own if (use.is_transposed, len(use.moments.mean)) == form]:

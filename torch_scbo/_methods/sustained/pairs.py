@@ -92,13 +92,18 @@ class Progress:
         )
 
 
+def curvature(even: float) -> float:
+    """From the pairs' even share: 0 if the loss is linear across the swarm, and at most 1."""
+    return min(1.0, even / 0.4)
+
+
 def _risk(losses: np.ndarray, even: float, level: float) -> float:
     """How much a step may spoil, up to 1.
 
     Little, if the loss is linear across the swarm, or positive and far above its own scatter.
     """
     scatter = float(abs(losses - level).sum()) / len(losses)
-    return max(0.08, min(1.0, even / 0.4, scatter / level / 0.3 if level > 0 else 1.0) ** 2)
+    return max(0.08, min(curvature(even), scatter / level / 0.3 if level > 0 else 1.0) ** 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,9 +171,9 @@ class Pairs:
         """Now and then it looks for weights that the user clamps after each step."""
         if not (self.progress.count and is_due(self.progress.count)):
             return self.replace(consensus=point)
-        changed = (point != self.consensus).split(self.factoring.sizes)
+        changed = (differs := point != self.consensus).split(self.factoring.sizes)
         moved = self.replace(consensus=point, layers=with_clamps(self.layers, changed))
-        if self.factoring.matrices or not (self.squeeze is not None or torch.cat(changed).any()):
+        if self.factoring.matrices or not (self.squeeze is not None or differs.any()):
             return moved
         # They narrow, as at a bound, so that no other weight counts on moves that are undone.
         # A change of a whole tensor, such as a decay, is no clamp.

@@ -21,7 +21,7 @@ from ..._particles.layout import ALL, Bounds, Part, pair_rows
 from ..._particles.team import Total
 from ..base import Step
 from ..consensus import Ranking, stretch
-from .pairs import COOLING, Pairs, Progress, adapts_shape
+from .pairs import COOLING, Pairs, Progress, adapts_shape, curvature
 
 _PATH_MEMORY = 0.9
 _USUAL_PAIRS = 50  # for which the gain and the rates are set
@@ -189,7 +189,7 @@ def _adapted(
     covered = min(1.0, len(merit) / len(path))
     rate = _PATH_RATE / covered**0.5 + covered * (_NARROW_RATE if widest < 0.1 else _FULL_RANK_RATE)
     # More pairs agree more on the same gradient, which is no reason to widen where the loss curves.
-    pace = lr * min(1.0, _USUAL_PAIRS / len(merit)) ** min(1.0, even / 0.4)
+    pace = lr * min(1.0, _USUAL_PAIRS / len(merit)) ** curvature(even)
     for part, growth in zip(parts, _path_growth(cosine * rate, dots, unit, sizes), strict=True):
         logs[part.left].add_(min(growth, pace * growth) + common)
     spread = logs.exp_().mul_(pairs.spread)
