@@ -22,6 +22,10 @@ MODELS = {
         lambda: nn.Sequential(nn.Conv2d(2, 3, 2), nn.BatchNorm2d(3), nn.MaxPool2d(2)),
         (4, 2, 5, 5),
     ),
+    "frozen statistics": (
+        lambda: nn.Sequential(nn.Conv2d(2, 3, 2), nn.BatchNorm2d(3)).eval(),
+        (4, 2, 5, 5),
+    ),
     "transformer": (lambda: nn.TransformerEncoderLayer(4, 2, 8, 0, batch_first=True), (3, 5, 4)),
 }
 

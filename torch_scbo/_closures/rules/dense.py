@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._common.host import autocasts
-from ..batching import is_batched, unwrap, wrap
+from ..batching import any_batched, is_batched, unwrap, wrap
 
 RankOne = tuple[Tensor, Tensor, Tensor]  # a matrix, and each particle's u and v
 _LARGE = 2**17  # elements, from which the layout matters more than the count of operations
@@ -91,11 +91,15 @@ def cross_entropy(
     return wrap(total if reduction == "sum" else total / (target != ignore_index).sum())
 
 
-def batch_norm(
-    input: Tensor, running_mean: Tensor | None, running_var: Tensor | None, **options: Any
-) -> Any:
+def batch_norm(input: Tensor, mean: Any, var: Any, weight: Any, bias: Any, **rest: Any) -> Tensor:
     """Running statistics are the consensus model's to update, not the particles'."""
-    return F.batch_norm(input, None, None, **options) if options["training"] else NotImplemented
+    mean, var = (None, None) if rest["training"] else (mean, var)
+    if not any_batched([input, weight, bias]):
+        return F.batch_norm(input, mean, var, weight, bias, **rest)
+    # Given a weight, torch would hand images to cuDNN, in a way that fails under vmap.
+    output, shape = F.batch_norm(input, mean, var, **rest), (-1, *[1] * (input.ndim - 2))
+    output = output if weight is None else output * weight.view(shape)
+    return output if bias is None else output + bias.view(shape)
 
 
 def dropout(input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False) -> Tensor:
