@@ -31,6 +31,7 @@ LAYERS = {
     "group norm": (lambda: nn.GroupNorm(2, 6), nn.Module.__call__),
     "batch norm": (lambda: nn.BatchNorm1d(6), nn.Module.__call__),
     "batch norm, eval": (lambda: nn.BatchNorm1d(6).eval(), nn.Module.__call__),
+    "prelu": (lambda: nn.PReLU(6), nn.Module.__call__),
     "gru": (lambda: nn.GRU(8, 4), lambda m, h: m(h / h.abs().max())[0]),
     "sdpa": (nn.Identity, sdpa),
     "attention": (

@@ -54,7 +54,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     F.scaled_dot_product_attention: attention.scaled_dot_product_attention,
 }
 _PRODUCTS = {
-    *(F.linear, F.conv1d, F.conv2d, F.conv3d),
+    *(F.linear, F.prelu, F.conv1d, F.conv2d, F.conv3d),
     *(F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d),
     *(torch.addmm, Tensor.addmm, torch.baddbmm, Tensor.baddbmm),
     *(F.scaled_dot_product_attention, F.multi_head_attention_forward),
