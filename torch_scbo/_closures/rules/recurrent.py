@@ -4,6 +4,7 @@ Below `layers`, tensors are plain and shaped (particle, feature, sample). Weight
 particles share have no first axis.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +16,9 @@ from .dense import dropout
 
 State = tuple[Tensor, ...]  # the hidden state first
 Cell = Callable[[Tensor, State], State]  # from the gates' inputs and the old state
+
+# cuDNN says this of the copies of weights that we hand it, which no user can flatten.
+warnings.filterwarnings("ignore", "RNN module weights are not part of", module=r"torch_scbo\.")
 
 
 def tanh_cell(gates: Tensor, state: State) -> State:

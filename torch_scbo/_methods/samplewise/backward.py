@@ -259,6 +259,7 @@ def _differentiating(trace: Trace) -> Iterator[None]:
         EAGER,
         torch.inference_mode(False),
         torch.enable_grad(),
+        torch.autograd.set_multithreading_enabled(False),  # cuBLAS warns in a GPU's new thread
         full_precision(trace.point.device),
     ):
         yield
