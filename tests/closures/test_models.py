@@ -273,6 +273,7 @@ def test_a_compiled_module_works(vectorize):
     bounds=st.sampled_from([None, (-0.4, 0.9)]),
 )
 def test_vectorised_equals_loop(sizes, count, chunk, method, bounds):
+    torch.manual_seed(0)  # or else an example would depend on those before it
     model = mlp(*sizes)
     options = {"method": method, "seed": 0, "bounds": bounds, "chunk_size": chunk}
     ends = []
