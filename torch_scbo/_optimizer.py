@@ -153,8 +153,7 @@ class SCBO(Optimizer):
     @unsmoothed
     def particles(self) -> Tensor:
         """A copy of the `(N, d)` swarm, or of this rank's share of it, in parameter order."""
-        run = self._fitted()
-        return run.method.particles(run.current())
+        return self._fitted().particles()
 
     @property
     @unsmoothed

@@ -11,6 +11,7 @@ from ._closures import probe
 from ._closures.evaluator import Evaluator
 from ._closures.replay import Closure, Replay
 from ._common import seeds
+from ._common.host import autocast_as_now, full_precision
 from ._common.seeds import Generators
 from ._methods import METHODS
 from ._methods.base import Method, MethodState, Options, Outcome, Start, Step, maximizes, setting
@@ -20,7 +21,10 @@ from ._particles.team import Team
 
 
 class Run:
-    """Holds a method's state, and commits a step whole or not at all."""
+    """Holds a method's state, and commits a step whole or not at all.
+
+    The user's autocast reaches the closure alone.
+    """
 
     def __init__(
         self,
@@ -40,7 +44,8 @@ class Run:
         method = METHODS[options.method](
             options, layout, bounds_of(self.limits, layout), team, seed
         )
-        self.adopt(method, method.first(start))
+        with full_precision(layout.device):
+            self.adopt(method, method.first(start))
 
     @property
     def layout(self) -> Layout:
@@ -58,7 +63,8 @@ class Run:
             layout = Layout(params)
             bounds = bounds_of(self.limits, layout)
             method = dataclasses.replace(self.method, layout=layout, bounds=bounds)
-            self.adopt(method, method.successor(self.state, self.layout))
+            with full_precision(layout.device):
+                self.adopt(method, method.successor(self.state, self.layout))
 
     def current(self, held: Tensor | None = None) -> MethodState:
         """The state, moved along with any change made to the parameters from outside."""
@@ -68,8 +74,13 @@ class Run:
             held = torch.where(held == self.layout.rounded(ours), ours, held)
         return self.state.moved_to(confine(held, self.method.bounds))
 
+    def particles(self) -> Tensor:
+        with full_precision(self.layout.device):
+            return self.method.particles(self.current())
+
     def square_spreads(self) -> Sequence[Tensor]:
-        return self._square_spreads or self.method.square_spreads(self.current())
+        with full_precision(self.layout.device):
+            return self._square_spreads or self.method.square_spreads(self.current())
 
     def step(self, closure: Closure, groups: Groups) -> None:
         method, layout, team, evaluator = self.method, self.layout, self.team, self.evaluator
@@ -77,9 +88,10 @@ class Run:
         self.state = self.current(held)  # which frees the copies in the old one
         seed = seeds.derive(method.seed, "closure", self.steps, team.rank * team.splits_data)
         generators, traits = Generators(seed, layout.device), evaluator.traits
-        replay = Replay(closure, method.reader(), traits, generators, self.steps, evaluator.catch)
+        read, autocast = method.reader(), autocast_as_now(layout.device)
+        replay = Replay(closure, read, traits, generators, self.steps, evaluator.catch, autocast)
         try:
-            with replay:
+            with full_precision(layout.device), replay:
                 now = self._now(groups)
                 if closure.reports_first:
                     probe.watch(replay, layout)
@@ -98,7 +110,8 @@ class Run:
             raise
 
     def tell(self, losses: Any, groups: Groups) -> None:
-        self._commit(*self.method.tell(self.current(), losses, self._now(groups)))
+        with full_precision(self.layout.device):
+            self._commit(*self.method.tell(self.current(), losses, self._now(groups)))
         self.layout.write(self.state.consensus)
 
     def _now(self, groups: Groups) -> Step:

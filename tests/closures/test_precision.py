@@ -7,7 +7,16 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.helpers import Largest, assert_scores_truly, known_spread, last_losses, losses_one_by_one
+from tests.helpers import (
+    Largest,
+    assert_same,
+    assert_scores_truly,
+    known_spread,
+    last_losses,
+    losses_one_by_one,
+    mlp,
+    train,
+)
 from torch_scbo import SCBO
 from torch_scbo._closures import evaluator
 
@@ -81,6 +90,32 @@ def test_a_frozen_weight_is_not_copied_for_each_particle(method, autocast, layer
     with Largest() as largest:
         optimizer.step(closure)
     assert largest.size < 2 * sum(p.numel() for p in frozen.parameters())
+
+
+@pytest.mark.parametrize("method", ["sustained", "paper", "samplewise"])
+@pytest.mark.parametrize("sizes", [(3, 8, 1), (20, 10, 1), (64, 32, 1)])
+def test_autocast_around_the_optimizer_reaches_the_closure_alone(method, sizes):
+    def run(autocast):
+        torch.manual_seed(0)
+        model, x = mlp(*sizes, dtype=torch.float32), 100 + torch.randn(64, sizes[0]) / 100
+
+        def closure():
+            assert torch.is_autocast_enabled("cpu") == autocast
+            assert not autocast or torch.get_autocast_dtype("cpu") == torch.float16
+            with torch.autocast("cpu", enabled=False):
+                return (model(x) - x[:, :1] + 100).abs().mean()
+
+        with torch.autocast("cpu", torch.float16, enabled=autocast):
+            optimizer = SCBO(model[0].parameters(), 20, method=method, weight_decay=1e-6, seed=0)
+            train(optimizer, closure, 3)
+            optimizer.add_param_group({"params": model[2].parameters()})
+            optimizer.load_state_dict(optimizer.state_dict())
+            train(optimizer, closure, 3)
+            if method != "samplewise":
+                optimizer.tell(optimizer.ask().abs().sum(1))
+            return [optimizer.consensus, optimizer.spread]
+
+    assert_same(run(True), run(False))
 
 
 def test_attention_that_all_particles_share_is_autocast():

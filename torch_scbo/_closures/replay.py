@@ -226,6 +226,7 @@ class Replay:
     generators: Generators
     number: int  # of the step
     catch: tuple[type[Exception], ...]
+    autocast: AbstractContextManager[Any] = field(default_factory=nullcontext)
     is_last: bool = False
     caught: Exception | None = None  # the closure's last exception of each kind
     uncaught: Exception | None = None
@@ -252,7 +253,7 @@ class Replay:
         self.restore()
         self.generators.rewind()
         try:
-            with mode or nullcontext(), inner or nullcontext():
+            with self.autocast, mode or nullcontext(), inner or nullcontext():
                 result = ((self.is_last and self.closure.reporting) or self.closure.quiet)()
         except self.catch as error:
             self.caught = error

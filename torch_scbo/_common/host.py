@@ -62,6 +62,11 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
     return contextlib.nullcontext()
 
 
+def autocast_as_now(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """To bring it back within `full_precision`."""
+    return torch.autocast(device.type) if autocasts(device) else contextlib.nullcontext()
+
+
 @contextlib.contextmanager
 def unobserved() -> Iterator[None]:
     """Hide our own bookkeeping from the modes that watch a closure."""

@@ -17,7 +17,7 @@ from .._closures.replay import Reader, Replay, one_loss, told_losses
 from .._closures.rules import EAGER
 from .._common import checks, seeds
 from .._common.checks import warn
-from .._common.host import all_to_host, full_precision, to_host
+from .._common.host import all_to_host, to_host
 from .._common.modes import FunctionMode
 from .._particles.layout import Bounds, Layout, Positions, confine
 from .._particles.team import Team, Total
@@ -345,8 +345,7 @@ class WeightSpaceMethod(Method[P]):
             weights = ranking.weights(bonus=ranking.leads())
         else:
             weights = to_host(consensus.weights(torch.from_numpy(losses), beta))
-        with full_precision(self.layout.device):
-            state = self.move(state, weights, ranking, step)
+        state = self.move(state, weights, ranking, step)
         if ranking.has_failures:
             values, weights = values[ranking.finite], weights[ranking.finite]
         model_loss = None if of_model is None else float(of_model)
@@ -357,8 +356,7 @@ class WeightSpaceMethod(Method[P]):
         if not any(step.decays):
             return step.sign * values
         terms = zip(step.decays, self.layout.columns, strict=True)
-        with full_precision(self.layout.device):
-            parts = [swarm.square_norms(columns) * (decay / 2) for decay, columns in terms if decay]
+        parts = [swarm.square_norms(columns) * (decay / 2) for decay, columns in terms if decay]
         everyone = swarm.origin.new_zeros(self.options.num_particles)
         self.team.mine(everyone).copy_(torch.stack(parts).sum(0))
         return step.sign * values + to_host(self.team.total(everyone))

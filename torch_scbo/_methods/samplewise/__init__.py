@@ -22,7 +22,7 @@ from ..._closures.batching import leaves
 from ..._closures.evaluator import Evaluator
 from ..._closures.replay import LossPerSample, Reader, Replay
 from ..._common import checks, seeds
-from ..._common.host import all_to_host, full_precision
+from ..._common.host import all_to_host
 from ..._particles.layout import Layout
 from ..base import Method, Options, Outcome, Start, Step
 from . import gradients
@@ -86,24 +86,23 @@ class Samplewise(Method[Descent]):
             credit, shifted, step.sign * losses, step.sign * plain, self.options.beta, scale
         )
 
-        with full_precision(device):
-            decays, source = [decay / scale for decay in step.decays], self._generator("fit", step)
-            by_tensor, equations = gradients.of_parameters(
-                credit, shifted, found.derivatives, projections, state.control_variates, decays
-            )
-            pending, of_batch = [], [*map(torch.from_numpy, equations.values())]
-            for matrix in matrices(credit, by_tensor, step.lrs):
-                before = state.matrices.get(matrix.key) or MatrixState.first(matrix, source)
-                pending.append((matrix, statistics := before.statistics(matrix, source), before))
-                of_batch += leaves([matrix.gradient, matrix.stiffness, statistics])
-            found = found.averaged(team, of_batch, device)
-            del by_tensor, of_batch  # the matrices have copies
-            state, moves = _adapted(state, credit, found, equations), []
-            while pending:  # so that each gradient is freed as its move is made
-                matrix, statistics, before = pending.pop(0)
-                before = before.measured(matrix, statistics, source)
-                is_flat = found.is_on_plateau(matrix.key.weight, credit)
-                moves.append(state.move(matrix, before, is_flat, step, source))
+        decays, source = [decay / scale for decay in step.decays], self._generator("fit", step)
+        by_tensor, equations = gradients.of_parameters(
+            credit, shifted, found.derivatives, projections, state.control_variates, decays
+        )
+        pending, of_batch = [], [*map(torch.from_numpy, equations.values())]
+        for matrix in matrices(credit, by_tensor, step.lrs):
+            before = state.matrices.get(matrix.key) or MatrixState.first(matrix, source)
+            pending.append((matrix, statistics := before.statistics(matrix, source), before))
+            of_batch += leaves([matrix.gradient, matrix.stiffness, statistics])
+        found = found.averaged(team, of_batch, device)
+        del by_tensor, of_batch  # the matrices have copies
+        state, moves = _adapted(state, credit, found, equations), []
+        while pending:  # so that each gradient is freed as its move is made
+            matrix, statistics, before = pending.pop(0)
+            before = before.measured(matrix, statistics, source)
+            is_flat = found.is_on_plateau(matrix.key.weight, credit)
+            moves.append(state.move(matrix, before, is_flat, step, source))
         return state, moves, found
 
     def _credited(self, state: Descent, scorer: Scorer, now: Step) -> tuple[Descent, Credit]:

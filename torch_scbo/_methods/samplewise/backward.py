@@ -13,7 +13,6 @@ from torch import Tensor
 from ..._closures.batching import leaves, replaced
 from ..._closures.chunk import written
 from ..._closures.rules import EAGER, substituted
-from ..._common.host import full_precision
 from . import roles
 from .families import family_of
 from .reductions import Term
@@ -39,7 +38,7 @@ def to_parameters(
 
     Whatever was measured at an `exposed` output holds its later uses already.
     """
-    with _differentiating(trace):
+    with _differentiating():
         gradients = {output: _usable(gradient, trace) for output, gradient in measured.items()}
         for node in nodes:
             _through(node, gradients, exposed, trace)
@@ -56,7 +55,7 @@ def to_terms(trace: Trace) -> dict[int, Tensor]:
     coupled = {v for node in trace.nodes[Role.SCALAR] for v in node.results if v.is_exposed}
     for node in reversed(trace.nodes[Role.SCALAR]):
         coupled.update(node.given(Role.SCALAR) if coupled.intersection(node.results) else ())
-    with _differentiating(trace):
+    with _differentiating():
         starts = {term.value: term.result.to(trace.point.dtype) for term in trace.terms}
         one = trace.point.new_ones(trace.result.shape)
         found = _back_along(trace, Role.SCALAR, starts, {trace.result: one})
@@ -254,13 +253,12 @@ def _usable(tensor: Tensor, trace: Trace) -> Tensor:
 
 
 @contextlib.contextmanager
-def _differentiating(trace: Trace) -> Iterator[None]:
+def _differentiating() -> Iterator[None]:
     with (
         EAGER,
         torch.inference_mode(False),
         torch.enable_grad(),
         torch.autograd.set_multithreading_enabled(False),  # cuBLAS warns in a GPU's new thread
-        full_precision(trace.point.device),
     ):
         yield
 

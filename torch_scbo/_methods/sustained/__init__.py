@@ -19,7 +19,7 @@ from ..._closures import probe
 from ..._closures.evaluator import Evaluator
 from ..._closures.replay import Replay
 from ..._common import seeds
-from ..._common.host import full_precision, to_host
+from ..._common.host import to_host
 from ..._particles.layout import Factoring, Layout, confine, pair_rows
 from ..base import Options, Outcome, Start, Step, WeightSpaceMethod
 from ..consensus import Ranking
@@ -153,10 +153,9 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
             outer = {use.weight for use in uses if not use.is_moving}
             uses = [use for use in uses if use.weight in outer]
         rates = [*zip(step.lrs, step.momenta, strict=True)]
-        with full_precision(self.layout.device):
-            return layers.observed(
-                state.layers, uses, rates, state.factoring.widths, self._can_shape(state)
-            )
+        return layers.observed(
+            state.layers, uses, rates, state.factoring.widths, self._can_shape(state)
+        )
 
     def _sized_by_inputs(self, state: Pairs, replay: Replay, step: Step) -> tuple[Pairs, Layers]:
         """With a better guess at the spread of each new layer, from one call of the model.
@@ -169,8 +168,7 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         found = self._observed(state, uses := self._uses(observer), step)
         new = {weight: layer for weight, layer in found.items() if weight not in state.layers}
         spread, parts = state.spread.clone(), state.factoring.parts
-        with full_precision(layout.device):
-            sizes = layers.first_sizes(new, layout, state.consensus)
+        sizes = layers.first_sizes(new, layout, state.consensus)
         # A small net moves further for its spread, and a wide one would saturate its units.
         share = 0.8 if state.factor is None else 0.5
         for weight, layer in new.items():
