@@ -305,6 +305,21 @@ def test_checkpointing_and_compiling_change_nothing(around):
     assert_same(gradients(around), gradients(nn.Module.__call__))
 
 
+@pytest.mark.parametrize(
+    ("box", "fun"), [(BlackBox, torch.sin), (BlackBoxLoss, lambda x: x.abs().sum())]
+)
+def test_autocast_reaches_fun_alone(box, fun):
+    def found(autocast):
+        torch.manual_seed(0)
+        layer, x = box(fun, seed=0), torch.randn(32, 12, requires_grad=True)
+        with torch.autocast("cpu", enabled=autocast):
+            for _ in range(3):
+                layer(x).sum().backward()
+        return x.grad
+
+    assert_same(found(True), found(False))
+
+
 @pytest.mark.parametrize("forward", [False, True])
 def test_particles_run_under_the_forward_pass_s_autocast(forward):
     dtypes, x = set(), torch.randn(32, 3, requires_grad=True)

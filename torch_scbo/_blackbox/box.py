@@ -12,7 +12,7 @@ from torch.utils.hooks import RemovableHandle
 from .._checkpoint import migrations
 from .._common import checks, private, seeds
 from .._common.checks import WarnOnce
-from .._common.host import all_to_host
+from .._common.host import all_to_host, full_precision
 from .._common.modes import within
 from .._common.seeds import RandomState
 from .._common.workers import Workers
@@ -227,7 +227,8 @@ class Box(nn.Module):
     ) -> list[Tensor]:
         """Of the inputs at the places `shifted`. It changes nothing unless it succeeds."""
         options = self._num_particles, self._batch_dims, self._is_loss
-        found = Estimator(call, shifted, upstream, before, seed, *options).estimate()
+        with full_precision(call.inputs[0].device):  # each call of `fun` brings its own autocast
+            found = Estimator(call, shifted, upstream, before, seed, *options).estimate()
         if found.survey is not None:
             self._advise(found.survey, found.state)
         self._keep(found.state, state.BUFFERS if found.survey else ["calls"])

@@ -53,8 +53,7 @@ class Shifts:
     def gradient(self, scores: Tensor, spread: float, sharpness: float) -> Tensor:
         """From the pairs' (particle, unit) `scores`, which are finite."""
         pulls = _sharpened(scores, sharpness) if sharpness else scores
-        with full_precision(scores.device):
-            along = (self.directions / (len(scores) * spread)).T @ pulls
+        along = (self.directions / (len(scores) * spread)).T @ pulls
         return along.T.contiguous().div_(self.steps)
 
 

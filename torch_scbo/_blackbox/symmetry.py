@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from .._common import seeds
-from .._common.host import full_precision
 from .call import Call, Parts, widened
 from .mirroring import Shifts
 from .state import Axes
@@ -93,12 +92,11 @@ def compared(
     sizes = units.weights.abs().amax(1).to(scores)  # so that every unit counts alike
     sizes = sizes * (along.abs() / sizes[:, None]).nan_to_num(0).max()
     measured = ((scores[::2] - scores[1::2]) / (2 * spread * sizes)).where(sizes > 0, 0)
-    with full_precision(scores.device):
-        a, b = (directions @ (along * drawn.steps).mT / sizes).where(sizes > 0, 0)
-        square, left, right = a * b, measured - a, measured - b
-        overlaps = directions[:half] @ directions[half:].T * (pairs / half / (pairs - half))
-        missed = (overlaps * (left[:half] @ right[half:].T)).sum()
-        variance = (overlaps.square() * (left[:half].square() @ right[half:].square().T)).sum()
+    a, b = (directions @ (along * drawn.steps).mT / sizes).where(sizes > 0, 0)
+    square, left, right = a * b, measured - a, measured - b
+    overlaps = directions[:half] @ directions[half:].T * (pairs / half / (pairs - half))
+    missed = (overlaps * (left[:half] @ right[half:].T)).sum()
+    variance = (overlaps.square() * (left[:half].square() @ right[half:].square().T)).sum()
     # Once training has moved the inputs far from the jumps, the shift along g reaches more of them
     # than random ones do. So symmetry that was shown `before` needs less agreement to stand.
     agreement = 0.6 if before >= SURE else 0.85
