@@ -190,9 +190,12 @@ class Generators:
             for of_accelerator in state[1:]:
                 torch.get_device_module(self._device).set_rng_state(of_accelerator, self._device)
 
-    def fingerprint(self) -> RandomState:
-        """Changes with any draw. It costs more than `were_used`, but needs no borrowing."""
-        return RandomState.now(self._device)
+    def fingerprint(self) -> list[object]:
+        """Changes with any draw. Unlike `were_used`, it needs no borrowing, so every step asks."""
+        of_numpy = np.random.get_state(legacy=False)
+        parts = [*of_numpy.pop("state").values(), *of_numpy.values()]
+        parts += [state.numpy() for state in self.state()]
+        return [random.getstate(), *(p.tobytes() if type(p) is np.ndarray else p for p in parts)]
 
 
 def _torch_states(device: torch.device) -> list[Tensor]:

@@ -220,7 +220,8 @@ class Pairs:
 
     @functools.cached_property
     def swarm(self) -> Mirrored:
-        scale, offsets = self.shaped
+        with torch.inference_mode():  # which spares each small operation autograd's bookkeeping
+            scale, offsets = self.shaped
         offsets = offsets[pair_rows(self.share)] if adapts_shape(self.factoring) else offsets
         return Mirrored(
             self.consensus, scale, offsets, self.factoring, len(self.share), self.bounds

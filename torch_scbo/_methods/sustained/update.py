@@ -51,11 +51,12 @@ def step(
 ) -> Pairs:
     """From all N weights, the shared standard `normal` numbers, and a random integer `turn`."""
     preference = (weights[:-1:2] - weights[1::2]) * (_gain(pairs) * -math.expm1(-lam * dt))
-    direction = _direction(pairs, preference, total)
     # Under a small lr, steady progress is the schedule's doing and no call for wider steps.
     lr, unit = min(1.0, max(now.lrs)), 1 / (math.sqrt(preference @ preference) or 1)
     with torch.inference_mode():  # which spares each small operation autograd's bookkeeping
-        centre, velocity = _drift(pairs, direction, preference, now)
+        each = to_device(preference, pairs.spread)
+        direction = _direction(pairs, each, total)
+        centre, velocity = _drift(pairs, direction, each, now)
         adapted = _adapted(pairs, centre, direction, unit, weights, ranking, lr)
 
     # Of the multiplier e^(−λh) (1 − σ √h w), only the sign is left. That keeps each offset's size,
@@ -91,12 +92,11 @@ def _gain(pairs: Pairs) -> float:
     return usual * math.sqrt(max(1.0, min(pairs.num_particles // 2, dim) / _USUAL_PAIRS))
 
 
-def _direction(pairs: Pairs, preference: np.ndarray, total: Total) -> Tensor:
-    """The way to the consensus, in the frame of the pairs' directions."""
+def _direction(pairs: Pairs, each: Tensor, total: Total) -> Tensor:
+    """The way to the consensus, in the frame of the directions, from `each` pair's preference."""
     if not adapts_shape(pairs.factoring):
-        mine = to_device(preference[pair_rows(pairs.share)], pairs.spread)
+        mine = each[pair_rows(pairs.share)]
         return total(mine @ pairs.directions[: len(mine)]) * pairs.signs
-    each = to_device(preference, pairs.spread)
     summed = (each @ pairs.directions[: len(each)]).mul_(pairs.signs)
     if not pairs.factoring.matrices:
         return summed
@@ -110,15 +110,13 @@ def _direction(pairs: Pairs, preference: np.ndarray, total: Total) -> Tensor:
     return direction
 
 
-def _drift(
-    pairs: Pairs, direction: Tensor, preference: np.ndarray, now: Step
-) -> tuple[Tensor, Tensor]:
+def _drift(pairs: Pairs, direction: Tensor, each: Tensor, now: Step) -> tuple[Tensor, Tensor]:
     """The next centre and velocity."""
     reach = _capped(pairs, pairs.spread, pairs.peak * pairs.progress.step_size)
     reach = reach if pairs.squeeze is None else reach.mul_(pairs.squeeze)
     parts = pairs.factoring.parts
     if pairs.factoring.matrices:
-        velocity, each = torch.empty_like(direction), to_device(preference, direction)
+        velocity = torch.empty_like(direction)
         lefts, rights = pairs.signed[: len(each)], pairs.shaped[1][: len(each)]
         for columns, left, right in parts:
             if right is None:
