@@ -320,6 +320,21 @@ def test_autocast_reaches_fun_alone(box, fun):
     assert_same(found(True), found(False))
 
 
+@pytest.mark.parametrize("default", [torch.float16, torch.float64], ids=str)
+def test_the_default_dtype_leaves_a_gradient_alone(default):
+    def found():
+        criterion = BlackBoxLoss(lambda x: x.argmax(1) != 0, seed=0)
+        return torch.autograd.grad(criterion(x), x)[0]
+
+    x = torch.randn(32, 4, requires_grad=True)
+    expected = found()
+    torch.set_default_dtype(default)
+    try:
+        assert_same(found(), expected)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 @pytest.mark.parametrize("forward", [False, True])
 def test_particles_run_under_the_forward_pass_s_autocast(forward):
     dtypes, x = set(), torch.randn(32, 3, requires_grad=True)

@@ -67,6 +67,6 @@ def _stratified_radii(count: int, offset: float) -> np.ndarray:
 def _sharpened(scores: Tensor, sharpness: float) -> Tensor:
     """Only a unit that is flat somewhere has a sharp β."""
     least, most = scores.aminmax(dim=0)
-    beta = torch.where((scores == 0).any(0), sharpness, 1e-9)
+    beta = torch.full_like(least, 1e-9).masked_fill_((scores == 0).any(0), sharpness)
     width = (most - least).clamp_(min=torch.finfo(scores.dtype).tiny)
     return consensus.pulls(scores, beta, width)
