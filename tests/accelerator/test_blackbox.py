@@ -1,5 +1,7 @@
 """Black boxes give true gradients on an accelerator."""
 
+import multiprocessing
+
 import pytest
 import torch
 
@@ -17,10 +19,11 @@ def test_the_gradient_of_a_parabola(device, numpy):
     torch.testing.assert_close(found, 2 * x / 8, rtol=0.02, atol=0.01)
 
 
-def test_workers_draw_the_noise_of_the_exact_call(device):
-    def noisy(x):
-        return (x * torch.randn_like(x)).sum(1)
+def noisy(x):
+    return (x * torch.randn_like(x)).sum(1)
 
+
+def test_workers_draw_the_noise_of_the_exact_call(device):
     def counting(job, tasks):
         return [calls.append(None) or job(task) for task in tasks]
 
@@ -28,6 +31,16 @@ def test_workers_draw_the_noise_of_the_exact_call(device):
     (value := BlackBoxLoss(noisy, workers=counting, init_spread=0.01)(x)).backward()
     assert (x * x.grad).sum().item() == pytest.approx(value.item(), abs=0.01)  # as it is linear
     assert len(calls) <= 22
+
+
+@pytest.mark.slow
+def test_so_do_workers_in_other_processes(device):
+    if device.type == stand_in.NAME:
+        pytest.skip("a new process has no stand-in")
+    x = torch.rand(8, 3, device=device).requires_grad_()
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        (value := BlackBoxLoss(noisy, workers=pool.map, init_spread=0.01)(x)).backward()
+    assert (x * x.grad).sum().item() == pytest.approx(value.item(), abs=0.01)
 
 
 @pytest.mark.usefixtures("any_default")

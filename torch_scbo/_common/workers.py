@@ -119,14 +119,16 @@ class _Copier(ForkingPickler):
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, torch.Tensor) and not item.is_cpu:
             return item.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
-        if isinstance(item, torch.UntypedStorage) and not item.is_shared():
-            data = torch.empty(0, dtype=torch.uint8, device="cpu").set_(item.clone())
-            return _storage, (data.numpy(),)
+        if not isinstance(item, torch.UntypedStorage):
+            return NotImplemented
+        if item.device.type != "cpu" or not item.is_shared():  # CUDA calls every storage shared
+            data = torch.empty(0, dtype=torch.uint8, device=item.device).set_(item.clone())
+            return _storage, (data.cpu().numpy(), item.device)
         return NotImplemented
 
 
-def _storage(data: np.ndarray) -> torch.UntypedStorage:
-    return torch.tensor(data, device="cpu").untyped_storage()
+def _storage(data: np.ndarray, device: torch.device) -> torch.UntypedStorage:
+    return torch.tensor(data, device=device).untyped_storage()
 
 
 def _unpacked(data: bytes) -> _Parcel:
