@@ -2,6 +2,7 @@
 
 import copy
 import io
+import pickle
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from tests.helpers import assert_same, assert_scores_truly, flat, logged, mlp, t
 from torch_scbo import SCBO, minimize, smoothing
 from torch_scbo import functional as S
 from torch_scbo.tensorboard import SwarmLogger
+
+from . import stand_in
 
 METHODS = ["sustained", "paper", "samplewise"]
 MODELS = {
@@ -161,6 +164,21 @@ def test_a_run_stays_on_its_device(device, options, width, on_host):
     results = [optimizer.step(closure) for _ in range(2)]
     optimizer.load_state_dict(optimizer.state_dict())
     assert {(t.device, t.dtype) for t in (*results, optimizer.spread)} == {(device, torch.float32)}
+
+
+@pytest.mark.filterwarnings("ignore:SCBO loops")
+@pytest.mark.parametrize("method", METHODS)
+def test_a_tensor_that_the_closure_unpickles_keeps_its_values(device, method):
+    if device.type == stand_in.NAME:
+        pytest.skip("torch cannot unpickle onto the stand-in")
+    model, x, cache = nn.Linear(8, 8).to(device), torch.randn(16, 8, device=device), []
+
+    def closure():
+        cache[:] = cache or [pickle.loads(pickle.dumps(x))]
+        return (model(x) - cache[0]).abs().mean()
+
+    train(SCBO(model.parameters(), 8, method=method), closure, 2)
+    assert_same(cache[0], x)
 
 
 def test_parameters_on_two_devices_are_refused(device):

@@ -153,6 +153,8 @@ class _Watcher(FunctionMode):
                 return op.decompose(*args, **kwargs)
         if name == "aten::set_" and isinstance(args[1], torch.UntypedStorage | torch.TypedStorage):
             self._raw.add(args[0])
+        if name == "aten::copy_" and not self._in_python_call and _is_foreign_bytes(args[0]):
+            self._raw.add(args[0])
         inputs = list(_tensors([*args, *kwargs.values()]))
         reads_params = any(map(self._is_parameter, inputs))
         if reads_params and not self._in_python_call:
@@ -212,6 +214,11 @@ class _Operators(private.DispatchMode):
 
 def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
     return (t for t in leaves(values) if t.layout == torch.strided and not t.is_nested)
+
+
+def _is_foreign_bytes(tensor: Tensor) -> bool:
+    """Unpickling fills a GPU's storage through such a tensor, which does not own its memory."""
+    return tensor.dtype == torch.uint8 and not tensor.untyped_storage().resizable()
 
 
 def _written_by_function(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Sequence[Any]:
