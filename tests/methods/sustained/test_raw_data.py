@@ -172,6 +172,18 @@ def test_the_first_layer_of_a_convolutional_net_does_not_inflate(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("hidden", [[128], [64, 64]], ids=str)
+def test_a_wide_net_on_one_input_learns_a_wave(hidden, seed):
+    torch.manual_seed(seed)
+    model, x = mlp(1, *hidden, 1, dtype=torch.float32), torch.linspace(-3, 3, 1000)[:, None]
+    optimizer, y = SCBO(model.parameters()), torch.sin(3 * x)
+    for rows in torch.randint(len(x), (1000, 64)):
+        optimizer.step(lambda rows=rows: F.mse_loss(model(x[rows]), y[rows]))
+    assert F.mse_loss(model(x), y) < 0.06 * y.var()
+
+
+@pytest.mark.slow
 def test_a_shaped_head_does_not_slow_the_recurrent_layer_before_it():
     x, y = map(torch.tensor, load_digits(return_X_y=True))
     x = x.float().view(-1, 8, 8) / 16

@@ -169,10 +169,9 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         new = {weight: layer for weight, layer in found.items() if weight not in state.layers}
         spread, parts = state.spread.clone(), state.factoring.parts
         sizes = layers.first_sizes(new, layout, state.consensus)
-        # A small net moves further for its spread, and a wide one would saturate its units.
-        share = 0.8 if state.factor is None else 0.5
         for weight, layer in new.items():
-            size, (_, left, right) = share * sizes[weight], parts[weight]
+            size = layer.first_share(has_covariance=state.factor is not None) * sizes[weight]
+            _, left, right = parts[weight]
             if right is None:
                 layer.rows(spread[left]).copy_(size * layer.scale)
             else:  # each stored row has one spread, which must not vanish beside its first value

@@ -60,6 +60,14 @@ class Layer:
         root = (1 + scaled @ scaled).sqrt()
         return scaled * self.scale / (root * (1 + root))
 
+    def first_share(self, has_covariance: bool) -> float:
+        """The first spread over the weights' size. More would smooth a new net's features away."""
+        if self.span is not None:  # which shortens the offsets
+            return 0.8
+        if has_covariance or self.bias is None:
+            return 0.5
+        return 0.5 * math.sqrt(len(self.mean) / (len(self.mean) + 1))  # the bias is one more input
+
     def like(self, point: Tensor, bias: int | None) -> "Layer":
         """With the dtype and on the device of `point`."""
         fields = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))

@@ -80,15 +80,16 @@ def step(
 def _gain(pairs: Pairs) -> float:
     """The centre's move, in moves of the consensus, at lr = 1.
 
-    Shaped layers make noisier moves, unless a covariance steadies them. A new net needs shorter
-    ones only if they hold most of its weights, and a trained net if it has any.
+    Shaped layers make noisier moves, unless a covariance steadies them. A trained net needs shorter
+    ones if it has any such layer, and a new net if most of its weights move within a span.
 
     More pairs than usual allow longer moves, up to one pair a coordinate. Otherwise the path would
     lengthen them by widening the swarm, until that smoothed the loss's features away.
     """
-    dim = len(pairs.consensus)
-    shaped = sum(pairs.factoring.sizes[weight] for weight in pairs.layers) / dim
-    usual = 1.3 if pairs.factor is None and shaped > 0.5 * pairs.shapes_hidden else 2.0
+    dim, sizes = len(pairs.consensus), pairs.factoring.sizes
+    spanned = sum(sizes[i] for i, layer in pairs.layers.items() if layer.span is not None)
+    is_noisy = spanned > dim / 2 if pairs.shapes_hidden else bool(pairs.layers)
+    usual = 1.3 if is_noisy and pairs.factor is None else 2.0
     return usual * math.sqrt(max(1.0, min(pairs.num_particles // 2, dim) / _USUAL_PAIRS))
 
 
