@@ -194,7 +194,8 @@ class Generators:
         """Changes with any draw. Unlike `were_used`, it needs no borrowing, so every step asks."""
         of_numpy = np.random.get_state(legacy=False)
         parts = [*of_numpy.pop("state").values(), *of_numpy.values()]
-        parts += [state.numpy() for state in self.state()]
+        with unobserved():
+            parts += [state.numpy() for state in self.state()]
         return [random.getstate(), *(p.tobytes() if type(p) is np.ndarray else p for p in parts)]
 
 
