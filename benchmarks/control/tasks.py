@@ -84,13 +84,13 @@ class Classic(Control):
 
     def __init__(self, name: str, seed: int, steps: int, episodes: int = 1) -> None:
         super().__init__(name, seed)
-        self.steps, self.episodes, self._methods = steps, episodes, DYNAMICS[name]
+        self.steps, self.episodes, self._dynamics = steps, episodes, DYNAMICS[name]
         torch.manual_seed(seed)
-        layers = nn.Linear(self.inputs, HIDDEN), nn.Linear(HIDDEN, self._methods.outputs)
+        layers = nn.Linear(self.inputs, HIDDEN), nn.Linear(HIDDEN, self._dynamics.outputs)
         self.start = [p.detach().double() for layer in layers for p in layer.parameters()]
 
     def returns(self, policies: np.ndarray) -> np.ndarray:
-        dynamics, shape = self._methods, (len(policies), self.episodes)
+        dynamics, shape = self._dynamics, (len(policies), self.episodes)
         low, high = np.array(dynamics.starts, np.float32)[..., None, None]
         state = low + (high - low) * self.random.random((len(low), 1, self.episodes), np.float32)
         state, net = state.repeat(len(policies), 1), self._net(policies)
@@ -118,7 +118,7 @@ class Classic(Control):
         return [np.ascontiguousarray(part, np.float32) for part in (first, bias, last, last_bias)]
 
     def _action(self, policy: np.ndarray, observation: np.ndarray) -> np.ndarray:
-        action = self._methods.act(_outputs(self._net(policy[None]), observation[None, None]))
+        action = self._dynamics.act(_outputs(self._net(policy[None]), observation[None, None]))
         return action.reshape(self.environment.action_space.shape)[()]
 
 
