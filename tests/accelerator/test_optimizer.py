@@ -60,7 +60,8 @@ def test_particles_get_the_plain_model_s_losses(device, name):
 )
 def test_a_minimum_is_found(device, options):
     x = nn.Parameter(torch.zeros(3, device=device))
-    optimizer = SCBO([x], 60, seed=0, **options)
+    count = 60 if "method" in options else 20  # with 20, the paper's misses on one seed in ten
+    optimizer = SCBO([x], count, seed=0, **options)
     train(optimizer, lambda: (x - 1).abs().sum(), 40)
     assert x.tolist() == pytest.approx([1, 1, 0.5 if "bounds" in options else 1], abs=0.15)
     assert {t.device for t in (optimizer.particles, optimizer.spread)} == {device}
