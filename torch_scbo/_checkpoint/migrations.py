@@ -55,7 +55,8 @@ def optimizer(saved: dict[str, Any]) -> dict[str, Any]:
         swarm = _samplewise(swarm if version == 4 else _samplewise_4(swarm, saved["steps"]))
     elif "directions" in swarm:
         added: dict[str, Any] = {"wins": encode(Wins()), "probe": None, "layers": []}
-        swarm = added | {"is_guess": False, "tries_wide": False, "shapes_hidden": True} | swarm
+        added |= dict.fromkeys(("is_guess", "tries_wide", "is_converging"), False)
+        swarm = added | {"shapes_hidden": True} | swarm
         swarm = swarm if version > 1 else _pairs_2(swarm, saved)
     groups = [_ADDED_SETTINGS | group for group in saved.get("param_groups", ())]
     return saved | {"swarm": swarm, "param_groups": groups}

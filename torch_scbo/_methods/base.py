@@ -268,9 +268,9 @@ class WeightSpaceMethod(Method[P]):
         """The next state, from the whole swarm's consensus weights."""
 
     def step(self, state: P, evaluator: Evaluator, replay: Replay, step: Step) -> tuple[P, Outcome]:
-        losses = self._losses(state, evaluator, replay, step)
+        losses = self._losses(state.swarm, evaluator, replay, step)
         own = self._model_loss(state, replay, step)
-        return self._advance(state, losses, step, own, replay.caught)
+        return self._advance(state, [losses, own], step, replay.caught)
 
     def tell(self, state: P, losses: Any, step: Step) -> tuple[P, Outcome]:
         def checked() -> Tensor:
@@ -283,7 +283,7 @@ class WeightSpaceMethod(Method[P]):
                 )
             return values.flatten()
 
-        return self._advance(state, self._gather(checked, step), step)
+        return self._advance(state, [self._gather(checked, step)], step)
 
     def particles(self, state: P) -> Tensor:
         return state.swarm.points()
@@ -309,29 +309,34 @@ class WeightSpaceMethod(Method[P]):
                 return torch.tensor(math.nan, device="cpu")
 
         with EAGER:
-            if team.splits_swarm and not step.number & (step.number + 1):  # steps 1, 2, 4, 8, …
-                team.check_same_losses(replay.attempt, replay.traits.eps, device)
             own = team.guarded(loss, device)
         if team.size == 1:
             return own
-        return torch.tensor(team.tally([float(own)], device)[0], dtype=torch.float64, device="cpu")
+        own = torch.tensor(team.tally([float(own)], device)[0], dtype=torch.float64, device="cpu")
+        self._check_batches(state, replay, step)
+        return own
 
-    def _losses(self, state: P, evaluator: Evaluator, replay: Replay, step: Step) -> Tensor:
-        points = Points(self.layout, state.swarm)
+    def _check_batches(self, state: P, replay: Replay, step: Step) -> None:
+        """That ranks which share a swarm have the same one, on steps 1, 2, 4, 8, …"""
+        if self.team.splits_swarm and not step.number & (step.number + 1):
+            self.layout.write(state.consensus)
+            with EAGER:
+                self.team.check_same_losses(replay.attempt, replay.traits.eps, self.layout.device)
+
+    def _losses(self, swarm: Positions, evaluator: Evaluator, replay: Replay, step: Step) -> Tensor:
+        points = Points(self.layout, swarm)
         return self._gather(lambda: evaluator.losses(replay, points), step)
 
     def _gather(self, evaluate: Callable[[], Tensor], step: Step) -> Tensor:
         return self.team.losses(evaluate, self.layout.device, self._fingerprint(step))
 
     def _advance(
-        self,
-        state: P,
-        scored: Tensor,
-        step: Step,
-        own: Tensor | None = None,
-        caught: Exception | None = None,
+        self, state: P, scores: Sequence[Tensor], step: Step, caught: Exception | None = None
     ) -> tuple[P, Outcome]:
-        values, of_model = (to_host(scored), None) if own is None else all_to_host([scored, own])
+        """`scores` hold the N particles' values, and then the model's own where that is known."""
+        count = self.options.num_particles
+        scored = to_host(scores[0]) if len(scores) == 1 else np.append(*all_to_host(scores))
+        values, model_loss = scored[:count], float(scored[count]) if len(scored) > count else None
         losses, beta = self._objective(state.swarm, values, step), self.options.beta
         ranking = Ranking.of(losses)
         if not len(ranking.ordered):
@@ -348,7 +353,6 @@ class WeightSpaceMethod(Method[P]):
         state = self.move(state, weights, ranking, step)
         if ranking.has_failures:
             values, weights = values[ranking.finite], weights[ranking.finite]
-        model_loss = None if of_model is None else float(of_model)
         return state, Outcome(float(weights @ values), values, weights, beta, step.sign, model_loss)
 
     def _objective(self, swarm: Positions, values: np.ndarray, step: Step) -> np.ndarray:

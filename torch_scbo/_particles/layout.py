@@ -320,6 +320,20 @@ class Mirrored(Positions):
         )
 
 
+class MirroredAndCentre(Mirrored):
+    """With the origin as one more particle, at the end."""
+
+    @classmethod
+    def of(cls, swarm: Mirrored) -> "MirroredAndCentre":
+        count = swarm.count + 1
+        return cls(swarm.origin, swarm.scale, swarm.offsets, swarm.factoring, count, swarm.bounds)
+
+    def numbers(self, start: int, stop: int, side: slice = ALL) -> Tensor:
+        if stop < self.count:
+            return super().numbers(start, stop, side)
+        return torch.cat([super().numbers(start, stop - 1, side), self._centres[None, side]])
+
+
 def pair_rows(particles: range) -> slice:
     """The pairs that hold them."""
     return slice(particles.start // 2, (particles.stop + 1) // 2)

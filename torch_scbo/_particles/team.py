@@ -92,16 +92,19 @@ class Team:
     def losses(
         self, evaluate: Callable[[], Tensor], device: torch.device, fingerprint: float = 0.0
     ) -> Tensor:
-        """The whole swarm's losses.
+        """The whole swarm's losses. One more, after the share's, is averaged over the ranks.
 
         All ranks raise if `evaluate` raises on one, or if their `fingerprint`s differ.
         """
         if self.size == 1:
             return evaluate()
-        losses = torch.zeros(self.num_particles, dtype=torch.float64, device=device)
-        losses[self.share.start : self.share.stop] = self.guarded(evaluate, device).to(device)
+        ours, count = self.guarded(evaluate, device).to(device), len(self.share)
+        losses, end = self._padded([], device), self.num_particles + len(ours) - count
+        self.mine(losses[: self.num_particles]).copy_(ours[:count])
+        losses[self.num_particles : end] = ours[count:]
         losses = self._meet(_STEP, losses, fingerprint)
-        return losses / self.size if self.splits_data else losses
+        losses[0 if self.splits_data else self.num_particles :] /= self.size
+        return losses[:end]
 
     def guarded(self, action: Callable[[], T], device: torch.device, size: int = 0) -> T:
         """Run `action`. If it raises, the other ranks raise too, at their next meeting.
@@ -184,13 +187,13 @@ class Team:
         return torch.cat(parts)
 
     def _padded(self, values: Sequence[float], device: torch.device, size: int = 0) -> Tensor:
-        zeros = [0.0] * ((size or self.num_particles) - len(values))
+        zeros = [0.0] * ((size or self.num_particles + 1) - len(values))
         return torch.tensor([*values, *zeros], dtype=torch.float64, device=device)
 
     def _meet(self, doing: int, values: Tensor, fingerprint: float = 0.0) -> Tensor:
         """One all-reduce of `values`, a tally of what the ranks are doing, and two checksums.
 
-        Where ranks may be out of step it has N values, so that they find out rather than hang.
+        Where ranks may be out of step it has N + 1 values, so that they find out and do not hang.
         """
         count = len(values)
         notes = [

@@ -318,6 +318,43 @@ def test_step_returns_the_loss_of_the_model_before_it(method, maximize, tmp_path
     assert scalars["loss/weighted"] != scalars["loss/model"]
 
 
+@pytest.mark.parametrize("width", [4, 40, 600], ids=["covariance", "scales", "outer products"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"num_particles": 7, "chunk_size": 7}, {"bounds": (-1, 1)}, {"vectorize": False}],
+)
+def test_every_step_returns_the_model_s_loss(width, options):
+    torch.manual_seed(0)
+    x, model = torch.randn(20, 8).double(), mlp(8, width, 1)
+    optimizer = SCBO(model.parameters(), **{"num_particles": 10} | options)
+    for _ in range(12):
+        truth = model(x).exp().mean().item()
+        assert optimizer.step(lambda: model(x).exp().mean()) == pytest.approx(truth, rel=1e-12)
+
+
+def test_the_loss_keeps_its_digits_down_to_an_exact_fit():
+    torch.manual_seed(0)
+    x, model = 30 * torch.rand(50, 3), nn.Linear(3, 1)
+    optimizer = SCBO(model.parameters())
+    for _ in range(80):
+        truth = F.l1_loss(model(x), x[:, :1] / 7).item()
+        loss = optimizer.step(lambda: F.l1_loss(model(x), x[:, :1] / 7))
+        assert loss.item() == pytest.approx(truth, rel=1e-4, abs=0)
+    assert truth < 1e-5
+
+
+def test_a_frozen_backbone_runs_about_once_a_step():
+    torch.manual_seed(0)
+    x, y = torch.randn(64, 5), torch.randint(10, (64,))
+    backbone, head, calls = nn.Linear(5, 16).requires_grad_(False), nn.Linear(16, 10), []
+    backbone.register_forward_hook(lambda *_: calls.append(1))
+    optimizer = SCBO(head.parameters())
+    for steps in (8, 32):
+        calls.clear()
+        train(optimizer, lambda: F.cross_entropy(head(backbone(x)), y), steps)
+    assert len(calls) < 1.25 * steps
+
+
 def test_a_model_outside_the_domain_of_a_given_swarm_has_no_loss():
     x = point(0.0)
     optimizer = SCBO([x], method="paper", init=(1, 2), vectorize=False)

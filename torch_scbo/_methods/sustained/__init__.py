@@ -20,7 +20,7 @@ from ..._closures.evaluator import Evaluator
 from ..._closures.replay import Replay
 from ..._common import seeds
 from ..._common.host import to_host
-from ..._particles.layout import Factoring, Layout, confine, pair_rows
+from ..._particles.layout import Factoring, Layout, MirroredAndCentre, Positions, confine, pair_rows
 from ..base import Options, Outcome, Start, Step, WeightSpaceMethod
 from ..consensus import Ranking
 from ..inputs import InputObserver, Use
@@ -79,21 +79,23 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         if isinstance(state, Cloud):
             return super().step(state, evaluator, replay, step)
         score = functools.partial(self._losses, evaluator=evaluator, replay=replay, step=step)
-        observer = None
+        observer, is_due = None, layers.is_due(state.progress.count)
         if state.is_guess:
-            state, losses, own = self._first_scores(state, score, replay, step)
-        else:
-            if layers.is_due(state.progress.count) and self._can_shape(state):
-                observer = self._observer(step)
-            losses, own = score(state), self._model_loss(state, replay, step, observer)
-        moved, outcome = self._advance(state, losses, step, own, replay.caught)
+            state, *scores = self._first_scores(state, score, replay, step)
+        elif is_due or state.is_converging:  # near an exact fit, vmap's rounding would show
+            observer = self._observer(step) if is_due and self._can_shape(state) else None
+            scores = [score(state.swarm), self._model_loss(state, replay, step, observer)]
+        else:  # a call for the model alone would repeat shared work, such as a frozen backbone's
+            scores = [score(MirroredAndCentre.of(state.swarm))]
+            self._check_batches(state, replay, step)
+        moved, outcome = self._advance(state, scores, step, replay.caught)
         assert isinstance(moved, Pairs)
         if observer is not None:
             moved = moved.replace(layers=self._observed(moved, self._uses(observer), step))
         return moved, outcome
 
     def _first_scores(
-        self, guess: Pairs, score: Callable[[Pairs], Tensor], replay: Replay, step: Step
+        self, guess: Pairs, score: Callable[[Positions], Tensor], replay: Replay, step: Step
     ) -> tuple[Pairs, Tensor, Tensor]:
         """The pairs with a spread that has been checked, their losses, and the model's own."""
         scored: dict[int, tuple[Pairs, Tensor]] = {}
@@ -101,7 +103,7 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
         def objective(pairs: Pairs) -> np.ndarray:
             if id(pairs) not in scored:
                 self.layout.write(pairs.consensus)  # the ranks compare their parameters
-                scored[id(pairs)] = pairs, score(pairs)
+                scored[id(pairs)] = pairs, score(pairs.swarm)
             return self._objective(pairs.swarm, to_host(scored[id(pairs)][1]), step)
 
         def at(point: Tensor, loss: Tensor) -> float:

@@ -159,6 +159,7 @@ class Pairs:
     bounds: Bounds | None
     is_guess: bool = False  # whether the spread comes from the weights' sizes alone
     tries_wide: bool = False  # whether half of the pairs try a far wider one
+    is_converging: bool = False  # whether every spread is far below its peak
     shapes_hidden: bool = True  # whether `layers` may take in hidden ones
     wins: Wins = dataclasses.field(default_factory=Wins)
     probe: Probe | None = None  # of the first spread, in the first step
