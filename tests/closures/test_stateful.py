@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from unittest import mock
 
 import pytest
 import torch
@@ -159,6 +160,24 @@ def test_what_a_closure_keeps_comes_from_the_consensus(method, first_step):
         optimizer.step(closure)
         if step >= first_step:
             assert_same(kept["output"], model(X).detach())
+
+
+@pytest.mark.parametrize("keeps", [False, True], ids=["autocast", "a kept output"])
+def test_later_audits_collect_no_garbage(keeps):
+    model, kept = mlp(4, 3, dtype=torch.float32), {}
+    optimizer = SCBO(model.parameters(), 8, vectorize=True)
+
+    def closure():
+        output = model(X.float())
+        kept["output"] = output if keeps else None
+        return output.float().abs().mean()
+
+    with torch.autocast("cpu", enabled=not keeps):
+        optimizer.step(closure)
+        with mock.patch("gc.collect") as collect:
+            for _ in range(61):
+                optimizer.step(closure)
+    assert not collect.called
 
 
 def test_a_buffer_takes_each_particle_s_values_and_ends_with_the_consensus_s():

@@ -175,7 +175,8 @@ def _vetted(replay: Replay, particles: Particles) -> Probe:
         raise CannotVectorise("it fails for every particle")
     if probe.obstacle is not None and particles.dim:
         raise CannotVectorise(probe.obstacle)
-    if probe.kept() is not None:
+    # `kept` collects all garbage, which takes as long as a hundred small steps.
+    if (replay.traits.keeps and probe.derived) or probe.kept() is not None:
         # A first call may fill a cache. What a later one keeps, the next must replace.
         probe = watch_any(replay, particles)
         held = dict(probe.derived)

@@ -46,8 +46,8 @@ class Probe:
 
     def kept(self) -> str | None:
         """Where a tensor was computed from the parameters that something still holds."""
+        torch.clear_autocast_cache()
         if self.derived:
-            torch.clear_autocast_cache()
             gc.collect()
         return next(iter(self.derived.values()), None)
 
