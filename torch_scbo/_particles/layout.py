@@ -5,7 +5,7 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -265,13 +265,23 @@ class Mirrored(Positions):
     factoring: Factoring
     count: int
     bounds: Bounds | None
+    has_centre: bool = False  # whether the last particle is the origin itself
+
+    def with_centre(self) -> "Mirrored":
+        return replace(self, count=self.count + 1, has_centre=True)
 
     def numbers(self, start: int, stop: int, side: slice = ALL) -> Tensor:
         """For each particle: a tensor's own values, but a matrix's u and v."""
-        offsets = self.offsets[pair_rows(range(start, stop)), None, side]
-        pairs = torch.addcmul(self._centres[side], offsets, self._both_scales[:, side])
+        centres, has_centre = self._centres[side], self.has_centre and stop == self.count
+        offsets = self.offsets[pair_rows(range(start, stop - has_centre)), None, side]
+        rows = centres.new_empty(2 * len(offsets) + 1, len(centres))
+        pairs = rows[:-1].view(len(offsets), 2, len(centres))
+        torch.addcmul(centres, offsets, self._both_scales[:, side], out=pairs)
         first = start % 2  # a chunk may start or end in the middle of a pair
-        return pairs.flatten(0, 1)[first : first + stop - start]
+        rows = rows[first : first + stop - start]
+        if has_centre:
+            rows[-1] = centres
+        return rows
 
     def values(self, part: Part, numbers: Callable[[slice], Tensor]) -> Tensor:
         """A tensor's values, from some particles' `numbers`."""
@@ -318,20 +328,6 @@ class Mirrored(Positions):
         return torch.cat(
             [self.values(p, lambda side: numbers[:, side]) for p in self.factoring.parts], 1
         )
-
-
-class MirroredAndCentre(Mirrored):
-    """With the origin as one more particle, at the end."""
-
-    @classmethod
-    def of(cls, swarm: Mirrored) -> "MirroredAndCentre":
-        count = swarm.count + 1
-        return cls(swarm.origin, swarm.scale, swarm.offsets, swarm.factoring, count, swarm.bounds)
-
-    def numbers(self, start: int, stop: int, side: slice = ALL) -> Tensor:
-        if stop < self.count:
-            return super().numbers(start, stop, side)
-        return torch.cat([super().numbers(start, stop - 1, side), self._centres[None, side]])
 
 
 def pair_rows(particles: range) -> slice:

@@ -20,7 +20,7 @@ from ..._closures.evaluator import Evaluator
 from ..._closures.replay import Replay
 from ..._common import seeds
 from ..._common.host import to_host
-from ..._particles.layout import Factoring, Layout, MirroredAndCentre, Positions, confine, pair_rows
+from ..._particles.layout import Factoring, Layout, Positions, confine, pair_rows
 from ..base import Options, Outcome, Start, Step, WeightSpaceMethod
 from ..consensus import Ranking
 from ..inputs import InputObserver, Use
@@ -86,7 +86,7 @@ class Sustained(WeightSpaceMethod[Pairs | Cloud]):
             observer = self._observer(step) if is_due and self._can_shape(state) else None
             scores = [score(state.swarm), self._model_loss(state, replay, step, observer)]
         else:  # a call for the model alone would repeat shared work, such as a frozen backbone's
-            scores = [score(MirroredAndCentre.of(state.swarm))]
+            scores = [score(state.swarm.with_centre())]
             self._check_batches(state, replay, step)
         moved, outcome = self._advance(state, scores, step, replay.caught)
         assert isinstance(moved, Pairs)
