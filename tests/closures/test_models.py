@@ -411,4 +411,4 @@ def test_a_step_reads_the_device_twice():
     train(optimizer, closure, 5)  # the first few also look for clamped weights
     with CountReads():
         optimizer.step(closure)
-    assert len(reads) == 2  # the losses, and a few dot products
+    assert reads == ["tolist", "tolist"]  # the losses, and a few dot products
