@@ -14,6 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._closures.rules import RECURRENT
+from ..._common import private
 from ..._particles.layout import Layout
 from .tape import Operand, StandIn, named
 
@@ -182,7 +183,7 @@ _FAMILIES = (
     Family(named("conv_transpose1d conv_transpose2d conv_transpose3d"), _transposed),
     Family([F.embedding], _embedding),
     Family(RECURRENT, _recurrent, differentiable=_as_if_training),
-    Family(named("lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell"), _cell),
+    Family(private.CELLS, _cell),
     Family([F.multi_head_attention_forward], _attention),
     Family([F.batch_norm], frozen=_frozen_batch_norm),
     Family([F.bilinear, F.embedding_bag, F.layer_norm, F.group_norm, F.instance_norm, F.rms_norm]),
