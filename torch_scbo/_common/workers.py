@@ -34,9 +34,6 @@ class Workers:
             self.count = _processors() if workers == -1 else checks.integer("workers", workers)
         self._pool: _Pool | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pool": None}
-
     @property
     def option(self) -> Any:
         """What the user passed as `workers`."""
