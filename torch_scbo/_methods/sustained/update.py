@@ -186,8 +186,9 @@ def _adapted(
     logs = _scale_growth(pairs, merit, lr)
     # With few pairs in many dimensions, even a steady gradient gives a small cosine.
     covered = min(1.0, len(merit) / len(path))
-    fields["is_converging"] = is_narrow = widest < 0.1
-    rate = _PATH_RATE / covered**0.5 + covered * (_NARROW_RATE if is_narrow else _FULL_RANK_RATE)
+    fields["is_converging"] = is_converging = widest < 0.1
+    rate = _PATH_RATE / covered**0.5
+    rate += covered * (_NARROW_RATE if is_converging else _FULL_RANK_RATE)
     # More pairs agree more on the same gradient, which is no reason to widen where the loss curves.
     pace = lr * min(1.0, _USUAL_PAIRS / len(merit)) ** curvature(even)
     for part, growth in zip(parts, _path_growth(cosine * rate, dots, unit, sizes), strict=True):
